@@ -1,0 +1,2 @@
+"""The kernels, for AVX2 and FMA."""
+include "all.pxi"

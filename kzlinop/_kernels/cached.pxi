@@ -1,0 +1,145 @@
+# Accelerated Kaczmarz with cached updates (Algorithm 4, SARK).
+#
+# Within a cycle x = U + e*D + z and v - x = c*D + w. The paper caches x and y, whose
+# difference is lost to rounding when alpha is small; these are the same iterates. The
+# caches z and w hold only the columns that the cycle's rows have touched, packed in the
+# order of their first use.
+
+cdef struct Cycle:
+    Py_ssize_t steps
+    Py_ssize_t filled
+
+cdef struct CachedJob:
+    MomentumJob base
+    Vectors z
+    Vectors w
+    Vectors slot_of  # column -> its place in the caches, or -1
+    Vectors column_of  # and back
+    Vectors slots  # the places of the current row's columns
+    Cycle* cycles  # one for each group
+    Py_ssize_t cycle_length
+
+
+cdef inline int64_t claim_slot(
+    Cycle* cycle, int64_t* slot_of, int64_t* column_of, Py_ssize_t column
+) noexcept nogil:
+    # Written without a branch, which would be taken at random.
+    cdef int64_t slot = slot_of[column]
+    cdef bint fresh = slot < 0
+    slot += fresh * (cycle.filled + 1)
+    slot_of[column] = slot
+    column_of[slot] = column
+    cycle.filled += fresh
+    return slot
+
+
+cdef void flush(
+    const CachedJob* job, const Task* task, Schedule* at, Cycle* cycle,
+    scalar* _scalar, width* _width,
+) noexcept nogil:
+    # U += e*D + z;  D = c*D + w;  z = w = 0
+    cdef Pack[scalar, width] value, cache
+    cdef Py_ssize_t slot, j, lanes = value.lanes()
+    cdef scalar* U = <scalar*>share(job.base.U, task)
+    cdef scalar* D = <scalar*>share(job.base.D, task)
+    cdef scalar* z = <scalar*>share(job.z, task)
+    cdef scalar* w = <scalar*>share(job.w, task)
+    cdef int64_t* slot_of = <int64_t*>share(job.slot_of, task)
+    cdef const int64_t* column_of = <const int64_t*>share(job.column_of, task)
+    fold(U, D, job.base.length * lanes, 1, at.e, at.c)
+    for slot in range(cycle.filled):
+        j = column_of[slot]
+        slot_of[j] = -1
+        value.load(U + j * lanes)
+        cache.load(z + slot * lanes)
+        (value + cache).store(U + j * lanes)
+        value.load(D + j * lanes)
+        cache.load(w + slot * lanes)
+        (value + cache).store(D + j * lanes)
+    memset(<void*>z, 0, cycle.filled * lanes * sizeof(scalar))
+    memset(<void*>w, 0, cycle.filled * lanes * sizeof(scalar))
+    at.c = 1
+    at.e = 0
+    cycle.steps = 0
+    cycle.filled = 0
+
+
+cdef void accelerate_cached(
+    const CachedJob* job, Task* task, scalar* _scalar, index* _index, width* _width
+) noexcept nogil:
+    cdef const Equations* system = &job.base.system
+    cdef Schedule at = job.base.schedules[task.group]
+    cdef Cycle cycle = job.cycles[task.group]
+    cdef Pack[scalar, width] u, d, s, other, energy
+    cdef Py_ssize_t lanes = s.lanes()
+    cdef const scalar* U = <const scalar*>share(job.base.U, task)
+    cdef const scalar* D = <const scalar*>share(job.base.D, task)
+    cdef const scalar* rhs = <const scalar*>share(system.rhs, task)
+    cdef scalar* z = <scalar*>share(job.z, task)
+    cdef scalar* w = <scalar*>share(job.w, task)
+    cdef int64_t* slot_of = <int64_t*>share(job.slot_of, task)
+    cdef int64_t* column_of = <int64_t*>share(job.column_of, task)
+    cdef int64_t* slots = <int64_t*>share(job.slots, task)
+    cdef const scalar* a
+    cdef const index* cols
+    cdef double damp = system.damp, weight
+    cdef Py_ssize_t i, k, count, position, slack = 0, entries = 0, updated = 0
+
+    energy.clear()
+    for position in range(task.first, task.stop):
+        i = row_at(task, position)
+        count = locate(task, block_row(task, position), &a, &cols)
+        advance_schedule(&at)
+        fold(z, w, cycle.filled * lanes, 1, at.alpha, at.decay)
+        updated += cycle.filled
+
+        if index is Dense:
+            # The first row of a cycle fills every column, in order.
+            if cycle.filled == 0:
+                for k in range(count):
+                    column_of[k] = k
+                cycle.filled = count
+            dot[scalar, width, Dense](&s, a, cols, count, z, False)
+        else:
+            for k in range(count):
+                slots[k] = claim_slot(&cycle, slot_of, column_of, cols[k])
+            dot[scalar, width, int64_t](&s, a, slots, count, z, False)
+        dot[scalar, width, index](&u, a, cols, count, U, False)
+        dot[scalar, width, index](&d, a, cols, count, D, False)
+        s = s + u + d * at.e
+        if damp != 0:
+            slack = claim_slot(&cycle, slot_of, column_of, task.A.n + i) * lanes
+            u.load(U + (task.A.n + i) * lanes)
+            d.load(D + (task.A.n + i) * lanes)
+            other.load(z + slack)
+            s = s + (other + u + d * at.e) * damp
+
+        weight = system.weights[i]
+        other.load(rhs + i * lanes)
+        s = s * weight - other
+        energy = energy + s.times(s)
+        u = s * weight
+        d = u * (at.gamma - 1)
+        if index is Dense:
+            subtract[scalar, width, Dense](&u, a, cols, count, z, False)
+            subtract[scalar, width, Dense](&d, a, cols, count, w, False)
+        else:
+            subtract[scalar, width, int64_t](&u, a, slots, count, z, False)
+            subtract[scalar, width, int64_t](&d, a, slots, count, w, False)
+        if damp != 0:
+            other.load(z + slack)
+            (other - u * damp).store(z + slack)
+            other.load(w + slack)
+            (other - d * damp).store(w + slack)
+
+        entries += count
+        cycle.steps += 1
+        if cycle.steps >= job.cycle_length:
+            updated += job.base.length + cycle.filled
+            flush(job, task, &at, &cycle, _scalar, _width)
+
+    job.base.schedules[task.group] = at
+    job.cycles[task.group] = cycle
+    energy.tally(system.energy + task.group * lanes)
+    system.visited[2 * task.group] += entries
+    system.visited[2 * task.group + 1] += updated

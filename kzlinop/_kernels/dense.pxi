@@ -1,0 +1,138 @@
+# Dense rows are taken two at a time. One reading of the vector applies the last pair's
+# steps and takes this pair's dot products. The second row's is then corrected for the
+# first row's step through the two rows' overlap, so the iterates are those of single steps.
+
+cdef struct Pair:
+    const void* previous[2]
+    const void* rows[2]
+    const void* following[2]
+
+
+cdef inline bint out_of_cache(const Task* task, Py_ssize_t itemsize) noexcept nogil:
+    return task.A.entries * itemsize > 12_000_000
+
+
+cdef inline void next_pair(
+    Pair* pair, Task* task, Py_ssize_t position, scalar* _scalar
+) noexcept nogil:
+    """Move on to the rows at `position`. Past the end, the last row stands in."""
+    cdef const scalar* a
+    cdef const Dense* cols
+    cdef Py_ssize_t k, left = (task.stop - position) * task.direction - 1
+    for k in range(2):
+        pair.previous[k] = pair.rows[k]
+        locate(task, block_row(task, position + min(k, left) * task.direction), &a, &cols)
+        pair.rows[k] = a
+        if pair.previous[k] == NULL:
+            pair.previous[k] = a
+        locate(task, block_row(task, position + min(k + 2, left) * task.direction), &a, &cols)
+        pair.following[k] = a
+
+
+cdef inline void step_pair(
+    const Pair* pair, Py_ssize_t n, scalar* overlap,
+    Pack[scalar, width]* u, scalar* U, Pack[scalar, width]* d, scalar* D, bint both, bint far,
+) noexcept nogil:
+    # U -= previous.conj().T @ u;  u = rows @ U;  if `both`, the same for d and D
+    # overlap = -rows[1] @ rows[0].conj()
+    cdef const scalar* p0 = <const scalar*>pair.previous[0]
+    cdef const scalar* p1 = <const scalar*>pair.previous[1]
+    cdef const scalar* a0 = <const scalar*>pair.rows[0]
+    cdef const scalar* a1 = <const scalar*>pair.rows[1]
+    cdef Strip[scalar, width] u_step0, u_step1, d_step0, d_step1, u0, u1, d0, d1, value
+    cdef Strip[scalar, width] old0, old1, new0, new1
+    cdef Strip[scalar, One] first, second, cross
+    cdef Pack[scalar, One] first_entry, second_entry, cross_rest
+    cdef Pack[scalar, width] u_rest0, u_rest1, d_rest0, d_rest1
+    cdef Py_ssize_t j, k = 0, span = value.columns(), lanes = u.lanes()
+    u_step0.fill(u[0])
+    u_step1.fill(u[1])
+    d_step0.fill(d[0])
+    d_step1.fill(d[1])
+    u0.clear()
+    u1 = d0 = d1 = u0
+    u_rest0.clear()
+    u_rest1 = d_rest0 = d_rest1 = u_rest0
+    cross.clear()
+    cross_rest.clear()
+
+    while k + span <= n:
+        if far and k * sizeof(scalar) % 64 == 0:
+            prefetch_far(pair.following[0], k * sizeof(scalar))
+            prefetch_far(pair.following[1], k * sizeof(scalar))
+        old0.spread(p0 + k)
+        old1.spread(p1 + k)
+        new0.spread(a0 + k)
+        new1.spread(a1 + k)
+        if width is One:
+            cross.subtract_conjugate_product(new0, new1)
+        value.load(U + k * lanes)
+        value.subtract_conjugate_product(old0, u_step0)
+        value.subtract_conjugate_product(old1, u_step1)
+        value.store(U + k * lanes)
+        u0.add_product(new0, value)
+        u1.add_product(new1, value)
+        if both:
+            value.load(D + k * lanes)
+            value.subtract_conjugate_product(old0, d_step0)
+            value.subtract_conjugate_product(old1, d_step1)
+            value.store(D + k * lanes)
+            d0.add_product(new0, value)
+            d1.add_product(new1, value)
+        k += span
+    for j in range(k, n):
+        scatter[scalar, width](u, p0 + j, U, j)
+        scatter[scalar, width](u + 1, p1 + j, U, j)
+        gather[scalar, width](&u_rest0, a0 + j, U, j)
+        gather[scalar, width](&u_rest1, a1 + j, U, j)
+        if both:
+            scatter[scalar, width](d, p0 + j, D, j)
+            scatter[scalar, width](d + 1, p1 + j, D, j)
+            gather[scalar, width](&d_rest0, a0 + j, D, j)
+            gather[scalar, width](&d_rest1, a1 + j, D, j)
+    u[0] = u_rest0 + u0.total()
+    u[1] = u_rest1 + u1.total()
+    if both:
+        d[0] = d_rest0 + d0.total()
+        d[1] = d_rest1 + d1.total()
+
+    if width is not One:
+        k = 0
+        while k + cross.columns() <= n:
+            first.load(a0 + k)
+            second.load(a1 + k)
+            cross.subtract_conjugate_product(first, second)
+            k += cross.columns()
+    for j in range(k, n):
+        first_entry.load(a0 + j)
+        second_entry.load(a1 + j)
+        cross_rest.subtract_conjugate_product(first_entry, second_entry)
+    (cross_rest + cross.total()).store(overlap)
+
+
+cdef inline void start_pair(
+    Pair* pair, Task* task, Py_ssize_t position, scalar* overlap,
+    Pack[scalar, width]* u, scalar* U, Pack[scalar, width]* d, scalar* D, bint both,
+) noexcept nogil:
+    next_pair(pair, task, position, U)
+    step_pair[scalar, width](
+        pair, task.A.n, overlap, u, U, d, D, both, out_of_cache(task, sizeof(scalar))
+    )
+
+
+cdef inline void correct_second(Pack[scalar, width]* u, const scalar* overlap) noexcept nogil:
+    """Bring the dot product u[1] up to date with the first row's step, u[0]."""
+    cdef Pack[scalar, width] factor
+    factor.spread(overlap)
+    u[1].add_product(factor, u[0])
+
+
+cdef inline void finish_pairs(
+    const Pair* pair, const Task* task, Pack[scalar, width]* steps, scalar* x
+) noexcept nogil:
+    """Apply the steps of the last pair, which may have had one row only."""
+    cdef Py_ssize_t k, count = (task.stop - task.first) * task.direction
+    for k in range(min(count, 2 - count % 2)):
+        subtract[scalar, width, Dense](
+            steps + k, <const scalar*>pair.rows[k], NULL, task.A.n, x, False
+        )

@@ -1,0 +1,231 @@
+// Fixed-size SIMD values for the Cython kernels. No loop over a matrix lives here.
+//
+// The arithmetic uses the vector extensions of GCC and clang, so the compiler flags of
+// each build (portable, AVX2, AVX-512) decide the instructions. Complex numbers are
+// interleaved pairs of reals.
+#pragma once
+
+#include <complex>
+#include <cstddef>
+#include <utility>
+
+#ifndef KZ_VECTOR_BYTES
+#define KZ_VECTOR_BYTES 16
+#endif
+#ifndef KZ_BOUNDS_CHECKS
+#define KZ_BOUNDS_CHECKS 0
+#endif
+
+#ifdef _OPENMP
+#define KZ_OPENMP 1
+#else
+#define KZ_OPENMP 0
+#endif
+
+#define KZ_INLINE inline __attribute__((always_inline))
+#define KZ_EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); ++i)
+
+// A row step takes a few nanoseconds, so a call to one of its parts would show.
+#undef CYTHON_INLINE
+#define CYTHON_INLINE KZ_INLINE
+
+namespace kz {
+
+struct One { static constexpr int lanes = 1; };
+struct Two { static constexpr int lanes = 2; };
+struct Eight { static constexpr int lanes = 8; };
+struct Sixteen { static constexpr int lanes = 16; };
+
+template <class T> struct RealOf { using type = T; };
+template <class R> struct RealOf<std::complex<R>> { using type = R; };
+
+template <class R, int N> struct Register {
+    typedef R type __attribute__((vector_size(N * sizeof(R))));
+};
+template <class R> struct Register<R, 1> { using type = R; };
+
+// The entries of `Columns` neighbouring unknowns, for `W::lanes` right-hand sides each.
+template <class T, class W, int Columns = 1> struct Pack {
+    using R = typename RealOf<T>::type;
+    static constexpr int parts = sizeof(T) / sizeof(R);
+    static constexpr int period = W::lanes * parts;
+    static constexpr int reals = period * Columns;
+    static constexpr int widest = KZ_VECTOR_BYTES / sizeof(R);
+    static constexpr int size = reals < widest ? reals : widest;
+    static constexpr int count = reals / size;
+    using V = typename Register<R, size>::type;
+    typedef V Unaligned __attribute__((aligned(sizeof(R))));
+
+    V v[count];
+
+    static constexpr int lanes() { return W::lanes; }
+    static constexpr int columns() { return Columns; }
+
+    KZ_INLINE void clear() { KZ_EACH(i, count) v[i] = V{}; }
+    KZ_INLINE void load(const T* x) { KZ_EACH(i, count) v[i] = read(x, i); }
+    KZ_INLINE void store(T* x) const { KZ_EACH(i, count) write(x, i, v[i]); }
+
+    KZ_INLINE Pack operator+(Pack o) const { KZ_EACH(i, count) o.v[i] = v[i] + o.v[i]; return o; }
+    KZ_INLINE Pack operator-(Pack o) const { KZ_EACH(i, count) o.v[i] = v[i] - o.v[i]; return o; }
+    KZ_INLINE Pack operator*(double c) const {
+        Pack o;
+        KZ_EACH(i, count) o.v[i] = v[i] * R(c);
+        return o;
+    }
+    // Real by real, also where the entries are complex.
+    KZ_INLINE Pack times(Pack o) const { KZ_EACH(i, count) o.v[i] = v[i] * o.v[i]; return o; }
+
+    // The matrix entries of these columns, repeated for each right-hand side.
+    KZ_INLINE void spread(const T* a) {
+        if constexpr (W::lanes == 1) {
+            load(a);
+        } else {
+            const R* entry = reinterpret_cast<const R*>(a);
+            KZ_EACH(i, count) {
+                v[i] = build([=](int k) { return entry[(i * size + k) / period * parts + k % parts]; });
+            }
+        }
+    }
+    // this += a * x
+    KZ_INLINE void add_product(const Pack& a, const Pack& x) { multiply<1, 1>(a, x); }
+    // this -= conj(a) * x
+    KZ_INLINE void subtract_conjugate_product(const Pack& a, const Pack& x) { multiply<-1, -1>(a, x); }
+
+    KZ_INLINE void clip(const T* lower, const T* upper) {
+        KZ_EACH(i, count) {
+            V low = read(lower, i), high = read(upper, i);
+            v[i] = v[i] < low ? low : v[i];
+            v[i] = v[i] > high ? high : v[i];
+        }
+    }
+
+    // Add each lane's real and imaginary parts to its total.
+    KZ_INLINE void tally(double* totals) const {
+        KZ_EACH(k, reals) totals[k % period / parts] += get(v[k / size], k % size);
+    }
+
+    KZ_INLINE void join(Pack<T, One> first, Pack<T, One> second) {
+        clear();
+        KZ_EACH(k, reals) put(k, k < parts ? first.at(k) : second.at(k - parts));
+    }
+    KZ_INLINE Pack<T, One> lane(int which) const {
+        Pack<T, One> o;
+        o.clear();
+        KZ_EACH(k, parts) o.put(k, at(which * parts + k));
+        return o;
+    }
+
+    // The same value in every column.
+    KZ_INLINE void fill(const Pack<T, W>& value) {
+        if constexpr (Columns == 1) {
+            *this = value;
+        } else {
+            KZ_EACH(i, count) v[i] = build([=](int k) { return value.at((i * size + k) % period); });
+        }
+    }
+    // The sum over the columns.
+    KZ_INLINE Pack<T, W> total() const {
+        if constexpr (Columns == 1) {
+            return *this;
+        } else {
+            Pack<T, W, Columns / 2> low, high;
+            if constexpr (count > 1) {
+                KZ_EACH(i, count / 2) low.v[i] = v[i], high.v[i] = v[i + count / 2];
+            } else {
+                low.clear(), high.clear();
+                KZ_EACH(k, reals / 2) low.put(k, at(k)), high.put(k, at(k + reals / 2));
+            }
+            return (low + high).total();
+        }
+    }
+
+    KZ_INLINE R at(int k) const { return get(v[k / size], k % size); }
+    KZ_INLINE void put(int k, R value) {
+        if constexpr (size == 1) v[k] = value; else v[k / size][k % size] = value;
+    }
+
+  private:
+    // V{f(0), f(1), ...}, which compilers turn into one broadcast or shuffle.
+    template <class F, int... K> static KZ_INLINE V build(F f, std::integer_sequence<int, K...>) {
+        return V{f(K)...};
+    }
+    template <class F> static KZ_INLINE V build(F f) {
+        return build(f, std::make_integer_sequence<int, size>{});
+    }
+    static KZ_INLINE R get(V x, int k) {
+        if constexpr (size == 1) return x; else return x[k];
+    }
+    static KZ_INLINE V read(const T* x, int i) {
+        return *reinterpret_cast<const Unaligned*>(reinterpret_cast<const R*>(x) + i * size);
+    }
+    static KZ_INLINE void write(T* x, int i, V value) {
+        *reinterpret_cast<Unaligned*>(reinterpret_cast<R*>(x) + i * size) = value;
+    }
+
+    // this += Sign * (Re a + Twist * i * Im a) * x
+    template <int Sign, int Twist> KZ_INLINE void multiply(const Pack& a, const Pack& x) {
+        KZ_EACH(i, count) {
+            V re = a.v[i];
+            if constexpr (parts == 2) {
+                V both = a.v[i], other = x.v[i];
+                re = build([=](int k) { return both[k & ~1]; });
+                V im = build([=](int k) { return both[k | 1]; });
+                V turned = build([=](int k) { return other[k ^ 1]; });
+                V signs = build([](int k) { return R(Sign * (k % 2 ? Twist : -Twist)); });
+                V product = im * (turned * signs);
+                v[i] += Sign > 0 ? product + re * x.v[i] : product - re * x.v[i];
+            } else {
+                v[i] = Sign > 0 ? v[i] + re * x.v[i] : v[i] - re * x.v[i];
+            }
+        }
+    }
+};
+
+// What a dense loop takes at a time: a register of one vector, or one column of eight.
+template <class T, class W>
+using Strip = Pack<T, W, W::lanes == 1 ? int(KZ_VECTOR_BYTES / sizeof(T)) : 1>;
+
+// Four neighbouring columns of a sparse row.
+template <class T, class W> using Quad = Pack<T, W, 4>;
+
+// Over neighbouring indices: how often one fails to exceed the last, and whether any lies
+// outside [0, n).
+template <class I> struct IndexTally {
+    static constexpr int size = KZ_VECTOR_BYTES / sizeof(I);
+    using V = typename Register<I, size>::type;
+    typedef V Unaligned __attribute__((aligned(sizeof(I))));
+    V ties, signs;
+
+    static constexpr int columns() { return size; }
+    KZ_INLINE void clear() { ties = signs = V{}; }
+    // Takes indices[0:size], and reads indices[-1].
+    KZ_INLINE void add(const I* indices, I last) {
+        V these = *reinterpret_cast<const Unaligned*>(indices);
+        ties -= these <= *reinterpret_cast<const Unaligned*>(indices - 1);
+        signs |= these | (these > last);
+    }
+    KZ_INLINE std::ptrdiff_t descents() const {
+        std::ptrdiff_t sum = 0;
+        KZ_EACH(k, size) sum += ties[k];
+        return sum;
+    }
+    KZ_INLINE bool outside() const {
+        I any = 0;
+        KZ_EACH(k, size) any |= signs[k];
+        return any < 0;
+    }
+};
+
+// Integer arithmetic, because the address may lie past the end of the array.
+KZ_INLINE const void* offset(const void* base, std::ptrdiff_t bytes) {
+    return reinterpret_cast<const void*>(reinterpret_cast<std::size_t>(base) + bytes);
+}
+KZ_INLINE void prefetch(const void* base, std::ptrdiff_t bytes) {
+    __builtin_prefetch(offset(base, bytes));
+}
+// Into the second-level cache only.
+KZ_INLINE void prefetch_far(const void* base, std::ptrdiff_t bytes) {
+    __builtin_prefetch(offset(base, bytes), 0, 2);
+}
+
+}  // namespace kz

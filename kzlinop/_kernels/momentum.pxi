@@ -1,0 +1,188 @@
+# Accelerated Kaczmarz (Algorithm 2) at the cost of each row's nonzeros.
+#
+# The paper's vectors are kept as x = U + e*D and v - x = c*D (Lee and Sidford's idea),
+# so mixing x and v changes only the scalars c and e:
+#
+#     e += alpha * c;  c *= beta * (1 - alpha)
+#     s = w[i] * (w[i] * (A[i] @ (U + e * D)) - rhs[i]);  t = (gamma - 1) * s / c
+#     D -= t * A[i].conj();  U -= (s - e * t) * A[i].conj()
+
+cdef struct Schedule:
+    double m
+    double lam
+    double gamma
+    double alpha
+    double decay  # beta * (1 - alpha)
+    double c
+    double e
+    bint settled  # gamma has reached its limit, so the coefficients are constant
+
+cdef struct MomentumJob:
+    Equations system
+    Vectors U
+    Vectors D  # absent where U[j] and D[j] lie side by side in U
+    Py_ssize_t length
+    Schedule* schedules  # one for each group
+
+# Below this c, D is rescaled, so that it cannot overflow.
+cdef extern from *:
+    """
+    #define KZ_FOLD_BELOW 1e-3
+    """
+    const double FOLD_BELOW "KZ_FOLD_BELOW"
+
+
+cdef inline void advance_schedule(Schedule* at) noexcept nogil:
+    cdef double half, gamma, m = at.m, lam = at.lam
+    if not at.settled:
+        half = (1 - lam * at.gamma * at.gamma) * (0.5 / m)
+        gamma = half + sqrt(half * half + at.gamma * at.gamma)
+        at.settled = gamma <= at.gamma
+        at.gamma = gamma
+        at.alpha = (m - gamma * lam) / (gamma * (m * m - lam)) if m * m > lam else 1
+        at.decay = (1 - gamma * (lam / m)) * (1 - at.alpha)
+    at.e += at.alpha * at.c
+    at.c *= at.decay
+
+
+cdef void fold(
+    scalar* U, scalar* D, Py_ssize_t count, Py_ssize_t stride, double shift, double c
+) noexcept nogil:
+    # U += shift * D;  D *= c
+    cdef Strip[scalar, One] us, ds
+    cdef Pack[scalar, One] u, d
+    cdef Py_ssize_t k = 0
+    while stride == 1 and k + us.columns() <= count:
+        us.load(U + k)
+        ds.load(D + k)
+        (us + ds * shift).store(U + k)
+        (ds * c).store(D + k)
+        k += us.columns()
+    while k < count:
+        u.load(U + k * stride)
+        d.load(D + k * stride)
+        (u + d * shift).store(U + k * stride)
+        (d * c).store(D + k * stride)
+        k += 1
+
+
+cdef inline void accelerate_rows(
+    const MomentumJob* job, Task* shared, scalar* _scalar, index* _index, width* _width,
+    bint plain, bint far,
+) noexcept nogil:
+    cdef Task task = shared[0]
+    cdef Schedule at = job.schedules[task.group]
+    cdef Pack[scalar, width] u, d, s, other, energy
+    cdef Pack[scalar, Two] both
+    cdef Pair pair
+    cdef Pack[scalar, width] us[2]
+    cdef Pack[scalar, width] ds[2]
+    cdef scalar overlap
+    cdef int half = 0
+    cdef Py_ssize_t lanes = s.lanes()
+    cdef Py_ssize_t stride = 2 if width is One and index is not Dense else 1
+    cdef scalar* U = <scalar*>share(job.U, &task)
+    cdef scalar* D = U + 1 if stride == 2 else <scalar*>share(job.D, &task)
+    cdef const scalar* rhs = <const scalar*>share(job.system.rhs, &task)
+    cdef const double* weights = job.system.weights
+    cdef double damp = 0 if plain else job.system.damp, w, push, shift
+    cdef const scalar* a
+    cdef const index* cols
+    cdef Py_ssize_t i, count, later, slack, position, entries = 0, folds = 0
+    cdef Py_ssize_t lines = lines_to_prefetch(&task, sizeof(scalar))
+
+    task.direction = 1
+    if plain:
+        task.origin = -1
+        at.settled = True
+    energy.clear()
+    us[0] = us[1] = ds[0] = ds[1] = energy
+    pair.rows[0] = pair.rows[1] = NULL
+    for position in range(task.first, task.stop):
+        if far:
+            later = prefetch_rows(&task, position, lines, _scalar, _index)
+            prefetch(weights, later * sizeof(double))
+            prefetch(rhs, later * lanes * sizeof(scalar))
+        i = row_at(&task, position)
+        count = locate(&task, block_row(&task, position), &a, &cols)
+        if index is Dense:
+            if half == 0:
+                start_pair[scalar, width](&pair, &task, position, &overlap, us, U, ds, D, True)
+            else:
+                correct_second[scalar, width](us, &overlap)
+                correct_second[scalar, width](ds, &overlap)
+            u = us[half]
+            d = ds[half]
+        elif width is One:
+            dot[scalar, Two, index](&both, a, cols, count, U, task.A.runs)
+            u = both.lane(0)
+            d = both.lane(1)
+        else:
+            dot[scalar, width, index](&u, a, cols, count, U, task.A.runs)
+            dot[scalar, width, index](&d, a, cols, count, D, task.A.runs)
+        slack = (task.A.n + i) * lanes * stride
+        if damp != 0:
+            other.load(U + slack)
+            u = u + other * damp
+            other.load(D + slack)
+            d = d + other * damp
+
+        advance_schedule(&at)
+        w = weights[i]
+        other.load(rhs + i * lanes)
+        s = (u + d * at.e) * w - other
+        energy = energy + s.times(s)
+        if at.c < FOLD_BELOW:
+            # With e = -1/2, U is the midpoint of x and v, and U + e*D does not cancel.
+            shift = at.e + at.c / 2
+            fold(U, D, job.length * lanes, stride, shift, at.c)
+            if index is Dense:  # the other row's dot products, or steps, fold likewise
+                us[half ^ 1] = us[half ^ 1] + ds[half ^ 1] * shift
+                ds[half ^ 1] = ds[half ^ 1] * at.c
+            at.c = 1
+            at.e = -0.5
+            folds += 1
+        push = (at.gamma - 1) / at.c
+        d = s * (w * push)
+        u = s * (w * (1 - at.e * push))
+
+        if damp != 0:
+            other.load(U + slack)
+            (other - u * damp).store(U + slack)
+            other.load(D + slack)
+            (other - d * damp).store(D + slack)
+        if index is Dense:
+            us[half] = u
+            ds[half] = d
+            half ^= 1
+        elif width is One:
+            both.join(u, d)
+            subtract[scalar, Two, index](&both, a, cols, count, U, task.A.runs)
+        else:
+            subtract[scalar, width, index](&u, a, cols, count, U, task.A.runs)
+            subtract[scalar, width, index](&d, a, cols, count, D, task.A.runs)
+        entries += count
+    if index is Dense:
+        finish_pairs[scalar, width](&pair, &task, us, U)
+        finish_pairs[scalar, width](&pair, &task, ds, D)
+
+    job.schedules[task.group] = at
+    energy.tally(job.system.energy + task.group * lanes)
+    job.system.visited[2 * task.group] += entries
+    job.system.visited[2 * task.group + 1] += folds * job.length
+    shared.fault = task.fault
+
+
+cdef void accelerate(
+    const MomentumJob* job, Task* task, scalar* _scalar, index* _index, width* _width
+) noexcept nogil:
+    # As in `sweep`, constant arguments make lean copies of the loop for the common case.
+    cdef bint far = far_apart(task, sizeof(scalar))
+    if lean_loops(_scalar, _index, _width):
+        if task.origin < 0 and job.system.damp == 0 and job.schedules[task.group].settled:
+            if far:
+                accelerate_rows(job, task, _scalar, _index, _width, True, True)
+            else:
+                accelerate_rows(job, task, _scalar, _index, _width, True, False)
+            return
+    accelerate_rows(job, task, _scalar, _index, _width, False, far)

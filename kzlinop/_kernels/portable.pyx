@@ -1,0 +1,2 @@
+"""The kernels, for any CPU."""
+include "all.pxi"

@@ -1,0 +1,219 @@
+# What can be done with one row: find it, take a dot product, subtract a multiple.
+# The row is `a[:count]` in columns `cols[:count]`, all different; x has shape (n, lanes).
+# With `runs`, they must increase, and four in succession are handled as one vector.
+
+cdef inline Py_ssize_t locate(
+    Task* task, Py_ssize_t row, const scalar** a, const index** cols
+) noexcept nogil:
+    """Point at a row of the block and return its length."""
+    cdef Py_ssize_t start, count, k
+    a[0] = <const scalar*>task.A.values
+    cols[0] = <const index*>task.A.columns
+    if CHECKED and not 0 <= row < task.A.rows:
+        task.fault = True
+        return 0
+    if index is Dense:
+        a[0] += row * task.A.n
+        return task.A.n
+    else:
+        start = (<const index*>task.A.starts)[row]
+        count = (<const index*>task.A.starts)[row + 1] - start
+        if CHECKED:
+            if start < 0 or count < 0 or start + count > task.A.entries:
+                task.fault = True
+                return 0
+            for k in range(start, start + count):
+                if not 0 <= cols[0][k] < task.A.n:
+                    task.fault = True
+                    return 0
+        a[0] += start
+        cols[0] += start
+        return count
+
+
+cdef inline Py_ssize_t row_at(const Task* task, Py_ssize_t position) noexcept nogil:
+    return position if task.order == NULL else task.order[position]
+
+
+cdef inline Py_ssize_t block_row(const Task* task, Py_ssize_t position) noexcept nogil:
+    return row_at(task, position) if task.origin < 0 else position - task.origin
+
+
+cdef inline Py_ssize_t lines_to_prefetch(const Task* task, Py_ssize_t itemsize) noexcept nogil:
+    """Cache lines in a typical row of an order."""
+    return min(task.A.entries * itemsize // (64 * max(task.A.rows, 1)) + 2, 24)
+
+
+cdef inline Py_ssize_t prefetch_rows(
+    const Task* task, Py_ssize_t position, Py_ssize_t lines, const scalar* _a, const index* _cols
+) noexcept nogil:
+    """Ask for the entries of a stored row that comes soon, and the offset of a later one.
+
+    Returns the later row, so that the caller can ask for what it keeps by row.
+    """
+    cdef Py_ssize_t start, line, later
+    if (task.stop - position) * task.direction <= 12:
+        return 0
+    later = task.order[position + 12 * task.direction]
+    prefetch(task.A.starts, later * sizeof(index))
+    start = (<const index*>task.A.starts)[task.order[position + 5 * task.direction]]
+    prefetch(task.A.values, start * sizeof(scalar))
+    prefetch(task.A.values, start * sizeof(scalar) + 56)
+    prefetch(task.A.columns, start * sizeof(index))
+    prefetch(task.A.columns, start * sizeof(index) + 28)
+    for line in range(2, lines):
+        prefetch(task.A.values, start * sizeof(scalar) + 64 * line)
+        prefetch(task.A.columns, (start + 64 // sizeof(scalar) * line) * sizeof(index))
+    return later
+
+
+cdef inline bint far_apart(const Task* task, Py_ssize_t itemsize) noexcept nogil:
+    """Whether the rows come in an order, from a sparse matrix too large for the cache."""
+    return (
+        task.order != NULL and task.origin < 0 and task.A.layout != DENSE
+        and task.A.entries * itemsize > 300_000
+    )
+
+
+cdef inline bint lean_loops(scalar* _scalar, index* _index, width* _width) noexcept nogil:
+    """Whether a row's arithmetic can be so slight that testing options would show."""
+    return (scalar is float or scalar is double) and index is not Dense and width is One
+
+
+cdef inline void gather(
+    Pack[scalar, any_width]* total, const scalar* a, const scalar* x, Py_ssize_t column
+) noexcept nogil:
+    cdef Pack[scalar, any_width] value, entries
+    value.load(x + column * value.lanes())
+    entries.spread(a)
+    total.add_product(entries, value)
+
+
+cdef inline void scatter(
+    Pack[scalar, any_width]* step, const scalar* a, scalar* x, Py_ssize_t column
+) noexcept nogil:
+    cdef Pack[scalar, any_width] value, entries
+    value.load(x + column * value.lanes())
+    entries.spread(a)
+    value.subtract_conjugate_product(entries, step[0])
+    value.store(x + column * value.lanes())
+
+
+cdef inline void gather_two(
+    Pack[scalar, any_width]* first, Pack[scalar, any_width]* second,
+    const scalar* a, const scalar* x, const index* cols,
+) noexcept nogil:
+    gather[scalar, any_width](first, a, x, cols[0])
+    gather[scalar, any_width](second, a + 1, x, cols[1])
+
+
+cdef inline void scatter_four(
+    Pack[scalar, any_width]* step, const scalar* a, scalar* x, const index* cols
+) noexcept nogil:
+    scatter[scalar, any_width](step, a, x, cols[0])
+    scatter[scalar, any_width](step, a + 1, x, cols[1])
+    scatter[scalar, any_width](step, a + 2, x, cols[2])
+    scatter[scalar, any_width](step, a + 3, x, cols[3])
+
+
+cdef inline void dot(
+    Pack[scalar, any_width]* out,
+    const scalar* a, const index* cols, Py_ssize_t count, const scalar* x, bint runs,
+) noexcept nogil:
+    # out = a @ x[cols]
+    cdef Pack[scalar, any_width] s0, s1, s2, s3
+    cdef Strip[scalar, any_width] even, odd, value, entries
+    cdef Quad[scalar, any_width] total, four, of_a
+    cdef Py_ssize_t k = 0, span = value.columns()
+    s0.clear()
+    if index is Dense:
+        even.clear()
+        odd.clear()
+        while k + 2 * span <= count:
+            value.load(x + k * s0.lanes())
+            entries.spread(a + k)
+            even.add_product(entries, value)
+            value.load(x + (k + span) * s0.lanes())
+            entries.spread(a + k + span)
+            odd.add_product(entries, value)
+            k += 2 * span
+        while k < count:
+            gather[scalar, any_width](&s0, a + k, x, k)
+            k += 1
+        out[0] = s0 + (even + odd).total()
+    elif any_width is Eight:
+        # Eight lanes keep the arithmetic units busy without unrolling.
+        for k in range(count):
+            gather[scalar, any_width](&s0, a + k, x, cols[k])
+        out[0] = s0
+    else:
+        s1.clear()
+        s2.clear()
+        s3.clear()
+        if (scalar is float or scalar is double) and runs:
+            total.clear()
+            while k + 4 <= count:
+                if cols[k + 3] - cols[k] == 3:
+                    four.load(x + <Py_ssize_t>cols[k] * s0.lanes())
+                    of_a.spread(a + k)
+                    total.add_product(of_a, four)
+                else:
+                    gather_two[scalar, any_width, index](&s0, &s1, a + k, x, cols + k)
+                    gather_two[scalar, any_width, index](&s0, &s1, a + k + 2, x, cols + k + 2)
+                k += 4
+            s3 = total.total()
+        while k + 4 <= count:
+            gather_two[scalar, any_width, index](&s0, &s1, a + k, x, cols + k)
+            gather_two[scalar, any_width, index](&s2, &s3, a + k + 2, x, cols + k + 2)
+            k += 4
+        if count & 2:
+            gather_two[scalar, any_width, index](&s0, &s1, a + k, x, cols + k)
+            k += 2
+        if count & 1:
+            gather[scalar, any_width](&s2, a + k, x, cols[k])
+        out[0] = (s0 + s1) + (s2 + s3)
+
+
+cdef inline void subtract(
+    Pack[scalar, any_width]* step,
+    const scalar* a, const index* cols, Py_ssize_t count, scalar* x, bint runs,
+) noexcept nogil:
+    # x[cols] -= step * a.conj()
+    cdef Strip[scalar, any_width] steps, value, entries
+    cdef Quad[scalar, any_width] repeated, four, of_a
+    cdef Py_ssize_t k = 0, span = value.columns()
+    if index is Dense:
+        steps.fill(step[0])
+        while k + span <= count:
+            value.load(x + k * step.lanes())
+            entries.spread(a + k)
+            value.subtract_conjugate_product(entries, steps)
+            value.store(x + k * step.lanes())
+            k += span
+        while k < count:
+            scatter[scalar, any_width](step, a + k, x, k)
+            k += 1
+    elif any_width is Eight:
+        for k in range(count):
+            scatter[scalar, any_width](step, a + k, x, cols[k])
+    else:
+        if (scalar is float or scalar is double) and runs:
+            repeated.fill(step[0])
+            while k + 4 <= count:
+                if cols[k + 3] - cols[k] == 3:
+                    four.load(x + <Py_ssize_t>cols[k] * step.lanes())
+                    of_a.spread(a + k)
+                    four.subtract_conjugate_product(of_a, repeated)
+                    four.store(x + <Py_ssize_t>cols[k] * step.lanes())
+                else:
+                    scatter_four[scalar, any_width, index](step, a + k, x, cols + k)
+                k += 4
+        while k + 4 <= count:
+            scatter_four[scalar, any_width, index](step, a + k, x, cols + k)
+            k += 4
+        if count & 2:
+            scatter[scalar, any_width](step, a + k, x, cols[k])
+            scatter[scalar, any_width](step, a + k + 1, x, cols[k + 1])
+            k += 2
+        if count & 1:
+            scatter[scalar, any_width](step, a + k, x, cols[k])

@@ -1,0 +1,131 @@
+# The order of the rows in each pass.
+
+cdef extern from *:
+    """
+    static inline uint64_t kz_high_product(uint64_t a, uint64_t b) {
+        return (unsigned __int128)a * b >> 64;
+    }
+    """
+    uint64_t high_product "kz_high_product"(uint64_t, uint64_t) noexcept nogil
+
+cdef enum Sampling:
+    SHUFFLE
+    UNIFORM
+    WEIGHTED
+
+cdef struct Draws:
+    bitgen_t* generator
+    uint64_t bits
+    uint64_t used  # the product of the bounds that these bits have served
+
+
+cdef inline Py_ssize_t below(Draws* draws, Py_ssize_t bound) noexcept nogil:
+    """A uniform integer in [0, bound): the next digit, in that base, of a random fraction.
+
+    One 64-bit draw serves until 44 bits are spent, so the odds are off by 2**-20 at most.
+    """
+    if draws.used == 0 or bound >> 20 or draws.used * bound >> 44:
+        draws.bits = draws.generator.next_uint64(draws.generator.state)
+        draws.used = 1
+    cdef Py_ssize_t digit = high_product(draws.bits, bound)
+    draws.bits *= bound
+    draws.used *= bound
+    return digit
+
+
+cdef class Sampler(Step):
+    """Writes a new pass to `order`: a permutation of `rows`, or draws from them.
+
+    A permutation keeps each `tile` of neighbouring rows together, and shuffles both the
+    tiles and the rows in each. The draws are uniform, or in proportion to `odds`. The
+    bit generator must be this object's own, as it is used without its lock.
+    """
+
+    cdef readonly cnp.ndarray order
+    cdef object owner
+    cdef bitgen_t* generator
+    cdef Sampling sampling
+    cdef Py_ssize_t[::1] drawn, rows, alias, tiles
+    cdef Py_ssize_t tile
+    cdef double[::1] keep
+
+    def __init__(
+        self, rows, bit_generator, bint replace, Py_ssize_t tile, const double[::1] odds=None
+    ):
+        cdef Py_ssize_t k
+        self.owner = bit_generator
+        self.generator = <bitgen_t*>PyCapsule_GetPointer(bit_generator.capsule, "BitGenerator")
+        self.order = rows.copy()
+        self.drawn = self.order
+        self.rows = rows.copy()
+        self.sampling = UNIFORM if replace else SHUFFLE
+        self.tile = max(tile, 1)
+        self.tiles = new_zeros((self.rows.shape[0] + self.tile - 1) // self.tile, cnp.NPY_INTP)
+        for k in range(self.tiles.shape[0]):
+            self.tiles[k] = k * self.tile
+        if odds is not None:
+            if not replace or odds.shape[0] != self.rows.shape[0]:
+                raise ValueError("the odds do not fit the rows")
+            self.sampling = WEIGHTED
+            self.build_alias_table(odds)
+
+    cdef int build_alias_table(self, const double[::1] odds) except -1:
+        """Vose's method: row k keeps part of its slot, and the rest goes to `alias[k]`."""
+        cdef Py_ssize_t k, small, large, size = odds.shape[0], low = 0, high = size
+        cdef Py_ssize_t[::1] queue = new_zeros(size, cnp.NPY_INTP)
+        cdef double total = 0
+        self.keep = new_zeros(size, cnp.NPY_FLOAT64)
+        self.alias = self.rows.copy()
+        for k in range(size):
+            total += odds[k]
+        for k in range(size):
+            self.keep[k] = odds[k] * (size / total)
+            if self.keep[k] < 1:
+                queue[low] = k
+                low += 1
+            else:
+                high -= 1
+                queue[high] = k
+        for k in range(size):
+            if k >= high or high == size:
+                break
+            small, large = queue[k], queue[high]
+            self.alias[small] = self.rows[large]
+            self.keep[large] -= 1 - self.keep[small]
+            if self.keep[large] < 1:
+                high += 1  # which moves it to the end of the small ones
+        return 0
+
+    cdef void shuffle(
+        self, const Py_ssize_t* source, Py_ssize_t* out, Py_ssize_t size
+    ) noexcept nogil:
+        """Fisher and Yates, inside out. `source` may be `out`."""
+        cdef Draws draws = Draws(self.generator, 0, 0)
+        cdef Py_ssize_t k, other, value
+        for k in range(size):
+            other = below(&draws, k + 1)
+            value = source[k]
+            out[k] = out[other]
+            out[other] = value
+
+    cdef int run(self) except -1 nogil:
+        cdef Draws draws = Draws(self.generator, 0, 0)
+        cdef Py_ssize_t k, other, count, done = 0, size = self.drawn.shape[0]
+        if size == 0:
+            return 0
+        if self.sampling == SHUFFLE:
+            self.shuffle(&self.tiles[0], &self.tiles[0], self.tiles.shape[0])
+            for k in range(self.tiles.shape[0]):
+                count = min(self.tile, size - self.tiles[k])
+                self.shuffle(&self.rows[self.tiles[k]], &self.drawn[done], count)
+                done += count
+            return 0
+        for k in range(size):
+            other = below(&draws, size)
+            if self.sampling == WEIGHTED and (
+                self.generator.next_double(self.generator.state) >= self.keep[other]
+            ):
+                self.drawn[k] = self.alias[other]
+            else:
+                self.drawn[k] = self.rows[other]
+        return 0

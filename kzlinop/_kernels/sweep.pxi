@@ -1,0 +1,152 @@
+# Kaczmarz projections (Algorithm 1): the kernel of rk, and both halves of cgmn.
+#
+#     for i in order:
+#         s = relax * (w[i] * (A[i] @ x) - rhs[i])
+#         x -= s * w[i] * A[i].conj()
+
+cdef struct SweepJob:
+    Equations system
+    Vectors x
+    Vectors record  # receives each s
+    Vectors lower
+    Vectors upper
+    double relax
+    bint by_position  # whether weights, rhs and record follow the order, not the rows
+
+
+cdef inline void clip(
+    const SweepJob* job, const Task* task, const index* cols, Py_ssize_t count, scalar* x,
+    width* _width,
+) noexcept nogil:
+    cdef const scalar* lower = <const scalar*>share(job.lower, task)
+    cdef const scalar* upper = <const scalar*>share(job.upper, task)
+    cdef Pack[scalar, width] value
+    cdef Py_ssize_t k, j
+    for k in range(count):
+        j = (k if index is Dense else cols[k]) * value.lanes()
+        value.load(x + j)
+        value.clip(lower + j, upper + j)
+        value.store(x + j)
+
+
+# A short row leaves no time to test options. So the loop below is inlined once for each
+# common use, with a constant here that lets the compiler drop what that use never needs.
+cdef enum Use:
+    ANY
+    KACZMARZ
+    FORWARD
+    BACKWARD
+
+
+cdef inline void sweep_rows(
+    const SweepJob* job, Task* shared, scalar* _scalar, index* _index, width* _width,
+    Use use, bint far,
+) noexcept nogil:
+    cdef Task task = shared[0]  # a local copy stays in registers across the stores to x
+    cdef Pack[scalar, width] s, other, energy
+    cdef Py_ssize_t lanes = s.lanes()
+    cdef scalar* x = <scalar*>share(job.x, &task)
+    cdef scalar* record = <scalar*>share(job.record, &task)
+    cdef const scalar* rhs = <const scalar*>share(job.system.rhs, &task)
+    cdef const double* weights = job.system.weights
+    cdef double relax = job.relax, damp = job.system.damp if use == ANY else 0, w
+    cdef bint by_position = job.by_position if use == ANY else use != KACZMARZ
+    cdef bint has_rhs = rhs != NULL if use == ANY else use != FORWARD
+    cdef bint records = record != NULL if use == ANY else use == FORWARD
+    cdef bint bounded = use == ANY and job.lower.data != NULL
+    cdef bint paired = index is Dense and not bounded
+    cdef Pair pair
+    cdef Pack[scalar, width] pending[2]
+    cdef scalar overlap
+    cdef int half = 0
+    cdef const scalar* a
+    cdef const index* cols
+    cdef Py_ssize_t i, count, later, entries = 0, position = task.first
+    cdef Py_ssize_t lines = lines_to_prefetch(&task, sizeof(scalar))
+
+    if use != ANY:
+        task.origin = -1
+        task.direction = -1 if use == BACKWARD else 1
+    energy.clear()
+    s.clear()
+    pending[0] = pending[1] = s
+    pair.rows[0] = pair.rows[1] = NULL
+    while position != task.stop:
+        if far:
+            later = prefetch_rows(&task, position, lines, _scalar, _index)
+            if not by_position:
+                prefetch(weights, later * sizeof(double))
+                prefetch(rhs, later * lanes * sizeof(scalar))
+        i = position if by_position else row_at(&task, position)
+        count = locate(&task, block_row(&task, position), &a, &cols)
+        if paired:
+            if half == 0:
+                start_pair[scalar, width](
+                    &pair, &task, position, &overlap, pending, x, pending, x, False
+                )
+            else:
+                correct_second[scalar, width](pending, &overlap)
+            s = pending[half]
+        else:
+            dot[scalar, width, index](&s, a, cols, count, x, task.A.runs)
+        w = weights[i]
+        if damp != 0:
+            other.load(x + (task.A.n + i) * lanes)
+            s = s + other * damp
+        if has_rhs:
+            other.load(rhs + i * lanes)
+            s = s * w - other
+        else:
+            s = s * w
+        if records:
+            (s * relax).store(record + i * lanes)
+        if not by_position:
+            energy = energy + s.times(s)
+            entries += count
+        s = s * (relax * w)
+        if damp != 0:
+            other.load(x + (task.A.n + i) * lanes)
+            (other - s * damp).store(x + (task.A.n + i) * lanes)
+        if paired:
+            pending[half] = s
+            half ^= 1
+        else:
+            subtract[scalar, width, index](&s, a, cols, count, x, task.A.runs)
+            if bounded:
+                clip(job, &task, cols, count, x, _width)
+        position += task.direction
+    if paired:
+        finish_pairs[scalar, width](&pair, &task, pending, x)
+
+    if not by_position:
+        energy.tally(job.system.energy + task.group * lanes)
+        job.system.visited[2 * task.group] += entries
+    shared.fault = task.fault
+
+
+cdef inline void sweep_as(
+    const SweepJob* job, Task* task, scalar* _scalar, index* _index, width* _width,
+    Use use, bint far,
+) noexcept nogil:
+    if far:
+        sweep_rows(job, task, _scalar, _index, _width, use, True)
+    else:
+        sweep_rows(job, task, _scalar, _index, _width, use, False)
+
+
+cdef void sweep(
+    const SweepJob* job, Task* task, scalar* _scalar, index* _index, width* _width
+) noexcept nogil:
+    cdef bint far = far_apart(task, sizeof(scalar))
+    if lean_loops(_scalar, _index, _width):
+        if task.origin < 0 and job.system.damp == 0 and job.lower.data == NULL:
+            if not job.by_position:
+                sweep_as(job, task, _scalar, _index, _width, KACZMARZ, far)
+                return
+            if job.record.data == NULL:
+                sweep_as(job, task, _scalar, _index, _width, BACKWARD, far)
+                return
+            if job.system.rhs.data == NULL:
+                sweep_as(job, task, _scalar, _index, _width, FORWARD, far)
+                return
+    sweep_rows(job, task, _scalar, _index, _width, ANY, far)

@@ -1,0 +1,31 @@
+project(
+  'kzlinop',
+  'c',
+  'cpp',
+  'cython',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.4.0',
+  default_options: ['buildtype=release', 'optimization=2', 'cpp_std=c++17'],
+)
+
+cpp = meson.get_compiler('cpp')
+if cpp.get_id() not in ['gcc', 'clang', 'intel-llvm']
+  error('kzlinop needs GCC or clang: its kernels use their vector extensions.')
+endif
+
+py = import('python').find_installation(pure: false)
+openmp = dependency('openmp', required: get_option('openmp'))
+numpy = declare_dependency(
+  compile_args: '-I' + run_command(
+    py, '-c', 'import numpy; print(numpy.get_include())', check: true,
+  ).stdout().strip(),
+)
+
+install_subdir(
+  'kzlinop',
+  install_dir: py.get_install_dir(),
+  exclude_directories: ['_kernels', '__pycache__', '_methods/__pycache__', '_rows/__pycache__'],
+  install_tag: 'python-runtime',
+)
+subdir('kzlinop/_kernels')
