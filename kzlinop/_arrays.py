@@ -1,0 +1,120 @@
+"""Array-likes from the caller, turned into checked NumPy arrays."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from . import _kernels
+from ._typing import Array
+
+_WORKING_TYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"} | dict.fromkeys(
+    "?" + np.typecodes["AllInteger"], "d"
+)
+
+
+def working_type(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type in which values of `dtype` are computed with."""
+    if dtype.char not in _WORKING_TYPES:
+        raise TypeError(
+            f"{name} has type {dtype}; convert it to float32, float64, complex64 or complex128"
+        )
+    return np.dtype(_WORKING_TYPES[dtype.char])
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A plain numeric array, with no copy if `value` already holds one."""
+    if type(value) is np.ndarray and value.dtype.kind != "O":
+        return value
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind != "O":
+        return array
+    for dtype in (np.float64, np.complex128):
+        if dtype is np.complex128 or not any(map(np.iscomplexobj, array.flat)):
+            try:
+                return array.astype(dtype)
+            except (TypeError, ValueError):
+                pass
+    error_type = ValueError if array.ndim else TypeError
+    raise error_type(
+        f"{name} must be an array of numbers, with none missing; got a {type(value).__name__}"
+    )
+
+
+def contiguous(array: Array, dtype: Any) -> Array:
+    """`array` itself if a kernel can read it as `dtype`, else a copy that it can."""
+    flags = array.flags
+    if array.dtype == dtype and flags.c_contiguous and flags.aligned:
+        return array
+    return np.array(array, dtype=dtype, order="C")
+
+
+def require_finite(name: str, norm: float) -> None:
+    """Judge an array by its norm, which the kernels make NaN if an entry is not finite."""
+    if math.isnan(norm):
+        raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries")
+    if math.isinf(norm):
+        raise ValueError(f"the norm of {name} overflows; scale it down")
+
+
+def as_columns(name: str, value: Any, length: int, shape: tuple[int, int]) -> Array:
+    """A vector of that length, or a matrix of such columns."""
+    array = as_array(name, value)
+    if isinstance(value, np.matrix) and length != 1 and array.shape == (1, length):
+        array = array[0]  # what np.matrix makes of a plain vector
+    if array.ndim not in (1, 2) or len(array) != length:
+        raise ValueError(
+            f"{name} must have shape ({length},) or ({length}, k) to fit A of shape {shape}; "
+            f"got {array.shape}"
+        )
+    return array
+
+
+def split_columns(name: str, array: Array, dtype: np.dtype[Any]) -> list[Array]:
+    """Private, finite, contiguous copies of the columns."""
+    columns = [
+        np.array(column, dtype=dtype) for column in ([array] if array.ndim == 1 else array.T)
+    ]
+    for column in columns:
+        require_finite(name, _kernels.active.norm(column))
+    return columns
+
+
+def as_bounds(bounds: Any, n: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """Lower and upper bounds of length n, rounded inwards to `dtype`."""
+    if dtype.kind == "c":
+        raise ValueError("bounds need a real system; A, b or x0 is complex")
+    try:
+        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else tuple(bounds)
+        lower, upper = sides
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be a pair (lower, upper); got {bounds!r}") from None
+    lower, upper = _bound(lower, -np.inf, n, dtype), _bound(upper, np.inf, n, dtype)
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(f"bounds must leave a finite {dtype} value with lower <= x <= upper")
+    return lower, upper
+
+
+def _bound(side: Any, absent: float, n: int, dtype: np.dtype[Any]) -> Array:
+    given = as_array("bounds", absent if side is None else side)
+    if given.dtype.kind not in "biuf" or given.shape not in ((), (1,), (n,)):
+        raise ValueError(
+            f"each of bounds must be None, a real number or an array of shape ({n},); "
+            f"got shape {given.shape} and type {given.dtype}"
+        )
+    if np.isnan(given).any():
+        raise ValueError("bounds contains NaN; use None or infinity for no bound")
+    exact = np.broadcast_to(given.astype(np.float64), n)
+    rounded = exact.astype(dtype)
+    outside = rounded > exact if absent > 0 else rounded < exact
+    return np.where(outside, np.nextafter(rounded, dtype.type(-absent)), rounded)

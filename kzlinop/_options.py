@@ -1,0 +1,176 @@
+"""The options of a solve, and the one place where they are checked."""
+
+from __future__ import annotations
+
+import math
+import operator
+import os
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+METHODS = ("rk", "ark", "sark", "cgnr", "cgmn")
+SAMPLINGS = ("shuffle", "uniform", "norm", "cyclic")
+
+
+@dataclass(slots=True)
+class Options:
+    """Checked options. See `kzlinop.solve` for their meanings."""
+
+    method: str = "auto"
+    rtol: float = 1e-5
+    atol: float = 0.0
+    maxiter: int | None = None
+    callback: Callable[[Any], object] | None = None
+    callback_type: str = "x"
+    lam: float | str = "auto"
+    sampling: str = "shuffle"
+    cycle: int | None = None
+    rng: Any = None
+    lstsq: bool | str = "auto"
+    damp: float = 0.0
+    relax: float = 1.0
+    bounds: Any = None
+    history: bool = False
+    progress: bool = False
+    workers: int = 1
+
+    def __post_init__(self) -> None:
+        _choice("method", self.method, (*METHODS, "auto"))
+        _choice("sampling", self.sampling, SAMPLINGS)
+        _choice("callback_type", self.callback_type, ("x", "state"))
+        self.rtol = _nonnegative("rtol", self.rtol)
+        self.atol = _nonnegative("atol", self.atol)
+        self.damp = _nonnegative("damp", self.damp)
+        self.relax = _number("relax", self.relax)
+        if not 0 < self.relax < 2:
+            raise ValueError(f"relax must lie strictly between 0 and 2; got {self.relax}")
+        if isinstance(self.lam, str):
+            _choice("lam", self.lam, ("auto", "warmup"), "a number >= 0 or ")
+        else:
+            self.lam = _nonnegative("lam", self.lam)
+        if self.maxiter is not None:
+            self.maxiter = _count("maxiter", self.maxiter)
+        if self.cycle is not None:
+            self.cycle = _count("cycle", self.cycle)
+        if not (isinstance(self.lstsq, str) and self.lstsq == "auto"):
+            self.lstsq = _flag("lstsq", self.lstsq, "True, False or 'auto'")
+        self.history = _flag("history", self.history)
+        self.progress = _flag("progress", self.progress)
+        self.workers = _workers(self.workers)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable or None; got {self.callback!r}")
+        if self.rng is not None:
+            try:
+                np.random.default_rng(self.rng)
+            except (TypeError, ValueError) as error:
+                raise type(error)(
+                    f"rng must be None, a seed or a numpy.random.Generator: {error}"
+                ) from error
+        if self.bounds is not None and (self.damp or self.lstsq is True):
+            raise ValueError(
+                "bounds cannot be combined with damp or lstsq=True, since projections do not "
+                "reach that minimum; drop one, or use scipy.optimize.lsq_linear"
+            )
+
+    def demands(self, many_columns: bool) -> dict[str, tuple[str, tuple[str, ...]]]:
+        """For each option in use that some methods cannot honour: its label, and who can."""
+        demands: dict[str, tuple[str, tuple[str, ...]]] = {}
+        if self.lam != "auto":
+            demands["lam"] = "lam", ("ark", "sark")
+        if self.sampling != "shuffle":
+            able = ("rk", "ark", "sark") if self.sampling == "uniform" else ("rk",)
+            demands["sampling"] = f"sampling={self.sampling!r}", able
+        if self.cycle is not None:
+            demands["cycle"] = "cycle", ("sark",)
+        if self.relax != 1:
+            demands["relax"] = "relax", ("rk", "cgmn")
+        if self.bounds is not None:
+            demands["bounds"] = "bounds", ("rk",)
+        if self.workers != 1 and not many_columns:
+            demands["workers"] = "workers, for one right-hand side,", ("cgnr", "cgmn")
+        return demands
+
+    def candidates(self, many_columns: bool) -> tuple[str, ...]:
+        """The methods that may run: the one named, or those that honour every option."""
+        demands = self.demands(many_columns).values()
+        names: tuple[str, ...] = METHODS if self.method == "auto" else (self.method,)
+        for _, able in demands:
+            names = tuple(name for name in names if name in able)
+        if not names:
+            needs = "; ".join(
+                f"{label} needs method {' or '.join(map(repr, able))}"
+                for label, able in demands
+                if self.method not in able
+            )
+            raise ValueError(f"method={self.method!r} cannot honour these options: {needs}")
+        return names
+
+    @property
+    def may_minimize(self) -> bool:
+        """Whether a least-squares solution counts as success."""
+        return self.lstsq is not False and self.bounds is None
+
+    @property
+    def threads(self) -> int:
+        """`workers`, with negative values counted back from the number of CPUs."""
+        return self.workers if self.workers > 0 else cpu_count() + 1 + self.workers
+
+
+def cpu_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _choice(name: str, value: object, allowed: Collection[str], also: str = "") -> None:
+    if not isinstance(value, str) or value not in allowed:
+        names = ", ".join(map(repr, allowed))
+        raise ValueError(f"{name} must be {also}one of {names}; got {value!r}")
+
+
+def _number(name: str, value: Any) -> float:
+    if type(value) is float:
+        return value
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    return float(array)
+
+
+def _nonnegative(name: str, value: Any) -> float:
+    number = _number(name, value)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be a finite number >= 0; got {number}")
+    return number
+
+
+def _integer(name: str, value: Any) -> int:
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer; got {value!r}") from None
+
+
+def _count(name: str, value: Any) -> int:
+    count = _integer(name, value)
+    if count < 1:
+        raise ValueError(f"{name} must be at least 1, or None for the default; got {count}")
+    return min(count, 2**62)
+
+
+def _flag(name: str, value: Any, allowed: str = "True or False") -> bool:
+    if not isinstance(value, (int, np.bool_)) or value not in (0, 1):
+        raise ValueError(f"{name} must be {allowed}; got {value!r}")
+    return bool(value)
+
+
+def _workers(value: Any) -> int:
+    count = 1 if value is None else _integer("workers", value)
+    if count < 1 and not -cpu_count() <= count < 0:
+        raise ValueError(f"workers must be at least 1, or -1 for every CPU; got {count}")
+    return count

@@ -1,0 +1,96 @@
+"""The public `RowOperator`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike
+from scipy.sparse.linalg import LinearOperator
+
+from .._arrays import as_array, working_type
+from .._typing import Array
+from .base import BLOCK_ENTRIES
+from .sparse import check_structure
+
+
+class RowOperator(LinearOperator):  # type: ignore[misc]
+    """A matrix that is too large to store, given by a function that returns its rows.
+
+    Every method accepts it, and holds only one block of rows at a time. It is a full
+    `scipy.sparse.linalg.LinearOperator`, so SciPy's solvers take it too.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        The shape (m, n) of the matrix.
+    rows : callable
+        ``rows(indices)`` returns those rows, as a dense or sparse block of shape
+        ``(len(indices), n)``. `indices` is an increasing array of distinct integers.
+        A row must be the same each time that it is asked for.
+    dtype : dtype, optional
+        The type of the entries; float64 by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kzlinop import RowOperator, solve
+    >>> A = RowOperator((500, 20), lambda i: np.cos(np.outer(i, np.arange(20)) / 160))
+    >>> solve(A, A @ np.ones(20), rtol=1e-10).success
+    True
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], rows: Callable[[Array], Any], dtype: DTypeLike = np.float64
+    ) -> None:
+        if not callable(rows):
+            raise TypeError(f"rows must be a function of an array of indices; got {rows!r}")
+        working_type("dtype", np.dtype(dtype))
+        super().__init__(np.dtype(dtype), shape)
+        if len(self.shape) != 2 or min(self.shape) < 0:
+            raise ValueError(f"shape must be two integers >= 0; got {shape!r}")
+        self._rows = rows
+
+    def _fetch(self, indices: Array) -> Any:
+        wanted = (len(indices), self.shape[1])
+        block = self._rows(indices)
+        if scipy.sparse.issparse(block):
+            if block.shape == wanted:
+                check_structure(block)
+        else:
+            block = as_array("the block from rows(indices)", block)
+        if block.shape != wanted:
+            raise ValueError(f"rows(indices) must return shape {wanted}; got {block.shape}")
+        working_type("the block from rows(indices)", block.dtype)
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
+            raise TypeError("rows(indices) returned complex values; give a complex dtype")
+        return block
+
+    def _blocks(self) -> Iterator[tuple[slice, Any]]:
+        """Consecutive blocks, which grow for as long as the rows prove sparse."""
+        m, n = self.shape
+        start, size = 0, max(BLOCK_ENTRIES // max(n, 1), 1)
+        while start < m:
+            stop = min(start + size, m)
+            block = self._fetch(np.arange(start, stop))
+            yield slice(start, stop), block
+            # The `size` of a sparse block counts its stored entries.
+            size = max(min(BLOCK_ENTRIES * size // max(block.size, 4 * size), 2 * size), 1)
+            start = stop
+
+    def _matmat(self, X: Array) -> Array:
+        out = np.empty((self.shape[0], X.shape[1]), np.result_type(self.dtype, X.dtype))
+        for span, block in self._blocks():
+            out[span] = block @ X
+        return out
+
+    def _rmatmat(self, X: Array) -> Array:
+        out = np.zeros((self.shape[1], X.shape[1]), np.result_type(self.dtype, X.dtype))
+        for span, block in self._blocks():
+            out += (block.T @ X[span].conj()).conj()
+        return out
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self._rmatmat(x.reshape(-1, 1))

@@ -1,0 +1,121 @@
+"""Rows of a C-ordered array or a canonical CSR matrix, used where they lie."""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import contiguous
+from .._lazy import lazy
+from .._team import ALONE, Team
+from .._typing import Array
+from .base import BLOCK_ENTRIES, Rows
+from .sparse import csr_arrays, raise_if_malformed
+
+if TYPE_CHECKING:
+    from .._kernels.portable import Kernel, Step
+
+
+class StoredRows(Rows):
+    """Checks the matrix and takes its row norms, in one reading.
+
+    `matrix` is a 2-D array or in CSR format. It is copied only if its type or layout
+    is not the kernels'. If `canonical` comes out false, the rows must not be used.
+    """
+
+    def __init__(
+        self, matrix: Any, dtype: np.dtype[Any], kernels: Any, team: Team = ALONE, workers: int = 1
+    ) -> None:
+        super().__init__(matrix.shape, dtype, kernels, team)
+        self.dense = isinstance(matrix, np.ndarray)
+        self.arrays = (contiguous(matrix, dtype),) if self.dense else csr_arrays(matrix, dtype)
+        self.entries = self.arrays[0].size
+        self.matrix = kernels.Matrix(*self.shape, *self.arrays)
+        self.norms = np.empty(self.shape[0])
+        self.canonical = self._scan(self.norms, self.workers_for_products(workers))
+
+    def _scan(self, norms: Array | None, parts: int) -> bool:
+        scan = self.kernels.Scan(self.batch(1, parts), norms)
+        scan.aim(self.matrix, None, even_cuts(0, self.shape[0], scan.batch.parts))()
+        raise_if_malformed(scan.finding, self.shape[1])
+        return bool(scan.finding == "sound")
+
+    def recheck(self) -> None:
+        # Read-only indices can be trusted, which spares a reading of a mapped file.
+        if any(array.flags.writeable for array in self.arrays[1:]):
+            self._scan(None, 1)
+
+    @lazy
+    def mapped(self) -> bool:
+        return is_mapped(self.arrays[0])
+
+    def bind(self, kernel: Kernel, order: Array | None = None) -> Step:
+        parts = kernel.batch.parts
+        count = self.shape[0] if order is None else len(order)
+        if parts == 1 or self.dense or count == 0:
+            return kernel.aim(self.matrix, order, even_cuts(0, count, parts))
+        # Balance the parts by entries, with each row itself counted as a few.
+        lengths = np.diff(self.arrays[2])
+        load = np.cumsum((lengths if order is None else lengths[order]) + 4, dtype=np.int64)
+        inner = np.searchsorted(load, load[-1] * np.arange(1, parts) // parts, side="right")
+        return kernel.aim(self.matrix, order, [0, *inner.tolist(), count])
+
+    def blocks(self) -> Iterator[tuple[slice, Any]]:
+        m, n = self.shape
+        start = 0
+        while start < m:
+            if self.dense:
+                stop = min(start + max(BLOCK_ENTRIES // max(n, 1), 1), m)
+                yield slice(start, stop), self.arrays[0][start:stop]
+            else:
+                values, columns, offsets = self.arrays
+                first = int(offsets[start])
+                limit = offsets.dtype.type(min(first + BLOCK_ENTRIES, self.entries))
+                stop = max(int(np.searchsorted(offsets, limit, side="right")) - 1, start + 1)
+                span = slice(first, offsets[stop])
+                arrays = (values[span], columns[span], offsets[start : stop + 1] - first)
+                yield slice(start, stop), scipy.sparse.csr_array(arrays, shape=(stop - start, n))
+            start = stop
+
+    def summed(self) -> Any:
+        """A CSR copy with sorted indices and no duplicates."""
+        copy = scipy.sparse.csr_array(self.arrays, shape=self.shape, copy=True)
+        copy.sum_duplicates()
+        return copy
+
+    @lazy
+    def adjoint_rows(self) -> Rows | None:
+        if not self.team.alone:
+            return None
+        if self.dense:
+            flipped = values = np.array(self.arrays[0].T, order="C")
+        else:
+            flipped = scipy.sparse.csc_array(self.arrays, shape=self.shape[::-1]).tocsr()
+            values = flipped.data
+        if self.dtype.kind == "c":
+            np.conjugate(values, out=values)
+        rows = StoredRows(flipped, self.dtype, self.kernels)
+        rows.measure()
+        return rows
+
+
+def canonical_rows(matrix: Any, dtype: np.dtype[Any], kernels: Any) -> StoredRows:
+    """The rows of a block, which is copied if it has unsorted or duplicate entries."""
+    rows = StoredRows(matrix, dtype, kernels)
+    return rows if rows.canonical else StoredRows(rows.summed(), dtype, kernels)
+
+
+def even_cuts(start: int, stop: int, parts: int) -> list[int]:
+    if parts == 1:
+        return [start, stop]
+    return [start + (stop - start) * part // parts for part in range(parts + 1)]
+
+
+def is_mapped(array: Any) -> bool:
+    while isinstance(array, (np.ndarray, memoryview)):
+        array = array.base if isinstance(array, np.ndarray) else array.obj
+    return isinstance(array, mmap.mmap)

@@ -1,0 +1,44 @@
+"""The processes that share a system's rows. Outside `kzlinop.mpi` there is just one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ._typing import Array
+
+T = TypeVar("T")
+
+
+class Team:
+    """A team of one, for which every collective operation is trivial."""
+
+    alone = True
+
+    def gather(self, value: T) -> list[T]:
+        """Every member's value, in the same order for all."""
+        return [value]
+
+    def add_up(self, *arrays: Array) -> None:
+        """Replace each array by its sum over the members."""
+
+    def norm(self, local: float) -> float:
+        """The norm of a vector, from the norm of this member's piece of it."""
+        return local
+
+    def guard(self, action: Callable[[], object]) -> None:
+        """Run code that may raise on some members only. The next collective raises on all."""
+        action()
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Run such code on every member; if it raises on one, raise on all at once."""
+        return action()
+
+    def common_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """The type that holds every member's values."""
+        return dtype
+
+
+ALONE = Team()
