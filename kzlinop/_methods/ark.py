@@ -1,0 +1,112 @@
+"""Accelerated randomized Kaczmarz: Algorithm 2 of Liu and Wright, "An Accelerated
+Randomized Kaczmarz Algorithm", in a form whose step costs only the row's nonzeros."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from .._typing import Array
+from .base import Setup, Start, Work
+from .lam import AdaptiveLam, warmup_estimate, warmup_passes
+from .row_action import RowAction
+
+if TYPE_CHECKING:
+    from .._kernels.portable import Accelerated, Projections
+
+
+class Ark(RowAction):
+    name = "ark"
+    # Operations for each entry of a row, and for each entry that a fold updates.
+    costs = (8, 3)
+
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        super().__init__(setup, starts)
+        self.kernel = self.make_kernel()
+        self.warmup: Projections | None = None
+        self.warm_x: Array | None = None
+        self.review_at: float = math.inf
+        lam = setup.options.lam
+        if lam == "warmup":
+            self.warm_x = self.batch.zeros(self.unknowns)
+            self.warmup = self.kernels.Projections(*self.system, self.warm_x, 1.0)
+            self.step = self.one_pass(self.warmup)
+            self.first, self.last = warmup_passes(setup.maxiter)
+            self.early = [self.gauge.read(column)[0] for column in range(len(starts))]
+            self.review_at, self.review = self.first or self.last, self._review_warmup
+            return
+        self.step = self.one_pass(self.kernel)
+        if isinstance(lam, float):
+            self._follow_paper(lam)
+        else:
+            # A permutation is steadier than independent draws, and bears more momentum.
+            usual = 1.0 if setup.options.sampling != "shuffle" else 0.85 if self.tiled else 0.7
+            self.adaptive = AdaptiveLam(self.m, self.unknowns, usual, setup.learnt)
+            self.saved = self.kernel.iterate()
+            self.review = self._review_adaptive
+            self._follow_adaptive()
+
+    def make_kernel(self) -> Accelerated:
+        kernel: Accelerated = self.kernels.Momentum(
+            *self.system, max(self.m, 1), self.setup.rows.dense
+        )
+        return kernel
+
+    def advance(self, limit: int) -> int:
+        done = super().advance(int(min(limit, self.review_at - self.iterations)))
+        if self.iterations == self.review_at:
+            self.review()
+        return done
+
+    def _follow_paper(self, lam: float) -> None:
+        # The eigenvalues add up to m, and the coefficients make no sense beyond it.
+        self.lam = min(lam, float(self.m))
+        self.kernel.follow_paper(self.lam)
+
+    def _review_warmup(self) -> None:
+        assert self.warm_x is not None
+        norms = self.true_residuals(self.warm_x, range(len(self.early)))
+        if self.iterations < self.last:
+            self.early, self.review_at = norms, self.last
+            return
+        passes = self.last - self.first
+        # An inconsistent column would suggest 0, so believe the most hopeful one.
+        estimates = [
+            warmup_estimate(self.early[column], norms[column], passes, self.m)
+            for column in self.gauge.armed()
+        ]
+        self._follow_paper(max(estimates))
+        self.kernel.restart(self.warm_x)
+        self.step = self.one_pass(self.kernel)
+        self.warm_x, self.review_at = None, math.inf
+
+    def _follow_adaptive(self) -> None:
+        self.lam = self.adaptive.lam
+        self.kernel.settle(self.lam, self.adaptive.leverage)
+        self.review_at = self.iterations + self.adaptive.window
+
+    def _review_adaptive(self) -> None:
+        energies = self.gauge.drain()
+        stable = self.adaptive.observe({column: energies[column] for column in self.gauge.armed()})
+        if not stable:
+            self.kernel.restart(self.saved)
+        elif self.adaptive.improved and self.adaptive.leverage < 1:
+            self.saved = self.kernel.iterate()
+        self._follow_adaptive()
+
+    def remember(self) -> None:
+        if self.setup.options.lam == "auto":
+            self.setup.learnt.lam, self.setup.learnt.leverage = self.lam, self.adaptive.leverage
+
+    def iterate(self) -> Array:
+        return self.kernel.iterate() if self.warm_x is None else self.warm_x
+
+    def work(self) -> Work:
+        entries, updated = self.kernel.visited
+        operations = self.costs[0] * entries + self.costs[1] * updated
+        warm = 0
+        if self.warmup is not None:
+            warm = min(self.iterations, self.last)
+            operations += 4 * self.warmup.visited[0] + 6 * self.m * warm
+        return Work(self.iterations, operations + 17 * self.m * (self.iterations - warm))

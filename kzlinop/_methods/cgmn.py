@@ -1,0 +1,93 @@
+"""Kaczmarz sweeps accelerated by conjugate gradients (Björck and Elfving's CGMN).
+
+The steps of a forward sweep from x, with no right-hand side, are C x for a matrix C
+with the same row space as A. A backward sweep from zero applies Cᴴ, and CᴴC is the
+I − Q of a double sweep. So CGMN is CGLS on C. With several parts, each sweeps its own
+rows from its own copy of x, and Cᴴ adds up their results.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._rows import Operand, Rows
+from .._typing import Array
+from .base import Setup, Start, Work
+from .krylov import Krylov
+
+if TYPE_CHECKING:
+    from .._kernels.portable import Step
+
+
+def is_tall(operand: Operand) -> bool:
+    return 2 * operand.total_rows >= 3 * operand.shape[1]
+
+
+def sweep_order(rows: Rows) -> Array | None:
+    """The stored order (None), or for tall matrices one that parts similar neighbours.
+
+    That one strides through the rows by the golden ratio, which needs no random numbers.
+    Beyond the cache it moves runs of rows, which memory delivers faster.
+    """
+    m = rows.shape[0]
+    if not is_tall(rows) or m < 3 or rows.mapped:
+        return None
+    run = 1 if rows.dense or rows.entries < 40_000 else 16
+    count = -(-m // run)
+    stride = max(round(count * (3 - math.sqrt(5)) / 2), 1)
+    while math.gcd(stride, count) != 1:
+        stride += 1
+    order = np.arange(count) * stride % count
+    if run == 1:
+        return order
+    order = (order[:, None] * run + np.arange(run)).ravel()
+    return np.compress(order < m, order)
+
+
+class Cgmn(Krylov):
+    """With a `suspicion`, it calls a system inconsistent on far less evidence."""
+
+    name = "cgmn"
+    readings = 2
+
+    def __init__(
+        self, setup: Setup, starts: Sequence[Start], relax: float = 0.0, suspicion: float = 0.0
+    ) -> None:
+        rows, damp = setup.rows, setup.options.damp
+        relax = relax or setup.options.relax
+        m, n = rows.shape
+        batch = rows.batch(len(starts), setup.workers)
+        super().__init__(setup, batch, n + m if damp else n)
+        cg, weights = self.cg, rows.weights(damp)
+        cg.suspicion = suspicion
+        order = setup.learnt.order
+        if order is None:
+            order = setup.learnt.order = sweep_order(rows)
+        if order is None:
+            self.load_weighted(cg.q, starts, weights)
+        else:
+            weights = weights[order]
+            ordered = [start._replace(residual=start.residual[order]) for start in starts]
+            self.load_weighted(cg.q, ordered, weights)
+
+        def sweep(rhs: Array | None, x: Array, start: Array | None, record: Array | None) -> Step:
+            kernel = self.kernels.Sweep(batch, weights, rhs, damp, x, relax, start, record)
+            return rows.bind(kernel, order)
+
+        # The steps from zero towards b are the negative of C's right-hand side.
+        sweep(cg.q, cg.t, None, cg.r)()
+        np.negative(cg.r, out=cg.r)
+        cg.start(
+            self.kernels.Chain(sweep(None, cg.t, cg.p, cg.q), sweep(cg.q, cg.t, None, None)),
+            sweep(cg.r, cg.s, None, None),
+        )
+
+    def work(self) -> Work:
+        passes, operations = super().work()
+        return Work(
+            passes + 1, operations + 4 * self.setup.operand.total_entries
+        )  # the first sweep

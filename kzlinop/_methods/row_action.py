@@ -1,0 +1,65 @@
+"""What rk, ark and sark share: an iteration is a pass of row steps in a drawn order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from .._typing import Array
+from .base import Method, Setup, Start
+
+if TYPE_CHECKING:
+    from .._kernels.portable import RowSteps, Step
+
+
+# Short rows in a random order each miss the cache once x outgrows it, so a shuffle then
+# keeps this many neighbours together.
+TILE = 256
+
+
+class RowAction(Method):
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        rows, damp = setup.rows, setup.options.damp
+        super().__init__(setup, rows.batch(len(starts), setup.workers, split=False))
+        self.weights = rows.weights(damp)
+        self.rhs = self.batch.zeros(rows.shape[0])
+        for column, norm in enumerate(self.load_weighted(self.rhs, starts, self.weights)):
+            self.gauge.reset(column, norm)
+        self.system = (self.batch, self.weights, self.rhs, damp, self.gauge)
+        self.unknowns = rows.shape[1] + (rows.shape[0] if damp else 0)
+
+        # Zero rows do not count in m.
+        self.order = self.weights.nonzero()[0]
+        self.m = len(self.order)
+        self.tiled = min(self.m, rows.shape[1]) >= 64 * TILE and rows.entries < 48 * self.m
+        self.sampler = None
+        sampling = setup.options.sampling
+        if sampling != "cyclic" and self.m:
+            odds = None
+            if sampling == "norm":
+                weights = self.weights[self.order]
+                odds = (weights.min() / weights) ** 2
+            tile = TILE if self.tiled else self.m
+            self.sampler = self.kernels.Sampler(
+                self.order, setup.bit_generator(), sampling != "shuffle", tile, odds
+            )
+            self.order = self.sampler.order
+
+    def one_pass(self, kernel: RowSteps) -> Step:
+        rows = self.setup.rows
+        if self.setup.options.sampling in ("uniform", "norm") and self.m < 32:
+            kernel.memory = 0.5  # a few draws may all hit rows that happen to be solved
+        if self.sampler is None:
+            return rows.bind(kernel, None if self.m == rows.shape[0] else self.order)
+        step: Step = self.kernels.Chain(self.sampler, rows.bind(kernel, self.order))
+        return step
+
+    def true_residuals(self, iterate: Array, columns: Sequence[int]) -> list[float]:
+        """The residual norms of the normalized system."""
+        rows, damp, n = self.setup.rows, self.setup.options.damp, self.batch.n
+        norms = []
+        for column in columns:
+            x = self.lane(iterate, column)
+            image = rows.residual(x[:n].copy(), None) + (damp * x[n:] if damp else 0)
+            norms.append(rows.norm(self.weights * image - self.lane(self.rhs, column)))
+        return norms
