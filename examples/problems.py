@@ -1,0 +1,112 @@
+"""Generated test problems, shared by the examples, the benchmarks and the tests.
+
+The first three follow section 6 of Liu and Wright's paper, so their rows have unit norm.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def unit_rows(A: Array) -> Array:
+    norms = np.linalg.norm(A, axis=1)
+    return np.asarray(A[norms > 0] / norms[norms > 0, None])
+
+
+def gaussian(m: int, n: int, seed: int = 0) -> Array:
+    return unit_rows(np.random.default_rng(seed).standard_normal((m, n)))
+
+
+def sparse_gaussian(m: int, n: int, density: float, seed: int = 0) -> Any:
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n)) * (rng.random((m, n)) < density)
+    return scipy.sparse.csr_array(unit_rows(A))
+
+
+def power_law(m: int, n: int, exponent: float, seed: int = 0) -> Array:
+    """Singular values i**-exponent, before the rows are normalized."""
+    U, _, Vt = np.linalg.svd(np.random.default_rng(seed).standard_normal((m, n)), False)
+    return unit_rows(U * np.arange(1.0, min(m, n) + 1) ** -exponent @ Vt)
+
+
+def banded(n: int, width: int, seed: int = 0, index_type: Any = np.int32) -> Any:
+    """A nonsymmetric n-by-n matrix with `width` neighbouring entries in each row."""
+    values = np.random.default_rng(seed).random((n, width))
+    values *= -1.7 / width
+    first = np.clip(np.arange(n) - width // 2, 0, n - width)
+    values[np.arange(n), np.arange(n) - first] = 1
+    columns = first.astype(index_type)[:, None] + np.arange(width, dtype=index_type)
+    A = scipy.sparse.csr_array((n, n))
+    # Assigned, because the constructor may narrow the indices.
+    A.data, A.indices = values.ravel(), columns.ravel()
+    A.indptr = np.arange(n + 1, dtype=index_type) * width
+    return A
+
+
+def tomography(size: int, angles: int) -> Any:
+    """Parallel beams through a size-by-size image: the length of each ray in each pixel.
+
+    Rays are a pixel apart and cover the diagonal. Those that miss give zero rows.
+    """
+    rays = round(size * np.sqrt(2))
+    offsets = (np.arange(rays) - (rays - 1) / 2 + 1e-3)[:, None]
+    grid = np.arange(size + 1) - size / 2
+    blocks = []
+    for angle in (np.arange(angles) + 0.25) * np.pi / angles:
+        cos, sin = np.cos(angle), np.sin(angle)
+        # A ray is (offset * cos - t * sin, offset * sin + t * cos); cut it at the grid lines.
+        cuts = np.sort(np.hstack([(offsets * cos - grid) / sin, (grid - offsets * sin) / cos]))
+        middle, length = (cuts[:, 1:] + cuts[:, :-1]) / 2, np.diff(cuts)
+        x = np.floor(offsets * cos - middle * sin + size / 2).astype(np.int32)
+        y = np.floor(offsets * sin + middle * cos + size / 2).astype(np.int32)
+        inside = (x >= 0) & (x < size) & (y >= 0) & (y < size) & (length > 1e-9)
+        places = (inside.nonzero()[0].astype(np.int32), (y * size + x)[inside])
+        blocks.append(scipy.sparse.csr_array((length[inside], places), shape=(rays, size * size)))
+    return scipy.sparse.vstack(blocks, format="csr")
+
+
+def phantom(size: int) -> Array:
+    """A head-like image of ellipses on a background of zeros, with values in [0, 1]."""
+    y, x = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
+    image = np.zeros((size, size))
+    for value, x0, y0, width, height, tilt in [
+        (1.0, 0, 0, 0.72, 0.9, 0),
+        (0.25, 0, 0.01, 0.66, 0.83, 0),
+        (0.0, 0.24, 0, 0.11, 0.32, 0.3),
+        (0.0, -0.24, 0, 0.15, 0.4, -0.3),
+        (0.45, 0, -0.42, 0.2, 0.22, 0),
+        (0.6, 0.02, 0.16, 0.05, 0.05, 0),
+        (0.7, -0.1, 0.6, 0.06, 0.03, 0),
+        (0.7, 0.1, 0.6, 0.03, 0.06, 0),
+    ]:
+        along = (x - x0) * np.cos(tilt) + (y - y0) * np.sin(tilt)
+        across = (y - y0) * np.cos(tilt) - (x - x0) * np.sin(tilt)
+        image[(along / width) ** 2 + (across / height) ** 2 <= 1] = value
+    return image
+
+
+def right_side(A: Any, seed: int = 2) -> Array:
+    """A consistent b."""
+    return np.asarray(A @ np.random.default_rng(seed).standard_normal(A.shape[1]))
+
+
+def least_eigenvalue(A: Any) -> float:
+    """The paper's λ_min, by a dense SVD."""
+    values = np.linalg.svd(unit_rows(A.toarray() if scipy.sparse.issparse(A) else A), False, False)
+    return float(values[values > 1e-10 * values[0]][-1] ** 2)
+
+
+def paper_problems() -> dict[str, Any]:
+    """Every matrix of the paper's experiments."""
+    sizes = [(100, 50), (100, 80), (100, 100), (1000, 300), (1000, 500), (1000, 800)]
+    return {
+        **{f"dense {m}x{n}": gaussian(m, n) for m, n in sizes},
+        **{f"power law {a}": power_law(500, 500, a) for a in (0.5, 0.75, 0.9)},
+        **{f"sparse {d}": sparse_gaussian(1000, 950, d) for d in (0.8, 0.08, 0.01)},
+    }

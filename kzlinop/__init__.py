@@ -1,0 +1,12 @@
+"""Solve ``A @ x = b`` by accelerated randomized Kaczmarz and its relatives."""
+
+from ._api import ark, solve
+from ._compare import compare
+from ._comparison import Comparison
+from ._result import Result, Status
+from ._rows import RowOperator
+from ._solver import Solver
+
+__version__ = "0.1.0"
+
+__all__ = ["Comparison", "Result", "RowOperator", "Solver", "Status", "ark", "compare", "solve"]

@@ -1,0 +1,126 @@
+"""`compare`: several methods on one problem."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from time import perf_counter
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ._comparison import Comparison
+from ._monitor import Monitor
+from ._options import METHODS, Options
+from ._result import Result, Status
+from ._rivals import RIVALS, run_rival
+from ._system import System
+
+# A method is cut off at this multiple of the operations of the first to end, but never
+# within its first few tenths of a second.
+PATIENCE = 50
+MIN_OPERATIONS = 5e8
+# The likely winners run first, so that they set the limit.
+RUNNING_ORDER = ("auto", "cgnr", "cgmn", *RIVALS, "ark", "sark", "rk")
+
+
+def compare(
+    A: Any,
+    b: ArrayLike,
+    methods: Iterable[str] = ("rk", "ark", "sark", "cgnr"),
+    *,
+    x0: ArrayLike | None = None,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    lstsq: bool | str = False,
+    damp: float = 0.0,
+    **options: Any,
+) -> Comparison:
+    """Solve one system by several methods, from the same start to the same test.
+
+    Each time includes that method's set-up. A method that has spent 50 times the
+    operations of the cheapest so far is cut off, with the status `MAXITER`.
+
+    Parameters
+    ----------
+    A, b, x0, rtol, atol, maxiter, lstsq, damp
+        As in `ark`.
+    methods : iterable of str, optional
+        Any of "rk", "ark", "sark", "cgnr", "cgmn" and "auto", and of SciPy's "lsqr"
+        and "lsmr".
+    **options
+        Further options of `solve`. Each goes to the methods that can honour it. With
+        ``history=True`` every iteration is recorded, rather than a sample of them.
+
+    Returns
+    -------
+    Comparison
+        A mapping from name to `Result`, which prints as a table and has `plot`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kzlinop import compare
+    >>> A = np.random.default_rng(0).standard_normal((200, 50))
+    >>> table = compare(A, A @ np.ones(50), ["ark", "cgnr", "lsqr"], rtol=1e-8)
+    >>> all(result.success for result in table.values())
+    True
+    """
+    names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    if not names or not set(names) <= set(RUNNING_ORDER):
+        raise ValueError(f"methods must be some of {', '.join(RUNNING_ORDER)}; got {names}")
+    if "method" in options:
+        raise TypeError("compare takes methods=[...] in place of method")
+    shared = Options(rtol=rtol, atol=atol, maxiter=maxiter, lstsq=lstsq, damp=damp, **options)
+    for option, (label, able) in shared.demands(many_columns=False).items():
+        # Bounds change the problem, so they must hold for all.
+        takers = [name for name in names if name in able or name == "auto"]
+        if not takers or (option == "bounds" and takers != names):
+            raise ValueError(f"{label} needs method {' or '.join(map(repr, able))}; got {names}")
+    vector = System(A).single_column(b, "compare")
+
+    results: dict[str, Result] = {}
+    cut_off = set()
+    for name in sorted(names, key=RUNNING_ORDER.index):
+        results[name], cut = _run(name, A, vector, x0, shared, _limit(results.values()))
+        if cut:
+            cut_off.add(name)
+    return Comparison({name: results[name] for name in names}, cut_off)
+
+
+def beside_cgnr(A: Any, b: Any, x0: Any, options: Options, result: Result) -> Comparison:
+    """For ``ark(..., compare=True)``: a finished solve, and cgnr on the same problem."""
+    results = {options.method: result}
+    if options.method != "cgnr":
+        unwatched = dataclasses.replace(options, callback=None, progress=False)
+        results["cgnr"], cut = _run("cgnr", A, b, x0, unwatched, _limit([result]))
+        return Comparison(results, {"cgnr"} if cut else set())
+    return Comparison(results, set())
+
+
+def _limit(finished: Iterable[Result]) -> float:
+    limits = [math.inf]
+    for result in finished:
+        assert result.history is not None
+        spent = result.history.operations.max(initial=0)
+        if result.status not in (Status.STOPPED, Status.BREAKDOWN):
+            limits.append(max(PATIENCE * spent, MIN_OPERATIONS))
+    return min(limits)
+
+
+def _run(name: str, A: Any, b: Any, x0: Any, shared: Options, limit: float) -> tuple[Result, bool]:
+    """The result, and whether the method was cut off."""
+    defaults = Options()
+    unsuitable = {
+        option: getattr(defaults, option)
+        for option, (_, able) in shared.demands(many_columns=False).items()
+        if name not in able and name != "auto"
+    }
+    options = dataclasses.replace(shared, method=name if name in METHODS else "auto", **unsuitable)
+    if name in RIVALS:
+        return run_rival(name, System(A), b, x0, options, limit)
+    monitor = Monitor(options, perf_counter(), thinned=True, operation_limit=limit)
+    result = System(A).solve(b, x0, options, monitor)
+    return result, monitor.cut_off and not result.success
