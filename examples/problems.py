@@ -1,10 +1,12 @@
-"""Generated test problems, shared by the examples, the benchmarks and the tests.
+"""Test problems, shared by the examples, the benchmarks and the tests.
 
 The first three follow section 6 of Liu and Wright's paper, so their rows have unit norm.
 """
 
 from __future__ import annotations
 
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,27 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+# From the SuiteSparse Matrix Collection (Davis and Hu); a9a and w8a are from LIBSVM
+# (Chang and Lin). docs/contributing.md says how to store them.
+MAIN_SET = (
+    "illc1850", "well1033", "ash219", "Trefethen_300", "bibd_16_8", "df2177", "nemsafm",
+    "Maragal_4", "ch8-8-b1", "n3c6-b3", "abtaha2", "lp_pds_10", "lp_osa_14", "lp_ken_18",
+    "pde2961", "raefsky2", "a9a", "w8a",
+)  # fmt: skip
+LEAST_SQUARES_SET = ("illc1850", "well1033", "Maragal_4", "a9a", "w8a")
+
+
+def matrix_folder() -> str:
+    return os.environ.get("KZLINOP_MATRICES", "")
+
+
+def real_matrix(name: str) -> Any:
+    return scipy.sparse.csr_array(scipy.sparse.load_npz(Path(matrix_folder(), f"{name}.npz")))
+
+
+def published_rhs(name: str) -> Array:
+    return np.asarray(np.load(Path(matrix_folder(), f"{name}.rhs.npy")))
 
 
 def unit_rows(A: Array) -> Array:

@@ -161,7 +161,9 @@ def _two_stages(
     learnt = setup.learnt.of_adjoint = setup.learnt.of_adjoint or Learnt()
     # The caller's lam and cycle describe A's rows, not its columns.
     options = dataclasses.replace(setup.options, lam="auto", cycle=None)
-    sideways = Setup(adjoint, options, setup.maxiter, setup.workers, learnt)
+    sideways = dataclasses.replace(
+        setup, operand=adjoint, options=options, learnt=learnt, stream=setup.bit_generator()
+    )
     projections = [Projection(column, adjoint) for column in columns]
     _refine(driver, method, _open(projections), sideways)
 

@@ -132,7 +132,8 @@ class Tracker:
         # Momentum magnifies rounding error, so a row method can stall above the floor.
         if goal.least_squares:
             tiny = estimate <= math.sqrt(self.eps) * self.first_estimate
-            return Outcome.EXHAUSTED if tiny else None
+            noise = goal.best.optimality * goal.best.norm <= goal.best.floor
+            return Outcome.EXHAUSTED if tiny or noise else None
         if goal.best.norm <= math.sqrt(self.eps) * self.first.norm:
             return Outcome.EXHAUSTED
         if isinstance(goal, Column) and goal.hopeless:

@@ -120,11 +120,36 @@ cdef inline void start_pair(
     )
 
 
-cdef inline void correct_second(Pack[scalar, width]* u, const scalar* overlap) noexcept nogil:
+cdef void correct_by_entries(
+    Pack[scalar, width]* u, const Pair* pair, Py_ssize_t n, scalar* _scalar
+) noexcept nogil:
+    cdef Pack[scalar, width] entry, change
+    cdef Py_ssize_t j
+    for j in range(n):
+        change.clear()
+        entry.spread(<const scalar*>pair.rows[0] + j)
+        change.subtract_conjugate_product(entry, u[0])
+        entry.spread(<const scalar*>pair.rows[1] + j)
+        u[1].add_product(entry, change)
+
+
+cdef inline void correct_second(
+    Pack[scalar, width]* u, const Pair* pair, Py_ssize_t n, scalar* overlap,
+    double first_weight, double weight,
+) noexcept nogil:
     """Bring the dot product u[1] up to date with the first row's step, u[0]."""
     cdef Pack[scalar, width] factor
-    factor.spread(overlap)
-    u[1].add_product(factor, u[0])
+    cdef Pack[scalar, width] copy[2]
+    cdef double limit = 1e28 if scalar is float or scalar is complex64 else 1e250
+    if 1 / limit < first_weight * weight < limit:
+        factor.spread(overlap)
+        u[1].add_product(factor, u[0])
+    elif first_weight != 0 and weight != 0:
+        # At such a scale the overlap has overflowed or underflowed.
+        copy[0] = u[0]
+        copy[1] = u[1]
+        correct_by_entries[scalar, width](copy, pair, n, overlap)
+        u[1] = copy[1]
 
 
 cdef inline void finish_pairs(

@@ -85,7 +85,7 @@ cdef inline void accelerate_rows(
     cdef scalar* D = U + 1 if stride == 2 else <scalar*>share(job.D, &task)
     cdef const scalar* rhs = <const scalar*>share(job.system.rhs, &task)
     cdef const double* weights = job.system.weights
-    cdef double damp = 0 if plain else job.system.damp, w, push, shift
+    cdef double damp = 0 if plain else job.system.damp, w = 0, push, shift
     cdef const scalar* a
     cdef const index* cols
     cdef Py_ssize_t i, count, later, slack, position, entries = 0, folds = 0
@@ -109,8 +109,8 @@ cdef inline void accelerate_rows(
             if half == 0:
                 start_pair[scalar, width](&pair, &task, position, &overlap, us, U, ds, D, True)
             else:
-                correct_second[scalar, width](us, &overlap)
-                correct_second[scalar, width](ds, &overlap)
+                correct_second[scalar, width](us, &pair, count, &overlap, w, weights[i])
+                correct_second[scalar, width](ds, &pair, count, &overlap, w, weights[i])
             u = us[half]
             d = ds[half]
         elif width is One:

@@ -49,7 +49,7 @@ cdef inline void sweep_rows(
     cdef scalar* record = <scalar*>share(job.record, &task)
     cdef const scalar* rhs = <const scalar*>share(job.system.rhs, &task)
     cdef const double* weights = job.system.weights
-    cdef double relax = job.relax, damp = job.system.damp if use == ANY else 0, w
+    cdef double relax = job.relax, damp = job.system.damp if use == ANY else 0, w = 0
     cdef bint by_position = job.by_position if use == ANY else use != KACZMARZ
     cdef bint has_rhs = rhs != NULL if use == ANY else use != FORWARD
     cdef bint records = record != NULL if use == ANY else use == FORWARD
@@ -85,7 +85,7 @@ cdef inline void sweep_rows(
                     &pair, &task, position, &overlap, pending, x, pending, x, False
                 )
             else:
-                correct_second[scalar, width](pending, &overlap)
+                correct_second[scalar, width](pending, &pair, count, &overlap, w, weights[i])
             s = pending[half]
         else:
             dot[scalar, width, index](&s, a, cols, count, x, task.A.runs)

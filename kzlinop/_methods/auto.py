@@ -44,7 +44,7 @@ def worthwhile_workers(operand: Operand, columns: int, workers: int) -> int:
     """Each thread needs work enough to pay for waking it, and for its own copy of x."""
     if workers == 1 or not operand.kernels.OPENMP or not isinstance(operand, Rows):
         return 1
-    share = 250_000 / min(columns, 4) + 8 * operand.shape[1]
+    share = 250_000 / (1 if columns < 3 else 4) + 8 * operand.shape[1]
     return max(
         min(workers, cpu_count(), int(operand.entries / share)), min(workers, columns // 8), 1
     )

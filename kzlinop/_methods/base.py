@@ -40,7 +40,11 @@ class Setup:
     learnt: Learnt = field(default_factory=Learnt)
     bounds: tuple[Array, Array] | None = None
     vector: bool = True  # whether b is 1-D
-    seeds: np.random.Generator | None = None
+    stream: np.random.BitGenerator | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.options.rng is None or isinstance(self.options.rng, int)):
+            self.bit_generator()  # before a callback can draw from the caller's generator
 
     @property
     def rows(self) -> Rows:
@@ -49,9 +53,10 @@ class Setup:
 
     def bit_generator(self) -> np.random.BitGenerator:
         """A private stream, which neither a callback nor another thread can draw from."""
-        if self.seeds is None:
-            self.seeds = np.random.default_rng(self.options.rng)
-        return np.random.SFC64(self.seeds.bit_generator.random_raw(2))
+        if self.stream is None:
+            seeds = np.random.default_rng(self.options.rng).bit_generator.random_raw(2)
+            self.stream = np.random.SFC64(seeds)
+        return self.stream
 
 
 class Start(NamedTuple):

@@ -1,0 +1,127 @@
+"""The MPI tests, which test_mpi.py starts under mpiexec. Every rank runs every case."""
+
+import itertools
+
+import numpy as np
+import pytest
+import reference
+import scipy.sparse
+from helpers import assert_close, nearest, of_rank, poisson, random
+from mpi4py import MPI
+from scipy.sparse.linalg import aslinearoperator
+
+from kzlinop import RowOperator, Status, mpi
+
+comm = MPI.COMM_WORLD
+LAST = comm.rank == comm.size - 1
+A = of_rank(24, 14, 8) * np.linspace(1, 3, 24)[:, None]
+EXACT, NOISY = A @ random(14), random(24, seed=1)
+UNEVEN = [0, 5, 24] if comm.size == 2 else [0, 3, 10, 24]
+EMPTY = [0, 0, 24] if comm.size == 2 else [0, 9, 9, 24]
+
+
+def mine(array, cuts=UNEVEN):
+    return array[cuts[comm.rank] : cuts[comm.rank + 1]]
+
+
+def solved(A_local, b_local, **options):
+    result = mpi.solve(A_local, b_local, comm=comm, **options)
+    summary = (result.x.tobytes(), repr(result), result.message, result.info, result.elapsed)
+    assert comm.allgather(summary) == [summary] * comm.size
+    return result
+
+
+def answers():
+    x0 = random(14, seed=2)
+    problems = [(EXACT, {}), (NOISY, {}), (NOISY, {"lstsq": True}), (NOISY, {"damp": 0.7})]
+    for cuts, method, (b, options) in itertools.product(
+        [UNEVEN, EMPTY], ["cgmn", "cgnr", "auto"], problems
+    ):
+        local = scipy.sparse.csr_array(mine(A, cuts)) if LAST else mine(A, cuts)
+        result = solved(local, mine(b, cuts), x0=x0, rtol=1e-10, method=method, **options)
+        assert result.status is (Status.CONVERGED if b is EXACT else Status.LEAST_SQUARES)
+        assert_close(result.x, nearest(A, b, x0, options.get("damp", 0)), 1e-7)
+        assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x), abs=1e-12)
+
+
+def the_split_is_that_of_the_threads():
+    wide, b = random((24, 30)), random(24)
+    parts = [list(range(*span)) for span in itertools.pairwise(UNEVEN)]
+    result = solved(mine(wide), mine(b), method="cgmn", maxiter=4)
+    assert_close(result.x, reference.cgmn(wide, b, 4, parts), 1e-11)
+
+
+def mixed_types_operators_columns_and_threads():
+    B = np.c_[EXACT, NOISY, 0 * EXACT] * np.where(np.arange(24) >= UNEVEN[-2], 1j, 1)[:, None]
+    local = aslinearoperator(mine(A)) if LAST else RowOperator(mine(A).shape, mine(A).__getitem__)
+    result = solved(local, mine(B) if LAST else mine(B).real, rtol=1e-10, method="cgmn")
+    assert_close(result.x, nearest(A, B), 1e-7)
+    result = solved(mine(A, EMPTY), mine(EXACT, EMPTY), method="cgmn", workers=2, maxiter=2)
+    assert result.status is Status.MAXITER
+    assert solved(mine(A).astype("f"), mine(EXACT).astype("f")).x.dtype == np.float32
+
+
+def failures():
+    assert solved(mine(A), mine(NOISY), method="cgmn", lstsq=False).status is Status.INCONSISTENT
+    assert solved(mine(A), mine(EXACT), method="cgnr", rtol=0).status is Status.STAGNATED
+    assert not solved(mine(A), 0 * mine(EXACT)).x.any()
+
+
+def bad_input_on_one_rank():
+    broken = scipy.sparse.csr_array(mine(A))
+    broken.indices[0] = 99
+    for error, changes in [
+        (ValueError, {"A_local": mine(A) * np.nan}),
+        (ValueError, {"A_local": broken}),
+        (ValueError, {"A_local": mine(A)[:, 1:]}),
+        (ValueError, {"b_local": mine(EXACT)[1:]}),
+        (ValueError, {"b_local": mine(EXACT) * np.inf}),
+        (ValueError, {"b_local": mine(EXACT)[:, None]}),
+        (ValueError, {"x0": np.ones(14)}),
+        (ValueError, {"rtol": -1}),
+        (ValueError, {"rtol": 1e-3}),
+        (ValueError, {"method": "ark"}),
+        (TypeError, {"tolerance": 1}),
+    ]:
+        arguments = {"A_local": mine(A), "b_local": mine(EXACT), **(changes if LAST else {})}
+        with pytest.raises(error):
+            mpi.solve(**arguments, comm=comm)
+
+
+def watchers_on_one_rank():
+    hard, b, norms = mine(poisson(24)), mine(np.ones(24)), []
+
+    def stop_at_three(state):
+        norms.append(state.residual_norm)
+        if state.iteration == 3:
+            raise StopIteration
+
+    watcher = {"callback": stop_at_three, "callback_type": "state", "history": True}
+    result = solved(hard, b, method="cgmn", **(watcher if LAST else {}))
+    assert (result.status, result.iterations) == (Status.STOPPED, 3)
+    assert norms[-1:] == [result.residual_norm] * LAST
+    with pytest.raises(ZeroDivisionError):
+        mpi.solve(hard, b, callback=(lambda x: 1 / 0) if LAST else None)
+
+    for allowed in range(6):
+        calls = itertools.count()
+
+        def rows(indices, calls=calls, allowed=allowed):
+            if LAST and next(calls) == allowed:
+                raise OSError("the disk is gone")
+            return hard[indices]
+
+        with pytest.raises(OSError, match="disk"):
+            mpi.solve(RowOperator(hard.shape, rows), b, method="cgmn")
+
+
+if __name__ == "__main__":
+    answers()
+    the_split_is_that_of_the_threads()
+    mixed_types_operators_columns_and_threads()
+    failures()
+    bad_input_on_one_rank()
+    watchers_on_one_rank()
+    comm.Barrier()
+    if LAST:
+        print(f"all cases passed on {comm.size} ranks")

@@ -1,0 +1,112 @@
+"""Callbacks, history and the progress bar."""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import assert_close, consistent, poisson, random
+
+from kzlinop import Status, ark, solve
+from kzlinop._goals import Column
+
+A, b = consistent()
+
+
+def test_iterates_may_be_kept(method):
+    seen = []
+    result = solve(A, b, rtol=1e-9, method=method, callback=seen.append, history=True, rng=0)
+    history = result.history
+    assert len(seen) == len(history) == result.iterations
+    assert np.array_equal(seen[-1], result.x)
+    assert history.iteration.tolist() == list(range(1, len(seen) + 1))
+    norms = np.linalg.norm(b - np.array(seen) @ A.T, axis=1)
+    assert np.allclose(history.residual_norm, norms, 1e-4, 0)
+    for rising in (history.elapsed, history.passes, history.operations):
+        assert np.all(np.diff(rising) > 0)
+
+
+@pytest.mark.parametrize("rhs", [b, random(60)], ids=["exact", "noisy"])
+def test_states_may_be_kept(method, rhs):
+    states = []
+    result = solve(A, rhs, method=method, callback=states.append, callback_type="state", rng=0)
+    assert [state.iteration for state in states] == list(range(1, result.iterations + 1))
+    for state in states:
+        assert state.residual_norm == pytest.approx(np.linalg.norm(rhs - A @ state.x))
+        assert 0 < state.elapsed <= result.elapsed
+        assert (state.lam is not None) == (state.method in ("ark", "sark"))
+    assert (states[-1].method, states[-1].lam) == (result.method, result.lam)
+
+
+def test_the_residual_is_computed_only_if_read(monkeypatch):
+    monkeypatch.setattr(Column, "true_norm", pytest.fail)
+    assert solve(A, b, callback=lambda state: state.x, callback_type="state").success
+
+
+def test_stop_iteration_returns_the_iterate(method):
+    seen = []
+
+    def stop_at_five(x):
+        seen.append(x)
+        if len(seen) == 5:
+            raise StopIteration
+
+    result = solve(poisson(30), np.ones(30), method=method, callback=stop_at_five, rng=0)
+    assert (result.status, result.info, result.success) == (Status.STOPPED, 5, False)
+    assert np.array_equal(result.x, seen[-1])
+
+
+def test_other_exceptions_pass_through(method):
+    with pytest.raises(ZeroDivisionError):
+        ark(A, b, 1e-8, lambda x: 1 / 0, method=method)
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        ark(A, b, 1e-8, lambda x: x / 0, method=method)
+
+
+def test_a_callback_that_breaks_A_gets_an_error(method):
+    matrix = scipy.sparse.csr_array(A)
+    with pytest.raises(ValueError, match="index outside"):
+        ark(matrix, b, 1e-8, lambda x: matrix.indices.fill(10**9), method=method)
+
+
+def test_history_leaves_out_its_own_cost(monkeypatch):
+    now = [0.0]
+
+    def slow_norm(column, x):
+        now[0] += 1
+        return 1.0
+
+    for module in ("kzlinop._api", "kzlinop._monitor"):
+        monkeypatch.setattr(sys.modules[module], "perf_counter", lambda: now[0])
+    monkeypatch.setattr(Column, "true_norm", slow_norm)
+    result = solve(A, b, history=True)
+    assert now[0] == result.iterations
+    assert not result.history.elapsed.any()
+
+
+@pytest.mark.parametrize(
+    ("name", "per_entry", "per_row", "per_column"),
+    [("rk", 4, 6, 0), ("ark", 8, 17, 0), ("cgnr", 4, 8, 8), ("cgmn", 8, 18, 8)],
+)
+def test_operations_follow_the_documented_formulas(name, per_entry, per_row, per_column):
+    matrix = scipy.sparse.csr_array(random((90, 80), density=0.2))
+    history = solve(matrix, random(90), method=name, maxiter=7, rng=0, history=True).history
+    expected = per_entry * matrix.nnz + 90 * per_row + 80 * per_column
+    assert np.diff(history.operations).min() == expected
+
+
+def test_progress_bar(capsys, method):
+    plain = solve(A, b, rtol=1e-9, method=method, rng=0)
+    shown = solve(A, b, rtol=1e-9, method=method, rng=0, progress=True)
+    assert_close(shown.x, plain.x, 0)
+    last = capsys.readouterr().err.split("\r")[-1]
+    assert last.startswith("100%")
+    assert f"residual {plain.residual_norm:.1e}" in last
+    solve(poisson(30), np.ones(30), method=method, maxiter=2, progress=True)
+    assert "100%" not in capsys.readouterr().err
+
+
+def test_progress_without_tqdm(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="pip install tqdm"):
+        solve(A, b, progress=True)

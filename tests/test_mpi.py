@@ -1,0 +1,30 @@
+"""Runs mpi_cases.py in real processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_under_mpiexec(ranks):
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    mpiexec = shutil.which("mpiexec", path=search)
+    importable = subprocess.run([sys.executable, "-c", "import mpi4py.MPI"], capture_output=True)
+    if mpiexec is None or importable.returncode:
+        if os.environ.get("KZLINOP_REQUIRE_MPI"):
+            pytest.fail(f"MPI is required but missing: {importable.stderr.decode()}")
+        pytest.skip("needs mpiexec and mpi4py: pip install mpich mpi4py")
+    script = Path(__file__).with_name("mpi_cases.py")
+    done = subprocess.run(
+        [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", script],
+        cwd=script.parent,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert f"all cases passed on {ranks} ranks" in done.stdout

@@ -1,0 +1,94 @@
+"""For any shape, rank, scale, type and layout: LAPACK's answer, or a truthful refusal."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import DTYPES, METHODS, STORAGES, assert_close, nearest, of_rank, random, stored_as
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kzlinop import Status, solve
+
+seeded = settings(max_examples=400, derandomize=True, deadline=None, database=None)
+methods = st.sampled_from([*METHODS, "auto"])
+
+
+@st.composite
+def systems(draw):
+    m, n = draw(st.integers(1, 20)), draw(st.integers(1, 20))
+    dtype, seed = draw(st.sampled_from(DTYPES)), draw(st.integers(0, 10**6))
+    A = of_rank(m, n, draw(st.integers(1, min(m, n))), dtype, seed)
+    if draw(st.booleans()):
+        A = np.insert(A, draw(st.integers(0, m)), 0, axis=0)
+    noisy = draw(st.booleans())
+    b = random(len(A), dtype, seed + 2) if noisy else A @ random(n, dtype, seed + 2)
+    return A, b, random(n, dtype, seed + 3) * draw(st.booleans())
+
+
+@seeded
+@given(
+    systems(),
+    methods,
+    st.sampled_from([*STORAGES, "fortran"]),
+    st.sampled_from([True, False, "auto"]),
+    st.sampled_from([0, 0, 0.5]),
+    st.floats(-0.3, 0.3),
+    st.floats(-0.3, 0.3),
+)
+def test_answers_agree_with_lapack(system, method, storage, lstsq, damp, of_A, of_x):
+    A, b, x0 = system
+    info = np.finfo(A.dtype)
+    rtol = 1e-4 if info.bits == 32 else 1e-10
+    of_A, of_x = (2.0 ** round(share * info.maxexp) for share in (of_A, of_x))
+    matrix = np.asfortranarray(A * of_A) if storage == "fortran" else stored_as(A * of_A, storage)
+    result = solve(
+        matrix, b * of_A * of_x, x0=x0 * of_x, damp=damp * of_A, rtol=rtol, method=method,
+        lstsq=lstsq, maxiter=200_000, rng=0,
+    )  # fmt: skip
+    x, expected = result.x.astype(complex) / of_x, nearest(A, b, x0, damp)
+    residual, least = np.linalg.norm(b - A @ x), np.linalg.norm(b - A @ expected)
+    assert np.isfinite(x).all()
+    if result.status is Status.CONVERGED:
+        assert residual <= rtol * np.linalg.norm(b)
+    if result.success:
+        size = np.linalg.norm(expected) + np.linalg.norm(b)
+        assert np.linalg.norm(x - expected) <= 200 * rtol * size
+    elif result.status is Status.INCONSISTENT:
+        assert lstsq is False
+        assert least > 10 * info.eps * np.linalg.norm(b)
+    else:
+        # Only a tiny b beside a large x0 can put this tolerance out of reach.
+        assert result.status is Status.STAGNATED
+        assert rtol * np.linalg.norm(b) < 100 * info.eps * np.linalg.norm(x0)
+
+
+@seeded
+@given(st.data(), methods)
+def test_any_csr_arrays_are_solved_or_refused(data, method):
+    m, n, size = data.draw(st.tuples(st.integers(1, 5), st.integers(1, 5), st.integers(0, 12)))
+    index_type = data.draw(st.sampled_from([np.int32, np.int64]))
+
+    def integers(count, stop):
+        return data.draw(st.lists(st.integers(0, stop - 1), min_size=count, max_size=count))
+
+    indices = np.array(integers(size, n), index_type)
+    indptr = np.array([0, *sorted(integers(m - 1, size + 1)), size], index_type)
+    victim = data.draw(st.sampled_from([None, indices, indptr]))
+    if victim is not None and victim.size:
+        wild = st.integers(-2, 14) | st.sampled_from([-(2**31), 2**31 - 1])
+        victim[data.draw(st.integers(0, victim.size - 1))] = data.draw(wild)
+    A = scipy.sparse.csr_array((m, n))
+    A.data, A.indices, A.indptr = np.arange(1.0, size + 1), indices, indptr
+
+    offsets = indptr.tolist()
+    sound = offsets[0] == 0 and offsets == sorted(offsets) and offsets[-1] <= size
+    if not (sound and all(0 <= j < n for j in indices[: offsets[-1]])):
+        with pytest.raises(ValueError, match="rebuild the matrix"):
+            solve(A, np.ones(m), method=method)
+        return
+    dense = np.zeros((m, n))
+    used = slice(offsets[-1])
+    np.add.at(dense, (np.repeat(np.arange(m), np.diff(indptr)), indices[used]), A.data[used])
+    result = solve(A, np.ones(m), rtol=1e-12, method=method, rng=0)
+    assert result.success
+    assert_close(result.x, nearest(dense, np.ones(m)), 1e-5)

@@ -1,0 +1,106 @@
+"""`Solver` prepares once, learns, and notices when A changes."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import assert_close, assert_solves, consistent, nearest, random
+from problems import gaussian, right_side, tomography
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from kzlinop import RowOperator, Solver, solve
+from kzlinop._rows.stored import StoredRows
+
+
+def test_the_first_solve_is_that_of_solve(method, layout):
+    A, b = consistent()
+    first = Solver(layout(A), method=method, rng=0).solve(b)
+    assert np.array_equal(first.x, solve(layout(A), b, method=method, rng=0).x)
+
+
+def test_a_second_solve_repeats_no_set_up(monkeypatch, method):
+    A = random((60, 20))
+    solver = Solver(scipy.sparse.coo_array(A), method=method, lstsq=True, rng=0)
+    solver.solve(random(60, seed=1))
+    monkeypatch.setattr(StoredRows, "__init__", pytest.fail)
+    b = random(60, seed=2)
+    assert_close(solver.solve(b, rtol=1e-10).x, nearest(A, b), 1e-8)
+
+
+def test_lam_and_the_method_are_remembered():
+    A = gaussian(200, 190)
+    solver, lams = Solver(A, method="ark", rng=0), []
+    first = solver.solve(right_side(A), rtol=1e-8)
+    solver.solve(right_side(A, 3), callback=lambda s: lams.append(s.lam), callback_type="state")
+    assert lams[0] == first.lam < 0.01
+
+    A = tomography(16, 40)
+    solver, methods = Solver(A), []
+    assert solver.solve(right_side(A)).method == "cgmn"
+    solver.solve(
+        right_side(A, 3), callback=lambda s: methods.append(s.method), callback_type="state"
+    )
+    assert set(methods) == {"cgmn"}
+
+
+def test_types_and_options_may_differ_between_solves():
+    A, b = consistent(dtype=np.float32)
+    solver = Solver(A, damp=2.0)
+    assert solver.solve(b).x.dtype == np.float32
+    assert_close(
+        solver.solve(1j * b.astype(float), rtol=1e-12).x,
+        nearest(A.astype(float), 1j * b, damp=2),
+        1e-6,
+    )
+    assert solver.solve(b, damp=0, method="rk").method == "rk"
+    with pytest.raises(TypeError, match="tolerance"):
+        solver.solve(b, tolerance=1)
+
+
+HOLDERS = {
+    "array": (lambda A: A, lambda held: held),
+    "fortran": (np.asfortranarray, lambda held: held),
+    "csr": (scipy.sparse.csr_array, lambda held: held.data),
+    "coo": (scipy.sparse.coo_array, lambda held: held.data),
+    "wrapped": (aslinearoperator, lambda held: held.A),
+}
+
+
+@pytest.mark.parametrize(("hold", "entries"), HOLDERS.values(), ids=HOLDERS)
+def test_a_changed_matrix_is_prepared_afresh(method, hold, entries):
+    held, b = hold(random((40, 15))), random(40, seed=1)
+    solver = Solver(held, method=method, rng=0)
+    solver.solve(b)
+    entries(held)[3] *= -1
+    assert_close(solver.solve(b, rtol=1e-11).x, nearest(held @ np.eye(15), b), 1e-8)
+    entries(held)[3] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        solver.solve(b)
+
+
+def test_a_changed_operator(method):
+    A, b = consistent()
+    for operator in (
+        LinearOperator(A.shape, A.dot, A.T.dot, dtype=float),
+        RowOperator(A.shape, A.__getitem__),
+    ):
+        solver = Solver(operator, method=method, rng=0)
+        solver.solve(b)
+        A *= 100
+        assert_solves(A, b, solver.solve(b, rtol=1e-9).x, 1e-9)
+
+
+def test_a_changed_structure(method):
+    dense, b = consistent()
+    A = scipy.sparse.csr_array(dense)
+    solver = Solver(A, method=method, rng=0)
+    old, A.data = A.data, A.data.copy()
+    old[:] = 1
+    assert_solves(dense, b, solver.solve(b).x, 1e-5)
+    A.indices[5] = 10**9
+    with pytest.raises(ValueError, match="index outside"):
+        solver.solve(b)
+    A.indices[5] = 5
+    A.resize((30, 40))
+    with pytest.raises(ValueError, match=r"b must have shape \(30,\)"):
+        solver.solve(b)
+    assert_solves(dense[:30], b[:30], solver.solve(b[:30]).x, 1e-5)
