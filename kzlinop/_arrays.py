@@ -61,10 +61,11 @@ def contiguous(array: Array, dtype: Any) -> Array:
 
 def require_finite(name: str, norm: float) -> None:
     """Judge an array by its norm, which the kernels make NaN if an entry is not finite."""
+    if norm < math.inf:
+        return
     if math.isnan(norm):
         raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries")
-    if math.isinf(norm):
-        raise ValueError(f"the norm of {name} overflows; scale it down")
+    raise ValueError(f"the norm of {name} overflows; scale it down")
 
 
 def as_columns(name: str, value: Any, length: int, shape: tuple[int, int]) -> Array:

@@ -42,7 +42,7 @@ class Driver:
         """
         if self.monitor.active and self.method is not None:
             self._earlier = self._method_work()
-        self.method = None  # frees its vectors before the next ones are made
+        self.method, self._trackers = None, {}  # frees its vectors for the next method
         self.method = method = factory(setup or self.setup, [goal.start() for goal in goals])
         self._trackers = trackers = {j: Tracker(goal, method, j) for j, goal in enumerate(goals)}
         for goal in goals:
@@ -92,7 +92,7 @@ class Driver:
         assert self.method is not None
         corrections = self.method.iterate()
         for tracker in self._trackers.values():
-            reading = tracker.goal.assess(tracker.iterate(corrections))
+            reading = tracker.goal.assess(tracker.iterate(corrections), quick=not halt)
             if halt and reading.norm < float("inf"):
                 tracker.goal.best = reading  # the caller gets the iterate that it saw last
         if halt:

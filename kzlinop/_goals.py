@@ -6,7 +6,7 @@ Nothing else may declare success.
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +45,7 @@ class Reading:
         return self.norm <= self.floor
 
 
-class Goal(ABC):
+class Goal:
     """Keeps the best iterate that it was shown, and gets a `status` when one will do."""
 
     best: Reading
@@ -61,8 +61,8 @@ class Goal(ABC):
         """The system for a correction to the best iterate."""
 
     @abstractmethod
-    def assess(self, x: Array) -> Reading:
-        """Take a reading of x."""
+    def assess(self, x: Array, quick: bool = False) -> Reading:
+        """Take a reading of x; a `quick` one may leave out the optimality."""
 
     def gaps(self, reading: Reading) -> tuple[float, float]:
         """By what factors the residual and the optimality are still too large."""
@@ -110,9 +110,9 @@ class Column(Goal):
             return Start(x, self.projection, self.operand.norm(self.projection))
         return Start(x, self.best.residual, self.best.norm, x - self.x0 if self.damp else None)
 
-    def assess(self, x: Array) -> Reading:
+    def assess(self, x: Array, quick: bool = False) -> Reading:
         x = self.clipped(x)
-        reading = self._read(x, careful=False)
+        reading = self._read(x, careful=False, quick=quick)
         status = self._verdict(reading, 0.0)
         if status and (self.operand.second_hand or not self._verdict(reading, reading.floor)):
             # Rounding could explain this success, so a second computation must agree.
@@ -133,7 +133,7 @@ class Column(Goal):
             return Status.LEAST_SQUARES
         return None
 
-    def _read(self, x: Array, careful: bool) -> Reading:
+    def _read(self, x: Array, careful: bool, quick: bool = False) -> Reading:
         operand, workers = self.operand, self.setup.workers
         size = operand.kernels.norm(x)
         if not size < math.inf:
@@ -152,7 +152,7 @@ class Column(Goal):
             4 * operand.eps * (math.hypot(operand.frobenius_bound, self.damp) * size + self.b_norm)
         )
         reading = Reading(x, r.astype(operand.dtype, copy=False), plain, norm, floor)
-        if self.least_squares and norm > self.tolerance:
+        if self.least_squares and norm > self.tolerance and not quick:
             self._read_optimality(reading, r, careful)
         return reading
 
@@ -207,7 +207,7 @@ class Column(Goal):
         """The best iterate's residual norm, taken again if rounding may have spoilt it."""
         if self.status is Status.CONVERGED or self.best.plain > 100 * self.best.floor:
             return self.best.plain
-        return self._read(self.best.x, careful=True).plain
+        return self._read(self.best.x, careful=True, quick=True).plain
 
 
 class Projection(Goal):
@@ -233,7 +233,7 @@ class Projection(Goal):
     def start(self) -> Start:
         return Start(self.best.x, self.best.residual, self.adjoint.norm(self.best.residual))
 
-    def assess(self, x: Array) -> Reading:
+    def assess(self, x: Array, quick: bool = False) -> Reading:
         rest = self.r - x
         gradient = self.adjoint.residual(rest, None)
         self.products += 1

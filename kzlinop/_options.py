@@ -47,22 +47,24 @@ class Options:
         self.relax = _number("relax", self.relax)
         if not 0 < self.relax < 2:
             raise ValueError(f"relax must lie strictly between 0 and 2; got {self.relax}")
-        if isinstance(self.lam, str):
-            _choice("lam", self.lam, ("auto", "warmup"), "a number >= 0 or ")
-        else:
+        if not isinstance(self.lam, str):
             self.lam = _nonnegative("lam", self.lam)
+        elif self.lam != "auto":
+            _choice("lam", self.lam, ("auto", "warmup"), "a number >= 0 or ")
         if self.maxiter is not None:
             self.maxiter = _count("maxiter", self.maxiter)
         if self.cycle is not None:
             self.cycle = _count("cycle", self.cycle)
         if not (isinstance(self.lstsq, str) and self.lstsq == "auto"):
             self.lstsq = _flag("lstsq", self.lstsq, "True, False or 'auto'")
-        self.history = _flag("history", self.history)
-        self.progress = _flag("progress", self.progress)
-        self.workers = _workers(self.workers)
+        if self.history is not False or self.progress is not False:
+            self.history = _flag("history", self.history)
+            self.progress = _flag("progress", self.progress)
+        if type(self.workers) is not int or self.workers < 1:
+            self.workers = _workers(self.workers)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable or None; got {self.callback!r}")
-        if self.rng is not None:
+        if self.rng is not None and not (type(self.rng) is int and self.rng >= 0):
             try:
                 np.random.default_rng(self.rng)
             except (TypeError, ValueError) as error:
@@ -141,7 +143,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _nonnegative(name: str, value: Any) -> float:
-    number = _number(name, value)
+    number = value if type(value) is float else _number(name, value)
     if not 0 <= number < math.inf:
         raise ValueError(f"{name} must be a finite number >= 0; got {number}")
     return number

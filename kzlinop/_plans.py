@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from ._driver import Driver, Halt
 from ._goals import Column, Goal, Projection
-from ._methods import BY_NAME, Learnt, Method, MethodFactory, Setup
+from ._methods import BY_NAME, Learnt, MethodFactory, Setup
 from ._methods.auto import Probe, successor, suits_two_stages
 from ._methods.cgmn import is_tall
 from ._result import Status
@@ -185,15 +185,13 @@ def _automatic(driver: Driver, columns: list[Column]) -> None:
         _allow_least_squares(columns)
     # A tall system with noise has no solution, and it would take a while to prove it.
     if not (setup.options.lstsq is True and is_tall(setup.operand)):
-        previous: Method | None = None
         if setup.learnt.method is None:
             driver.run(Probe, columns)
-            previous = driver.method
         hopeful = _open(columns)
         for column in hopeful:
             column.forbid_least_squares()
         while hopeful:
-            name, method = successor(setup, previous)
+            name, method = successor(setup, driver.method)
             hopeful = _exact(driver, method, hopeful)
-            setup.learnt.method, previous = name, driver.method
+            setup.learnt.method = name
     _least_squares(driver, "auto", _open(columns))

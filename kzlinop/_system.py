@@ -119,6 +119,6 @@ def default_maxiter(operand: Operand, bounded: bool) -> int:
     cost = operand.total_entries + 4 * m + 50
     if bounded:  # noisy data runs to the end, so that must come soon
         return min(max(200_000_000 // cost, 1000), 100_000)
-    if not isinstance(operand, Rows) or (operand.mapped and operand.team.alone):
+    if operand.calls_python and operand.team.alone:
         cost += 10_000  # for the Python in each iteration
     return max(10 * n, 1000, 4_000_000_000 // cost)

@@ -127,13 +127,15 @@ class Tracker:
         goal, method = self.goal, self.method
         if goal.best.at_floor:
             return Outcome.EXHAUSTED
-        if method.krylov or method.setup.bounds is not None:
+        if method.minimizes or method.setup.bounds is not None:
             return None
-        # Momentum magnifies rounding error, so a row method can stall above the floor.
         if goal.least_squares:
             tiny = estimate <= math.sqrt(self.eps) * self.first_estimate
             noise = goal.best.optimality * goal.best.norm <= goal.best.floor
             return Outcome.EXHAUSTED if tiny or noise else None
+        if method.krylov:
+            return None
+        # Momentum magnifies rounding error, so a row method can stall above the floor.
         if goal.best.norm <= math.sqrt(self.eps) * self.first.norm:
             return Outcome.EXHAUSTED
         if isinstance(goal, Column) and goal.hopeless:

@@ -8,6 +8,7 @@
 cdef struct Column:
     double gamma  # |s|**2
     double gamma_peak  # since s was last computed afresh
+    double recurred  # what the recurrence made of it in this iteration
     double first  # |r|**2 at the start
     double least  # and at its smallest
     double least_ratio
@@ -19,11 +20,11 @@ cdef class Cgls(Step):
     """One CG iteration for each armed column of a gauge.
 
     The steps given to `start` must set `q = C p, t = C^H q` and `s = C^H r`. Where other
-    processes hold more rows, `combine(v)` must sum `sums` and, unless v is None, the first
-    n entries of v over all of them.
+    processes hold more rows, `combine(sums, v)` must sum `sums` and, unless v is None, the
+    first n entries of v over all of them.
     """
 
-    cdef readonly cnp.ndarray x, p, s, t, r, q, e, sums
+    cdef readonly cnp.ndarray x, p, s, t, r, q, e
     cdef readonly Py_ssize_t iterations, refreshes
     cdef public double suspicion
     cdef Vectors X, P, S, T, R, Q, E
@@ -33,7 +34,7 @@ cdef class Cgls(Step):
     cdef Step normal, adjoint
     cdef object combine
     cdef bint alone
-    cdef cnp.ndarray store, column_store
+    cdef cnp.ndarray sums, store, column_store
     cdef Column* columns
     cdef double* first_sum
     cdef double* second_sum
@@ -112,7 +113,7 @@ cdef class Cgls(Step):
         self.update.measure(self.S, n, self.unknowns, self.second_sum)
         if not self.alone:
             with gil:
-                self.combine(self.s)
+                self.combine(self.sums, self.s)
         if self.shift:
             self.update.add(self.S, self.factors(self.shift, NULL), self.E, 0, n, NULL)
             self.update.measure(self.E, 0, n, self.first_sum)
@@ -136,7 +137,7 @@ cdef class Cgls(Step):
         self.update.measure(self.Q, 0, m, self.first_sum)
         if not self.alone:
             with gil:
-                self.combine(self.t)
+                self.combine(self.sums, self.t)
         if self.shift:
             self.update.add(
                 self.T, self.factors(self.shift * self.shift, NULL), self.P, 0, n, NULL
@@ -156,7 +157,7 @@ cdef class Cgls(Step):
         self.update.add(self.S, self.factor, self.T, n, self.unknowns, self.second_sum)
         if not self.alone:
             with gil:
-                self.combine(None)
+                self.combine(self.sums, None)
         self.update.add(self.S, self.factor, self.T, 0, n, self.second_sum)
         if self.shift:
             self.update.add(
@@ -164,7 +165,8 @@ cdef class Cgls(Step):
             )
         for j in range(self.size):
             column = self.columns + j
-            column.gamma_peak = max(column.gamma_peak, self.second_sum[j])
+            column.recurred = self.second_sum[j]
+            column.gamma_peak = max(column.gamma_peak, column.recurred)
             if self.active(j) and sqrt(self.first_sum[j]) > self.gauge.dials[j].residual_alarm:
                 stale |= self.second_sum[j] < fall * column.gamma_peak
         if stale:
@@ -176,7 +178,9 @@ cdef class Cgls(Step):
             column = self.columns + j
             self.factor[j] = 0
             if self.active(j):
-                self.factor[j] = self.second_sum[j] / column.gamma
+                # If the fresh s is not the one that p was built for, start again from it.
+                if fabs(self.second_sum[j] - column.recurred) <= 0.1 * column.recurred:
+                    self.factor[j] = self.second_sum[j] / column.gamma
                 column.gamma = self.second_sum[j]
                 self.judge(column, self.gauge.dials + j, self.first_sum[j])
         self.update.turn(self.X, self.alpha, self.P, self.S, self.factor, self.unknowns)
@@ -202,7 +206,8 @@ cdef class Cgls(Step):
         column.least_ratio = min(column.least_ratio, ratio)
         dial.residual, dial.optimality, dial.ending = sqrt(squared), ratio, RUNNING
         if not (squared <= 100 * column.least and column.gamma <= DBL_MAX):
-            dial.ending = DIVERGED  # in exact arithmetic the residual never rises
+            # In exact arithmetic the residual never rises.
+            dial.ending = EXHAUSTED if column.least < self.eps * column.first else DIVERGED
         elif squared <= self.eps * self.eps * column.first:
             dial.ending = EXHAUSTED
         elif column.least_ratio <= level and (

@@ -7,6 +7,7 @@
 
 #include <complex>
 #include <cstddef>
+#include <cstdint>
 #include <utility>
 
 #ifndef KZ_VECTOR_BYTES
@@ -187,6 +188,38 @@ using Strip = Pack<T, W, W::lanes == 1 ? int(KZ_VECTOR_BYTES / sizeof(T)) : 1>;
 
 // Four neighbouring columns of a sparse row.
 template <class T, class W> using Quad = Pack<T, W, 4>;
+
+// Two real entries of a sparse row, wherever their columns lie. Loads are what limits a
+// long row, and this takes both values, and both 32-bit indices, in one each.
+template <class R, class I> struct Duo {
+    typedef R V __attribute__((vector_size(2 * sizeof(R)), aligned(sizeof(R))));
+    V sum;
+
+    KZ_INLINE void clear() { sum = V{}; }
+    // sum += a[0:2] * x[columns[0:2]]
+    KZ_INLINE void gather(const R* a, const I* columns, const R* x) {
+        auto [i, j] = split(columns);
+        sum += *reinterpret_cast<const V*>(a) * V{x[i], x[j]};
+    }
+    KZ_INLINE Pack<R, One> total() const { return {{sum[0] + sum[1]}}; }
+    // x[columns[0:2]] -= a[0:2] * step
+    static KZ_INLINE void scatter(const R* a, const I* columns, R* x, Pack<R, One> step) {
+        auto [i, j] = split(columns);
+        V changed = V{x[i], x[j]} - *reinterpret_cast<const V*>(a) * step.v[0];
+        x[i] = changed[0], x[j] = changed[1];
+    }
+
+  private:
+    static KZ_INLINE std::pair<std::size_t, std::size_t> split(const I* columns) {
+        if constexpr (sizeof(I) == 4 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__) {
+            std::uint64_t both;
+            __builtin_memcpy(&both, columns, sizeof both);
+            return {std::uint32_t(both), both >> 32};
+        } else {
+            return {columns[0], columns[1]};
+        }
+    }
+};
 
 // Over neighbouring indices: how often one fails to exceed the last, and whether any lies
 // outside [0, n).

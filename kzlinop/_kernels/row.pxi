@@ -116,6 +116,36 @@ cdef inline void scatter_four(
     scatter[scalar, any_width](step, a + 3, x, cols[3])
 
 
+cdef inline Py_ssize_t dot_by_twos(
+    Pack[floating, One]* out, const floating* a, const integer* cols, Py_ssize_t count,
+    const floating* x,
+) noexcept nogil:
+    """The dot product of as many fours of entries as there are. Returns their number."""
+    cdef Duo[floating, integer] even, odd
+    cdef Py_ssize_t k = 0
+    even.clear()
+    odd.clear()
+    while k + 4 <= count:
+        even.gather(a + k, cols + k, x)
+        odd.gather(a + k + 2, cols + k + 2, x)
+        k += 4
+    out[0] = even.total() + odd.total()
+    return k
+
+
+cdef inline Py_ssize_t subtract_by_twos(
+    Pack[floating, One]* step, const floating* a, const integer* cols, Py_ssize_t count,
+    floating* x,
+) noexcept nogil:
+    cdef Duo[floating, integer] two
+    cdef Py_ssize_t k = 0
+    while k + 4 <= count:
+        two.scatter(a + k, cols + k, x, step[0])
+        two.scatter(a + k + 2, cols + k + 2, x, step[0])
+        k += 4
+    return k
+
+
 cdef inline void dot(
     Pack[scalar, any_width]* out,
     const scalar* a, const index* cols, Py_ssize_t count, const scalar* x, bint runs,
@@ -150,7 +180,9 @@ cdef inline void dot(
         s1.clear()
         s2.clear()
         s3.clear()
-        if (scalar is float or scalar is double) and runs:
+        if count < 16:
+            pass
+        elif (scalar is float or scalar is double) and runs:
             total.clear()
             while k + 4 <= count:
                 if cols[k + 3] - cols[k] == 3:
@@ -162,6 +194,8 @@ cdef inline void dot(
                     gather_two[scalar, any_width, index](&s0, &s1, a + k + 2, x, cols + k + 2)
                 k += 4
             s3 = total.total()
+        elif (scalar is float or scalar is double) and any_width is One:
+            k = dot_by_twos[scalar, index](&s3, a, cols, count, x)
         while k + 4 <= count:
             gather_two[scalar, any_width, index](&s0, &s1, a + k, x, cols + k)
             gather_two[scalar, any_width, index](&s2, &s3, a + k + 2, x, cols + k + 2)
@@ -197,7 +231,9 @@ cdef inline void subtract(
         for k in range(count):
             scatter[scalar, any_width](step, a + k, x, cols[k])
     else:
-        if (scalar is float or scalar is double) and runs:
+        if count < 16:
+            pass
+        elif (scalar is float or scalar is double) and runs:
             repeated.fill(step[0])
             while k + 4 <= count:
                 if cols[k + 3] - cols[k] == 3:
@@ -208,6 +244,8 @@ cdef inline void subtract(
                 else:
                     scatter_four[scalar, any_width, index](step, a + k, x, cols + k)
                 k += 4
+        elif (scalar is float or scalar is double) and any_width is One:
+            k = subtract_by_twos[scalar, index](step, a, cols, count, x)
         while k + 4 <= count:
             scatter_four[scalar, any_width, index](step, a + k, x, cols + k)
             k += 4

@@ -125,7 +125,7 @@ cdef bint mostly_runs(const Block* A, const integer* starts) noexcept nogil:
     cdef const integer* cols = <const integer*>A.columns
     cdef Py_ssize_t sample, row, k, fours = 0, runs = 0, switches = 0
     cdef bint run, previous = True
-    if A.entries < 12 * A.rows:
+    if A.entries < 16 * A.rows:
         return False
     for sample in range(min(A.rows, 24)):
         row = sample * A.rows // min(A.rows, 24)

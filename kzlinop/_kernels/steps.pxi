@@ -88,8 +88,8 @@ cdef class Gauge:
         return [column for column in range(self.size) if self.rings(column)]
 
     def drain(self):
-        """Each column's summed energy since the last call."""
-        energies = [self.dials[column].energy for column in range(self.size)]
+        """Each armed column's summed energy since the last call."""
+        energies = {column: self.dials[column].energy for column in self.armed()}
         for column in range(self.size):
             self.dials[column].energy = 0
         return energies

@@ -68,6 +68,12 @@ cdef extern from "lanes.h" namespace "kz" nogil:
         void fill(Pack[T, W])
         Pack[T, W] total()
 
+    cdef cppclass Duo[T, I]:
+        void clear()
+        void gather(const T*, const I*, const T*)
+        Pack[T, One] total()
+        void scatter(const T*, const I*, T*, Pack[T, One])
+
     cdef cppclass IndexTally[I]:
         int columns()
         void clear()

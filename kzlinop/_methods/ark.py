@@ -34,7 +34,7 @@ class Ark(RowAction):
             self.step = self.one_pass(self.warmup)
             self.first, self.last = warmup_passes(setup.maxiter)
             self.early = [self.gauge.read(column)[0] for column in range(len(starts))]
-            self.review_at, self.review = self.first or self.last, self._review_warmup
+            self.review_at = self.first or self.last
             return
         self.step = self.one_pass(self.kernel)
         if isinstance(lam, float):
@@ -44,7 +44,6 @@ class Ark(RowAction):
             usual = 1.0 if setup.options.sampling != "shuffle" else 0.85 if self.tiled else 0.7
             self.adaptive = AdaptiveLam(self.m, self.unknowns, usual, setup.learnt)
             self.saved = self.kernel.iterate()
-            self.review = self._review_adaptive
             self._follow_adaptive()
 
     def make_kernel(self) -> Accelerated:
@@ -56,7 +55,7 @@ class Ark(RowAction):
     def advance(self, limit: int) -> int:
         done = super().advance(int(min(limit, self.review_at - self.iterations)))
         if self.iterations == self.review_at:
-            self.review()
+            (self._review_adaptive if self.warmup is None else self._review_warmup)()
         return done
 
     def _follow_paper(self, lam: float) -> None:
@@ -87,9 +86,7 @@ class Ark(RowAction):
         self.review_at = self.iterations + self.adaptive.window
 
     def _review_adaptive(self) -> None:
-        energies = self.gauge.drain()
-        stable = self.adaptive.observe({column: energies[column] for column in self.gauge.armed()})
-        if not stable:
+        if not self.adaptive.observe(self.gauge.drain()):
             self.kernel.restart(self.saved)
         elif self.adaptive.improved and self.adaptive.leverage < 1:
             self.saved = self.kernel.iterate()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -75,7 +75,7 @@ class Work(NamedTuple):
     operations: float
 
 
-class Method(ABC):
+class Method:
     """Advances a correction from zero, for each of several right-hand sides.
 
     Each right-hand side is scaled by a power of two to a norm near 1, so that squares
@@ -107,7 +107,7 @@ class Method(ABC):
         self.iterations += done
         return done
 
-    def remember(self) -> None:  # noqa: B027
+    def remember(self) -> None:
         """Keep what this run found out, now that it has met a goal."""
 
     @abstractmethod
@@ -137,12 +137,14 @@ class Method(ABC):
         scaled: Array = self.lane(iterate, column)[: self.batch.n]
         return scaled * self.scales[column]
 
-    def load_weighted(self, out: Array, starts: Sequence[Start], weights: Array) -> list[float]:
-        """Fill `out` with the residuals of the weighted rows; return their scaled norms."""
+    def load_weighted(
+        self, out: Array, starts: Sequence[Start], weights: Array, order: Array | None = None
+    ) -> list[float]:
+        """Fill `out` with the residuals, in that order, times `weights`; return their norms."""
         operand = self.setup.operand
         norms = []
         for column, start in enumerate(starts):
-            weighted = start.residual * weights
+            weighted = weights * (start.residual if order is None else start.residual.take(order))
             norm = operand.norm(weighted)
             scale = power_of_two(norm)
             np.multiply(weighted, 1 / scale, out=self.lane(out, column), casting="same_kind")
@@ -157,4 +159,5 @@ MethodFactory = Callable[[Setup, Sequence[Start]], Method]
 def power_of_two(size: float, dtype: np.dtype[Any] | None = None) -> float:
     """The next one above `size` that, like its inverse, is a normal number of `dtype`."""
     limit = 126 if dtype is not None and dtype.char in "fF" else 1022
-    return math.ldexp(1, max(min(math.frexp(size)[1], limit), -limit))
+    exponent = math.frexp(size)[1]
+    return 2.0 ** (limit if exponent > limit else -limit if exponent < -limit else exponent)

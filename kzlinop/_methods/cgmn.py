@@ -36,16 +36,16 @@ def sweep_order(rows: Rows) -> Array | None:
     m = rows.shape[0]
     if not is_tall(rows) or m < 3 or rows.mapped:
         return None
-    run = 1 if rows.dense or rows.entries < 40_000 else 16
-    count = -(-m // run)
+    run = 1 if rows.dense or rows.entries < 40_000 or m < 1000 else 16
+    count = m // run
     stride = max(round(count * (3 - math.sqrt(5)) / 2), 1)
     while math.gcd(stride, count) != 1:
         stride += 1
-    order = np.arange(count) * stride % count
-    if run == 1:
-        return order
-    order = (order[:, None] * run + np.arange(run)).ravel()
-    return np.compress(order < m, order)
+    order = np.empty(m, np.intp)
+    firsts = np.arange(count) * stride % count * run
+    np.add(firsts[:, None], np.arange(run), out=order[: count * run].reshape(count, run))
+    order[count * run :] = np.arange(count * run, m)
+    return order
 
 
 class Cgmn(Krylov):
@@ -67,12 +67,9 @@ class Cgmn(Krylov):
         order = setup.learnt.order
         if order is None:
             order = setup.learnt.order = sweep_order(rows)
-        if order is None:
-            self.load_weighted(cg.q, starts, weights)
-        else:
-            weights = weights[order]
-            ordered = [start._replace(residual=start.residual[order]) for start in starts]
-            self.load_weighted(cg.q, ordered, weights)
+        if order is not None:
+            weights = weights.take(order)
+        self.load_weighted(cg.q, starts, weights, order)
 
         def sweep(rhs: Array | None, x: Array, start: Array | None, record: Array | None) -> Step:
             kernel = self.kernels.Sweep(batch, weights, rhs, damp, x, relax, start, record)

@@ -21,9 +21,9 @@ class Krylov(Method):
         combine = None
         if not team.alone:
 
-            def combine(vector: Array | None) -> None:
+            def combine(sums: Array, vector: Array | None) -> None:
                 shared = () if vector is None else (vector[:, : batch.n],)
-                team.add_up(self.cg.sums, *shared)
+                team.add_up(sums, *shared)
 
         self.cg = self.step = self.kernels.Cgls(batch, self.gauge, unknowns, shift, combine)
 

@@ -43,37 +43,40 @@ class AdaptiveLam:
         self.previous: dict[int, float] = {}
         self.least: dict[int, float] = {}
         self.improved = False
+        self._plan_window()
 
-    @property
-    def best(self) -> float:
-        return math.sqrt(self.lam / self.leverage)
-
-    @property
-    def window(self) -> int:
-        """Passes between reviews: enough for a fall by e, and for a fair sample."""
-        return math.ceil(max(1 / self.best, 32 / self.m))
+    def _plan_window(self) -> None:
+        self.best = math.sqrt(self.lam / self.leverage)
+        # Passes between reviews: enough for a fall by e, and for a fair sample.
+        self.window = math.ceil(max(1 / self.best, 48 / self.m))
 
     def observe(self, energies: dict[int, float]) -> bool:
         """Take each column's squared residuals, summed over a window. False if they rose."""
-        window = self.window
-        means = {column: energy / window for column, energy in energies.items()}
-        previous, self.previous = self.previous, means
-        least = {column: self.least.get(column, math.inf) for column in means}
-        bold = self.leverage < self.usual
-        if self.leverage < 1 and not all(means[j] <= least[j] * (1 if bold else 4) for j in means):
-            self.leverage = min(4 * self.leverage, self.usual) if bold else 1.0
-            self.lam = min(self.lam, 1 / self.leverage)
-            self.previous, self.least = {}, {}
-            return False
-        self.improved = all(means[j] <= least[j] for j in means)
-        self.least = {j: min(means[j], least[j]) for j in means}
+        rise = fall = 0.0
+        for column, energy in energies.items():
+            mean = energy / self.window
+            if not mean < math.inf:
+                rise = math.inf
+            elif mean > 0:
+                least = self.least.get(column, math.inf)
+                rise = max(rise, mean / least)
+                # An inconsistent column looks like λ = 0, so the fastest one decides. The
+                # driver ends a solve in which all are inconsistent.
+                fall = max(fall, self.previous.get(column, 0) / mean)
+                self.previous[column], self.least[column] = mean, min(mean, least)
+        self.improved = rise <= 1
 
-        # An inconsistent column looks like λ = 0, so the fastest one decides. The driver
-        # ends a solve in which all are inconsistent.
-        falls = [previous[j] / means[j] for j in previous if 0 < means.get(j, 0) < math.inf]
-        if falls:
-            rate = math.log(max(*falls, 1)) / (2 * window)
-            if rate < 0.8 * self.best:
-                self.lam = max(self.leverage * rate * (2 * self.best - rate), self.lam / 4)
-                self.previous = {}
-        return True
+        bold = self.leverage < self.usual
+        unstable = self.leverage < 1 and rise > (1 if bold else 4)
+        if unstable:
+            self.leverage = min(4 * self.leverage, self.usual) if bold else 1.0
+            self.least.clear()
+            self._change(min(self.lam, 1 / self.leverage))
+        elif fall and (rate := math.log(max(fall, 1)) / (2 * self.window)) < 0.8 * self.best:
+            self._change(max(self.leverage * rate * (2 * self.best - rate), self.lam / 4))
+        return not unstable
+
+    def _change(self, lam: float) -> None:
+        self.lam = lam
+        self.previous.clear()
+        self._plan_window()

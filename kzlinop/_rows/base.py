@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 BLOCK_ENTRIES = 1 << 19
 
 
-class Operand(ABC):
+class Operand:
     """A checked matrix of one working type, known at least by its products.
 
     In a team, `shape`, `entries` and vectors of length m are this member's share.
@@ -31,6 +31,7 @@ class Operand(ABC):
 
     entries: int
     frobenius: float  # the norm, or a lower bound on it
+    calls_python = False  # whether each product runs the caller's code
     origin: Any = None  # the operator that these rows were taken from, if any
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Any, team: Team):
@@ -100,7 +101,7 @@ class Operand(ABC):
     def reference_product(self, v: Array, adjoint: bool = False) -> Array:
         """This member's share of a product, in double precision and without the kernels."""
 
-    def recheck(self) -> None:  # noqa: B027
+    def recheck(self) -> None:
         """Raise if the caller has since made the matrix unsafe for the kernels."""
 
 
@@ -168,7 +169,8 @@ class Rows(Operand):
     def _inverse(self, norms: Array) -> Array:
         # A row whose inverse norm overflows counts as zero.
         smallest = 2.0**-126 if self.dtype.char in "fF" else 2.0**-1022
-        inverse: Array = np.divide(1, norms, out=np.zeros(len(norms)), where=norms >= smallest)
+        inverse: Array = 1 / norms
+        inverse[norms < smallest] = 0
         return inverse
 
     @lazy

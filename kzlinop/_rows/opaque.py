@@ -20,6 +20,7 @@ class Opaque(Operand):
     """Its norm is unknown, so `frobenius` is the largest gain seen in a product so far."""
 
     frobenius = 0.0
+    calls_python = True
 
     def __init__(self, operator: Any, dtype: np.dtype[Any], kernels: Any, team: Team) -> None:
         super().__init__(operator.shape, dtype, kernels, team)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class StreamedRows(Rows):
     """Reads every row once, for the norms and to learn how many fit in a block."""
 
-    mapped = True
+    mapped = calls_python = True
 
     def __init__(self, operator: RowOperator, dtype: np.dtype[Any], kernels: Any, team: Team):
         super().__init__(operator.shape, dtype, kernels, team)

@@ -1,0 +1,86 @@
+"""Problems by name, single passes, and timing beside a peer. The report shares these."""
+
+from __future__ import annotations
+
+import math
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import problems
+import scipy.sparse
+
+from kzlinop._methods import BY_NAME
+from kzlinop._options import Options
+from kzlinop._system import System
+
+GENERATED: dict[str, Callable[[], Any]] = {
+    "dense 500": lambda: problems.gaussian(500, 500),
+    "dense 3000": lambda: problems.gaussian(3000, 3000),
+    "dense 1000x800": lambda: problems.gaussian(1000, 800),
+    "power law 500": lambda: problems.power_law(500, 500, 0.75),
+    "sparse 1000x950": lambda: problems.sparse_gaussian(1000, 950, 0.08),
+    "banded": lambda: problems.banded(20_000, 30),
+}
+
+
+def matrix(name: str) -> Any:
+    """A generated or real matrix. asv skips a benchmark on `NotImplementedError`."""
+    if name in GENERATED:
+        return GENERATED[name]()
+    if not problems.matrix_folder():
+        raise NotImplementedError("KZLINOP_MATRICES is not set")
+    return problems.real_matrix(name)
+
+
+def race(*runners: Callable[[], object], seconds: float = 1.0, rounds: int = 3) -> list[float]:
+    """The best time of each. They take turns, so that a busy machine slows all alike."""
+    best = [math.inf] * len(runners)
+    end = time.perf_counter() + seconds
+    while rounds > 0 or time.perf_counter() < end:
+        rounds -= 1
+        for k, run in enumerate(runners):
+            turn_ends = time.perf_counter() + 0.02  # long enough to warm the caches
+            while (began := time.perf_counter()) < turn_ends:
+                run()
+                best[k] = min(best[k], time.perf_counter() - began)
+    return best
+
+
+def product_pair(A: Any) -> Callable[[], object]:
+    x, y, transpose = np.ones(A.shape[1], A.dtype), np.ones(A.shape[0], A.dtype), A.T
+    return lambda: (A @ x, transpose @ y)
+
+
+def one_iteration(A: Any, method: str, **options: Any) -> Callable[[], object]:
+    """A pass of a row method, with the drawing of its order, or a step of CG."""
+    b = problems.right_side(A).astype(A.dtype)
+    setup, _, (column,) = System(A).pose(b, None, Options(method=method, rng=0, **options))
+    setup.learnt.lam, setup.learnt.leverage = 1e-4, 1.0  # as late in a hard solve
+    with np.errstate(divide="ignore"):
+        running = BY_NAME[method](setup, [column.start()])
+    running.gauge.arm(0, -1, 0)
+    return running.step
+
+
+def pyamg_pass(A: Any) -> Callable[[], object]:
+    """PyAMG's cyclic Kaczmarz sweep, with its row norms prepared. A must be square CSR."""
+    try:
+        from pyamg.relaxation.relaxation import gauss_seidel_ne
+    except ImportError:
+        raise NotImplementedError("PyAMG is not installed") from None
+    x, b = np.zeros(A.shape[1]), problems.right_side(A)
+    inverse = 1 / scipy.sparse.linalg.norm(A, axis=1) ** 2
+    return lambda: gauss_seidel_ne(A, x, b, Dinv=inverse)
+
+
+def extra_bytes(action: Callable[[], object]) -> int:
+    """The peak of what the action allocates. The kernels allocate only through NumPy."""
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

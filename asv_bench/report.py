@@ -1,0 +1,30 @@
+"""Print the tables of docs/performance.md and docs/scaling.md.
+
+    KZLINOP_MATRICES=folder python asv_bench/report.py [table ...]
+
+Without the folder, only generated problems run.
+"""
+
+import argparse
+
+import benchmarks  # noqa: F401  (before NumPy, for the thread count)
+from tables import kernels, scaling, solves
+
+TABLES = {
+    "solve": solves.against_scipy,
+    "paper": solves.paper_problems,
+    "kernels": kernels.passes,
+    "columns": scaling.columns,
+    "threads": scaling.threads,
+    "parts": scaling.parts,
+    "mapped": scaling.mapped,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Print benchmark tables as Markdown.")
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; solve by default")
+    names = parser.parse_args().tables or ["solve"]
+    if unknown := set(names) - set(TABLES):
+        parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
+    for name in names:
+        TABLES[name]()
