@@ -66,22 +66,22 @@ def draws(rows, passes, *settings):
 
 
 def test_shuffles_are_uniform_permutations():
-    orders, counts = np.unique(draws([2, 3, 5, 7], 12_000, False, 4), axis=0, return_counts=True)
+    orders, counts = np.unique(draws([2, 3, 5, 7], 12_000, False, 0), axis=0, return_counts=True)
     assert len(orders) == 24
     assert np.all(np.sort(orders) == [2, 3, 5, 7])
     assert chisquare(counts).pvalue > 1e-3
 
 
 def test_tiled_shuffles_keep_neighbours_together():
-    orders = draws(range(103), 5, False, 10)
+    orders = draws(range(103), 5, False, 8)
     assert np.all(np.sort(orders) == np.arange(103))
-    assert np.all(np.count_nonzero(np.diff(orders // 10), axis=1) == 10)
-    assert len(np.unique(orders[:, 0] // 10)) > 1
+    assert np.all(np.count_nonzero(np.diff(orders // 8), axis=1) == 12)
+    assert len(np.unique(orders[:, 0] // 8)) > 1
 
 
 @pytest.mark.parametrize("odds", [None, np.array([9, 0.1, 1, 30, 2, 0.5, 1])])
 def test_draws_follow_their_odds(odds):
-    counts = np.bincount(draws(range(0, 14, 2), 8000, True, 7, odds).ravel())[::2]
+    counts = np.bincount(draws(range(0, 14, 2), 8000, True, 0, odds).ravel())[::2]
     expected = None if odds is None else odds / odds.sum() * 56_000
     assert chisquare(counts, expected).pvalue > 1e-3
 

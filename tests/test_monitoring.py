@@ -86,7 +86,7 @@ def test_history_leaves_out_its_own_cost(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "per_entry", "per_row", "per_column"),
-    [("rk", 4, 6, 0), ("ark", 8, 17, 0), ("cgnr", 4, 8, 8), ("cgmn", 8, 18, 8)],
+    [("rk", 4, 6, 0), ("ark", 8, 17, 0), ("cgnr", 4, 8, 8), ("cgmn", 8, 14, 6)],
 )
 def test_operations_follow_the_documented_formulas(name, per_entry, per_row, per_column):
     matrix = scipy.sparse.csr_array(random((90, 80), density=0.2))

@@ -44,7 +44,7 @@ class RowOrder:
             np.arange(m),
             np.random.SFC64(0),
             sampling in ("uniform", "norm"),
-            256 if sampling == "tiled" else m,
+            256 if sampling == "tiled" else 0,
             np.linspace(1, 9, m) if sampling == "norm" else None,
         )
 

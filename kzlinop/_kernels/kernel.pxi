@@ -19,7 +19,8 @@ cdef class Kernel(Tasks):
     cdef double cost  # of a row step beyond its entries, in entries
     cdef list alive
 
-    # An output that starts each pass as `initial` (or zero), with a copy for each part.
+    # An output with a copy for each further part. A pass starts them at zero, or if there
+    # is an `initial`, at that, which the output itself must hold already.
     cdef Vectors output, initial
     cdef Py_ssize_t length
     cdef Updater adder
@@ -127,7 +128,7 @@ cdef class Kernel(Tasks):
         if self.opens and self.round == 0 and self.output.data != NULL:
             if self.initial.data == NULL:
                 memset(share(self.output, &task), 0, self.output.group_bytes)
-            else:
+            elif task.part:
                 memcpy(
                     share(self.output, &task), share(self.initial, &task), self.output.group_bytes
                 )

@@ -95,8 +95,8 @@ template <class T, class W, int Columns = 1> struct Pack {
     KZ_INLINE void clip(const T* lower, const T* upper) {
         KZ_EACH(i, count) {
             V low = read(lower, i), high = read(upper, i);
-            v[i] = v[i] < low ? low : v[i];
-            v[i] = v[i] > high ? high : v[i];
+            v[i] = low > v[i] ? low : v[i];
+            v[i] = high < v[i] ? high : v[i];
         }
     }
 

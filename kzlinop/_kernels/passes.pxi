@@ -128,8 +128,9 @@ cdef class Projections(RowSteps):
 cdef class Sweep(RowSteps):
     """One Kaczmarz sweep by each part, with `weights` and `rhs` listed in the rows' order.
 
-    A forward sweep starts from `start` and writes its steps to `record`. A backward one
-    starts from zero, and leaves the sum of the parts' vectors in `x`.
+    A forward sweep writes its steps to `record`. It starts from zero, or from `start`, of
+    which `x` must be a copy. A backward one starts from zero, and leaves the sum of the
+    parts' vectors in `x`.
     """
 
     cdef SweepJob job

@@ -174,24 +174,27 @@ class CachedMomentum(Accelerated):
         cycle: int,
     ) -> None: ...
 
+_Combine = Callable[[Array, Array | None], None] | None
+
 class Cgls(Step):
     x: Array
     p: Array
     s: Array
-    t: Array
     r: Array
     q: Array
-    e: Array
     iterations: int
-    refreshes: int
+    adjoints: int
     suspicion: float
-    def __init__(
-        self,
-        batch: Batch,
-        gauge: Gauge,
-        unknowns: int,
-        shift: float,
-        combine: Callable[[Array, Array | None], None] | None,
-    ) -> None: ...
-    def start(self, normal: Step, adjoint: Step) -> None: ...
+    def __init__(self, batch: Batch, gauge: Gauge, unknowns: int, combine: _Combine) -> None: ...
     def quotients(self, column: int) -> tuple[float, float]: ...
+
+class TwoPassCgls(Cgls):
+    def start(self, forward: Step, adjoint: Step) -> None: ...
+    def iterate(self) -> Array: ...
+
+class OnePassCgls(Cgls):
+    t: Array
+    e: Array
+    def __init__(self, batch: Batch, gauge: Gauge, combine: _Combine, shift: float) -> None: ...
+    def start(self, forward: Step, adjoint: Step) -> None: ...
+    def iterate(self) -> Array: ...

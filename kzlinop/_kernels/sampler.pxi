@@ -36,16 +36,17 @@ cdef inline Py_ssize_t below(Draws* draws, Py_ssize_t bound) noexcept nogil:
 cdef class Sampler(Step):
     """Writes a new pass to `order`: a permutation of `rows`, or draws from them.
 
-    A permutation keeps each `tile` of neighbouring rows together, and shuffles both the
-    tiles and the rows in each. The draws are uniform, or in proportion to `odds`. The
-    bit generator must be this object's own, as it is used without its lock.
+    A permutation with a `tile` (a power of two) keeps that many neighbours together. It
+    shuffles the tiles, and orders each by one shared shuffle and a mask of its own. The
+    draws are uniform, or in proportion to `odds`. The bit generator must be this object's
+    own, as it is used without its lock.
     """
 
     cdef readonly cnp.ndarray order
     cdef object owner
     cdef bitgen_t* generator
     cdef Sampling sampling
-    cdef Py_ssize_t[::1] drawn, rows, alias, tiles
+    cdef Py_ssize_t[::1] drawn, rows, alias, tiles, pattern
     cdef Py_ssize_t tile
     cdef double[::1] keep
 
@@ -59,10 +60,16 @@ cdef class Sampler(Step):
         self.drawn = self.order
         self.rows = rows.copy()
         self.sampling = UNIFORM if replace else SHUFFLE
-        self.tile = max(tile, 1)
-        self.tiles = new_zeros((self.rows.shape[0] + self.tile - 1) // self.tile, cnp.NPY_INTP)
-        for k in range(self.tiles.shape[0]):
-            self.tiles[k] = k * self.tile
+        if tile < 0 or tile & (tile - 1):
+            raise ValueError("a tile must be a power of two, or 0 for none")
+        self.tile = tile
+        if tile:
+            self.tiles = new_zeros((self.rows.shape[0] + tile - 1) // tile, cnp.NPY_INTP)
+            self.pattern = new_zeros(tile, cnp.NPY_INTP)
+            for k in range(self.tiles.shape[0]):
+                self.tiles[k] = k * tile
+            for k in range(tile):
+                self.pattern[k] = k
         if odds is not None:
             if not replace or odds.shape[0] != self.rows.shape[0]:
                 raise ValueError("the odds do not fit the rows")
@@ -108,17 +115,35 @@ cdef class Sampler(Step):
             out[k] = out[other]
             out[other] = value
 
+    cdef void shuffle_tiles(self) noexcept nogil:
+        cdef Draws draws = Draws(self.generator, 0, 0)
+        cdef Py_ssize_t k, j, mask, count, tile = self.tile
+        cdef Py_ssize_t* out = &self.drawn[0]
+        cdef Py_ssize_t* pattern = &self.pattern[0]
+        cdef const Py_ssize_t* rows
+        self.shuffle(&self.tiles[0], &self.tiles[0], self.tiles.shape[0])
+        self.shuffle(pattern, pattern, tile)
+        for k in range(self.tiles.shape[0]):
+            rows = &self.rows[self.tiles[k]]
+            count = min(tile, self.rows.shape[0] - self.tiles[k])
+            if count < tile:
+                self.shuffle(rows, out, count)
+            else:
+                mask = below(&draws, tile)
+                for j in range(tile):
+                    out[j] = rows[pattern[j] ^ mask]
+            out += count
+
     cdef int run(self) except -1 nogil:
         cdef Draws draws = Draws(self.generator, 0, 0)
-        cdef Py_ssize_t k, other, count, done = 0, size = self.drawn.shape[0]
+        cdef Py_ssize_t k, other, size = self.drawn.shape[0]
         if size == 0:
             return 0
         if self.sampling == SHUFFLE:
-            self.shuffle(&self.tiles[0], &self.tiles[0], self.tiles.shape[0])
-            for k in range(self.tiles.shape[0]):
-                count = min(self.tile, size - self.tiles[k])
-                self.shuffle(&self.rows[self.tiles[k]], &self.drawn[done], count)
-                done += count
+            if self.tile:
+                self.shuffle_tiles()
+            else:
+                self.shuffle(&self.rows[0], &self.drawn[0], size)
             return 0
         for k in range(size):
             other = below(&draws, size)

@@ -14,17 +14,17 @@ cdef struct SweepJob:
     bint by_position  # whether weights, rhs and record follow the order, not the rows
 
 
-cdef inline void clip(
-    const SweepJob* job, const Task* task, const index* cols, Py_ssize_t count, scalar* x,
-    width* _width,
+cdef inline void subtract_and_clip(
+    Pack[scalar, width]* step, const scalar* a, const index* cols, Py_ssize_t count, scalar* x,
+    const scalar* lower, const scalar* upper,
 ) noexcept nogil:
-    cdef const scalar* lower = <const scalar*>share(job.lower, task)
-    cdef const scalar* upper = <const scalar*>share(job.upper, task)
-    cdef Pack[scalar, width] value
+    cdef Pack[scalar, width] value, entry
     cdef Py_ssize_t k, j
     for k in range(count):
-        j = (k if index is Dense else cols[k]) * value.lanes()
+        j = (k if index is Dense else <Py_ssize_t>cols[k]) * value.lanes()
         value.load(x + j)
+        entry.spread(a + k)
+        value.subtract_conjugate_product(entry, step[0])
         value.clip(lower + j, upper + j)
         value.store(x + j)
 
@@ -110,10 +110,13 @@ cdef inline void sweep_rows(
         if paired:
             pending[half] = s
             half ^= 1
+        elif bounded:
+            subtract_and_clip[scalar, width, index](
+                &s, a, cols, count, x,
+                <const scalar*>share(job.lower, &task), <const scalar*>share(job.upper, &task),
+            )
         else:
             subtract[scalar, width, index](&s, a, cols, count, x, task.A.runs)
-            if bounded:
-                clip(job, &task, cols, count, x, _width)
         position += task.direction
     if paired:
         finish_pairs[scalar, width](&pair, &task, pending, x)

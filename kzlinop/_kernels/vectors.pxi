@@ -5,10 +5,11 @@ cdef enum Update:
     MEASURE  # sums += |u|**2
     ADD  # u += a * v;  sums += |u|**2
     TURN  # u += a * v;  v = w + b * v
+    TURN_AND_COPY  # the same, and then w = v
 
 
 cdef void update_reals(
-    Update kind, floating* u, floating* v, const floating* w, Py_ssize_t count,
+    Update kind, floating* u, floating* v, floating* w, Py_ssize_t count,
     const double* a, const double* b, double* sums, int lanes, int period,
 ) noexcept nogil:
     cdef floating[16] a_pattern, b_pattern, squares
@@ -18,7 +19,7 @@ cdef void update_reals(
     cdef int shift = period != lanes
     for j in range(16):
         a_pattern[j] = 0 if kind == MEASURE else a[(j & (period - 1)) >> shift]
-        b_pattern[j] = b[(j & (period - 1)) >> shift] if kind == TURN else 0
+        b_pattern[j] = b[(j & (period - 1)) >> shift] if kind >= TURN else 0
         totals[j] = 0
     a_pack.load(a_pattern)
     b_pack.load(b_pattern)
@@ -45,7 +46,10 @@ cdef void update_reals(
                 v_pack.load(v + k)
                 w_pack.load(w + k)
                 (u_pack + v_pack.times(a_pack)).store(u + k)
-                (w_pack + v_pack.times(b_pack)).store(v + k)
+                v_pack = w_pack + v_pack.times(b_pack)
+                v_pack.store(v + k)
+                if kind == TURN_AND_COPY:
+                    v_pack.store(w + k)
                 k += 16
         total.store(squares)
         for j in range(16):
@@ -53,8 +57,10 @@ cdef void update_reals(
     for j in range(count - k):
         if kind != MEASURE:
             u[k + j] += a_pattern[j] * v[k + j]
-        if kind == TURN:
+        if kind >= TURN:
             v[k + j] = w[k + j] + b_pattern[j] * v[k + j]
+        if kind == TURN_AND_COPY:
+            w[k + j] = v[k + j]
         totals[j] += <double>u[k + j] * u[k + j]
     for j in range(16):
         sums[(j & (period - 1)) >> shift] += totals[j]
@@ -123,7 +129,9 @@ cdef class Updater(Tasks):
         self.apply(start, stop, sums)
 
     cdef void turn(
-        self, Vectors u, const double* a, Vectors v, Vectors w, const double* b, Py_ssize_t stop
+        self, Vectors u, const double* a, Vectors v, Vectors w, const double* b, Py_ssize_t stop,
+        bint copy,
     ) noexcept nogil:
-        self.kind, self.u, self.v, self.w, self.a, self.b = TURN, u, v, w, a, b
+        self.kind = TURN_AND_COPY if copy else TURN
+        self.u, self.v, self.w, self.a, self.b = u, v, w, a, b
         self.apply(0, stop, NULL)

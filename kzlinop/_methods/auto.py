@@ -1,8 +1,8 @@
 """The choices of `method="auto"`, from shape, structure and observed progress.
 
 Start with cgnr, and stay while it is about to finish. Otherwise hand over to cgmn,
-unless A is not tall and its rows share a direction, which sweeps handle badly. Then use
-ark if many singular values are large, and cgnr on unit rows if only a few are.
+unless A is not tall and either is dense or has rows that share a direction, which sweeps
+handle badly. Then use ark if many singular values are large, and otherwise cgnr on unit rows.
 """
 
 from __future__ import annotations
@@ -110,7 +110,7 @@ class Survey(ScaledCgnr):
         done = super().advance(1)
         self.seen.append(max(self.cg.quotients(column)[1] for column in self.gauge.armed()))
         undivided = self.batch.parts == 1 and self.setup.operand.team.alone  # as ARK must be
-        if self.iterations == 3 and max(self.seen) <= COHERENT:
+        if self.iterations == 3 and max(self.seen) <= COHERENT and not self.setup.rows.mostly_full:
             self.successor, self.resigned = "cgmn", True
         elif self.iterations == 8 and statistics.median(self.seen[3:]) > MANY_LARGE and undivided:
             self.successor, self.resigned = "ark", True
@@ -132,7 +132,7 @@ def successor(setup: Setup, resigned: Method | None) -> tuple[str, MethodFactory
     if resigned is None:
         name = setup.learnt.method
     elif isinstance(resigned, Probe):
-        if not is_tall(rows) and resigned.largest_eigenvalue > COHERENT:
+        if not is_tall(rows) and (rows.mostly_full or resigned.largest_eigenvalue > COHERENT):
             return "cgnr", Survey
         name = "cgmn"
     else:

@@ -17,10 +17,10 @@ import numpy as np
 from .._rows import Operand, Rows
 from .._typing import Array
 from .base import Setup, Start, Work
-from .krylov import Krylov
+from .krylov import Krylov, combiner
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Step
+    from .._kernels.portable import Step, TwoPassCgls
 
 
 def is_tall(operand: Operand) -> bool:
@@ -52,7 +52,7 @@ class Cgmn(Krylov):
     """With a `suspicion`, it calls a system inconsistent on far less evidence."""
 
     name = "cgmn"
-    readings = 2
+    cg: TwoPassCgls
 
     def __init__(
         self, setup: Setup, starts: Sequence[Start], relax: float = 0.0, suspicion: float = 0.0
@@ -61,8 +61,12 @@ class Cgmn(Krylov):
         relax = relax or setup.options.relax
         m, n = rows.shape
         batch = rows.batch(len(starts), setup.workers)
-        super().__init__(setup, batch, n + m if damp else n)
-        cg, weights = self.cg, rows.weights(damp)
+        super().__init__(setup, batch)
+        cg = self.kernels.TwoPassCgls(
+            batch, self.gauge, n + m if damp else n, combiner(rows.team, n)
+        )
+        self.step = self.cg = cg
+        weights = rows.weights(damp)
         cg.suspicion = suspicion
         order = setup.learnt.order
         if order is None:
@@ -71,20 +75,19 @@ class Cgmn(Krylov):
             weights = weights.take(order)
         self.load_weighted(cg.q, starts, weights, order)
 
-        def sweep(rhs: Array | None, x: Array, start: Array | None, record: Array | None) -> Step:
-            kernel = self.kernels.Sweep(batch, weights, rhs, damp, x, relax, start, record)
+        def sweep(rhs: Array | None, start: Array | None, record: Array | None) -> Step:
+            kernel = self.kernels.Sweep(batch, weights, rhs, damp, cg.s, relax, start, record)
             return rows.bind(kernel, order)
 
         # The steps from zero towards b are the negative of C's right-hand side.
-        sweep(cg.q, cg.t, None, cg.r)()
+        sweep(cg.q, None, cg.r)()
         np.negative(cg.r, out=cg.r)
-        cg.start(
-            self.kernels.Chain(sweep(None, cg.t, cg.p, cg.q), sweep(cg.q, cg.t, None, None)),
-            sweep(cg.r, cg.s, None, None),
-        )
+        cg.start(forward=sweep(None, cg.p, cg.q), adjoint=sweep(cg.r, None, None))
 
     def work(self) -> Work:
-        passes, operations = super().work()
+        operand = self.setup.operand
+        m, sweeps = operand.total_rows, 2 * self.iterations + 1
+        vectors = (20 if self.setup.options.damp else 6) * m + 6 * self.batch.n
         return Work(
-            passes + 1, operations + 4 * self.setup.operand.total_entries
-        )  # the first sweep
+            sweeps, sweeps * (4 * operand.total_entries + 4 * m) + self.iterations * vectors
+        )

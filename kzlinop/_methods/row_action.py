@@ -39,7 +39,7 @@ class RowAction(Method):
             if sampling == "norm":
                 weights = self.weights[self.order]
                 odds = (weights.min() / weights) ** 2
-            tile = TILE if self.tiled else self.m
+            tile = TILE if self.tiled else 0
             self.sampler = self.kernels.Sampler(
                 self.order, setup.bit_generator(), sampling != "shuffle", tile, odds
             )

@@ -158,6 +158,10 @@ class Rows(Operand):
         self.frobenius = self.team.norm(self.kernels.norm(self.norms))
         require_finite("A", self.frobenius)
 
+    @property
+    def mostly_full(self) -> bool:
+        return 2 * self.total_entries > self.total_rows * self.shape[1]
+
     def weights(self, damp: float) -> Array:
         """The inverse norms of the rows of [A, damp * I]; 0 for zero rows."""
         return self._inverse(np.hypot(self.norms, damp)) if damp else self._weights

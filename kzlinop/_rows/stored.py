@@ -58,11 +58,18 @@ class StoredRows(Rows):
         count = self.shape[0] if order is None else len(order)
         if parts == 1 or self.dense or count == 0:
             return kernel.aim(self.matrix, order, even_cuts(0, count, parts))
-        # Balance the parts by entries, with each row itself counted as a few.
-        lengths = np.diff(self.arrays[2])
-        load = np.cumsum((lengths if order is None else lengths[order]) + 4, dtype=np.int64)
+        # Balance the parts by entries. A sample of the rows is enough for that.
+        every = max(count // (1024 * parts), 1)
+        offsets = self.arrays[2]
+        if order is None:
+            load = offsets[every::every] + 4 * np.arange(every, count + 1, every)
+        else:
+            sample = order[::every]
+            load = np.cumsum(offsets[sample + 1] - offsets[sample] + 4, dtype=np.int64)
         inner = np.searchsorted(load, load[-1] * np.arange(1, parts) // parts, side="right")
-        return kernel.aim(self.matrix, order, [0, *inner.tolist(), count])
+        return kernel.aim(
+            self.matrix, order, [0, *np.minimum(inner * every, count).tolist(), count]
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Any]]:
         m, n = self.shape
