@@ -6,6 +6,7 @@ Without the folder, only generated problems run.
 """
 
 import argparse
+from functools import partial
 
 import benchmarks  # noqa: F401  (before NumPy, for the thread count)
 from tables import kernels, scaling, solves
@@ -23,7 +24,10 @@ TABLES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Print benchmark tables as Markdown.")
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; solve by default")
-    names = parser.parse_args().tables or ["solve"]
+    parser.add_argument("--plot", metavar="PNG", help="also draw the main set's speed-ups")
+    args = parser.parse_args()
+    TABLES["solve"] = partial(solves.against_scipy, args.plot)
+    names = args.tables or ["solve"]
     if unknown := set(names) - set(TABLES):
         parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
     for name in names:

@@ -32,7 +32,7 @@ b = clean + sigma * np.random.default_rng(0).standard_normal(len(clean))
 level = sigma * np.sqrt(len(b))
 
 # A small relaxation averages the noise of many rays.
-result = kzlinop.solve(A, b, bounds=(0, None), relax=0.1, rtol=0, atol=level, maxiter=200, rng=0)
+result = kzlinop.solve(A, b, bounds=(0, None), relax=0.3, rtol=0, atol=level, maxiter=200, rng=0)
 print(result.message)
 
 began = time.perf_counter()

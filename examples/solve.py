@@ -6,6 +6,8 @@ python examples/solve.py [matrix [rhs]] [--rtol 1e-8] [--out x.npy]
 from __future__ import annotations
 
 import argparse
+import codecs
+import io
 import sys
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,12 @@ def read(path: Path) -> Any:
             return scipy.sparse.load_npz(path)
         if path.suffix.lower() == ".npy":
             return np.load(path)
+        with path.open("rb") as file:
+            start = file.read(3)
+        # Some editors add a byte-order mark, which SciPy's reader rejects.
+        if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            text = path.read_text("utf-8-sig" if start == codecs.BOM_UTF8 else "utf-16")
+            return scipy.io.mmread(io.BytesIO(text.encode()))
         return scipy.io.mmread(path)
     except Exception as error:  # the readers raise many kinds
         sys.exit(f"cannot read {path} as Matrix Market, .npz or .npy: {error}")

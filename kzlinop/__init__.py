@@ -1,5 +1,8 @@
 """Solve ``A @ x = b`` by accelerated randomized Kaczmarz and its relatives."""
 
+from importlib import metadata as _metadata
+
+from . import mpi
 from ._api import ark, solve
 from ._compare import compare
 from ._comparison import Comparison
@@ -7,6 +10,16 @@ from ._result import Result, Status
 from ._rows import RowOperator
 from ._solver import Solver
 
-__version__ = "0.1.0"
+__version__ = _metadata.version("kzlinop")
 
-__all__ = ["Comparison", "Result", "RowOperator", "Solver", "Status", "ark", "compare", "solve"]
+__all__ = [
+    "Comparison",
+    "Result",
+    "RowOperator",
+    "Solver",
+    "Status",
+    "ark",
+    "compare",
+    "mpi",
+    "solve",
+]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from ._goals import Column, Goal
@@ -51,41 +52,50 @@ class Driver:
             elif goal not in self._goals:
                 self._goals.append(goal)
         outcomes = [Outcome.RESIGNED] * len(goals)
-        checkpoint = max(64 if method.krylov else 8, patience)
+        # Unasked readings come at doubling intervals, and later where passes are cheap.
+        checkpoint = max(64 if method.krylov else 32 if method.burst > 5000 else 8, patience)
         burst, maxiter, monitor = method.burst, self.setup.maxiter, self.monitor
         halt = None
 
-        while True:
+        while not (halt or method.resigned):
             at_checkpoint = method.iterations == checkpoint
-            due = list(trackers) if at_checkpoint else method.gauge.ringing()
-            if halt or method.resigned:
-                self._wind_up(halt)
-                return [
-                    Outcome.MET if g.status else o for g, o in zip(goals, outcomes, strict=True)
-                ]
-            corrections = method.iterate() if due else None
-            for j in due:
-                assert corrections is not None
-                if outcome := trackers[j].check(corrections, at_checkpoint):
-                    outcomes[j] = outcome
-                    if outcome is Outcome.MET:
-                        method.remember()
-                    method.gauge.disarm(j)
-                    del trackers[j]
-            if not trackers:
-                return outcomes
             if at_checkpoint:
                 checkpoint *= 2
+            pause = self._check(at_checkpoint, outcomes)
+            if not trackers:
+                return outcomes
 
-            limit = min(checkpoint - method.iterations, maxiter - self.iterations, burst)
+            limit = min(
+                min(pause, checkpoint) - method.iterations, maxiter - self.iterations, burst
+            )
             if monitor.active:
                 limit = min(limit, monitor.next_look - self.iterations)
-            self.iterations += method.advance(limit)
+            self.iterations += method.advance(int(limit))
             self.lam = method.lam
             if monitor.active:
                 halt = monitor.look(self)
             if self.iterations == maxiter:
                 halt = halt or Status.MAXITER
+        self._wind_up(halt)
+        return [Outcome.MET if goal.status else o for goal, o in zip(goals, outcomes, strict=True)]
+
+    def _check(self, at_checkpoint: bool, outcomes: list[Outcome]) -> float:
+        """Take the readings that are due. Returns the iteration of the next."""
+        method = self.method
+        assert method is not None
+        ringing, corrections, pause = method.gauge.ringing(), None, math.inf
+        for j, tracker in list(self._trackers.items()):
+            if at_checkpoint or j in ringing or tracker.read_by <= method.iterations:
+                corrections = method.iterate() if corrections is None else corrections
+                if outcome := tracker.check(corrections, at_checkpoint):
+                    outcomes[j] = outcome
+                    if outcome is Outcome.MET:
+                        method.remember()
+                    method.gauge.disarm(j)
+                    del self._trackers[j]
+                    continue
+            pause = min(pause, tracker.read_by)
+        return pause
 
     def _wind_up(self, halt: Status | None) -> None:
         """Take a last reading for every goal; on a halt, end the solve."""
@@ -93,7 +103,7 @@ class Driver:
         corrections = self.method.iterate()
         for tracker in self._trackers.values():
             reading = tracker.goal.assess(tracker.iterate(corrections), quick=not halt)
-            if halt and reading.norm < float("inf"):
+            if halt and reading.norm < math.inf:
                 tracker.goal.best = reading  # the caller gets the iterate that it saw last
         if halt:
             for column in self.columns:

@@ -193,5 +193,6 @@ def _automatic(driver: Driver, columns: list[Column]) -> None:
         while hopeful:
             name, method = successor(setup, driver.method)
             hopeful = _exact(driver, method, hopeful)
-            setup.learnt.method = name
+            if not hopeful:
+                setup.learnt.method = name
     _least_squares(driver, "auto", _open(columns))

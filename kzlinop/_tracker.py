@@ -60,6 +60,7 @@ class Tracker:
         self.goal, self.method, self.column = goal, method, column
         self.eps = method.setup.operand.eps
         self.witness: Witness | None = None
+        self.read_by: float = math.inf  # an iteration, whatever the gauge says
         self.first = self.at_checkpoint = self.at_mark = goal.best
         self.first_estimate = self.mark_estimate = method.gauge.read(column)[0]
         self._arm(goal.best, self.first_estimate, None)
@@ -96,6 +97,14 @@ class Tracker:
         optimality_alarm = 0.0
         if not method.minimizes:
             gap = min(gap, optimality_gap)
+            # Noise puts a floor under the estimate, which may then never reach the alarm.
+            # So keep reading near the tolerance, or if that looks like a noise level.
+            noisy = (
+                method.setup.bounds is not None
+                or method.setup.options.atol == self.goal.tolerance > 0
+            )
+            near = gap < 3 or (noisy and method.iterations < 16)
+            self.read_by = method.iterations + 1 + method.iterations // 16 if near else math.inf
             if gap > 1000:
                 gap /= 30  # estimate and truth drift apart, so look once more on the way
         elif self.goal.least_squares:

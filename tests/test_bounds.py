@@ -60,3 +60,14 @@ def test_float32_stays_inside_float64_bounds():
 def test_refusals(changes):
     with pytest.raises(ValueError, match="bounds"):
         solve(**{"A": np.eye(2), "b": [1, 1], "bounds": (0, 1), **changes})
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("share", [1.3, 1.6, 3])
+def test_a_solve_stops_on_first_reaching_the_noise_level(bounds, share):
+    level = share * np.linalg.norm(noise)
+    options = {"method": "rk", "relax": 0.1, "bounds": bounds, "history": True, "rng": 0}
+    result = solve(A, A @ image + noise, atol=level, **options)
+    first = 1 + np.argmax(result.history.residual_norm <= level)
+    assert result.status is Status.CONVERGED
+    assert result.iterations <= first + first // 16

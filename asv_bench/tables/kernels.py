@@ -33,7 +33,8 @@ def _kaczmarz_algorithms_step(A: Any) -> float:
 def passes() -> None:
     header(
         "A pass ÷ a product pair (and GB/s of A)",
-        "matrix", "pair µs", *KERNELS, "read GB/s", "PyAMG ÷ cyclic", "kaczmarz-algorithms ÷ cyclic",
+        "matrix", "pair µs", *KERNELS, "read GB/s",
+        "PyAMG ÷ cyclic", "kaczmarz-algorithms ÷ cyclic",
     )  # fmt: skip
     for name in (
         *if_present("raefsky2", "wang4", "illc1850", "lp_pds_10"),

@@ -22,7 +22,9 @@ def ours(A: Any, b: Any, rtol: float, **options: Any) -> peers.Runner:
     return run
 
 
-def _table(title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool = False) -> None:
+def _table(
+    title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool = False
+) -> dict[str, float]:
     fourth = '`lstsq="auto"` ms' if lstsq else "scaled `lsqr` ×"
     header(
         title,
@@ -35,7 +37,7 @@ def _table(title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool
         "direct ms",
         "method",
     )
-    speedups = []
+    speedups = {}
     for name, A, b, rtol in cases:
         options = {"lstsq": True} if lstsq else {}
         runners = [
@@ -48,7 +50,7 @@ def _table(title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool
             runners.append(peers.iterative(peers.run_scaled_lsqr, A, b, rtol, False))
         *scipy_times, auto, cgnr, other = race(*runners, seconds=3)
         peer, direct = min(scipy_times), peers.direct(A, b, rtol, lstsq)
-        speedups.append((peer / auto, peer / other, peer / cgnr))
+        speedups[name] = peer / auto, peer / other, peer / cgnr
         row(
             name,
             milliseconds(peer),
@@ -59,16 +61,34 @@ def _table(title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool
             "" if direct is None else milliseconds(race(direct, seconds=0.2, rounds=2)[0]),
             runners[2]().method,
         )
-    auto, other, cgnr = map(mean, zip(*speedups, strict=True))
+    auto, other, cgnr = map(mean, zip(*speedups.values(), strict=True))
     row("geometric mean", "", "", f"**{auto}**", "" if lstsq else other, cgnr, "", "")
+    return {name: ratios[0] for name, ratios in speedups.items()}
 
 
-def against_scipy() -> None:
+def _draw(speedups: dict[str, float], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    names = sorted(speedups, key=speedups.__getitem__)
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    ax = figure.subplots()
+    bars = ax.barh(names, [speedups[name] - 1 for name in names], left=1, color="#4a7fb5")
+    ax.bar_label(bars, [f"{speedups[name]:.1f}×" for name in names], padding=3, fontsize=9)
+    ax.set(xscale="log", xlabel="speed-up of solve over the faster of lsqr and lsmr, to 1e-8")
+    ax.set_xticks([1, 2, 5, 10, 20, 50, 100], ["1", "2", "5", "10", "20", "50", "100"])
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+
+
+def against_scipy(plot: str | None = None) -> None:
     def consistent(name: str, A: Any) -> tuple[str, Any, Any, float]:
         return name, A, problems.right_side(A), 1e-8
 
     if names := if_present(*problems.MAIN_SET):
-        _table("Main set", (consistent(name, problems.real_matrix(name)) for name in names))
+        cases = (consistent(name, problems.real_matrix(name)) for name in names)
+        speedups = _table("Main set", cases)
+        if plot:
+            _draw(speedups, plot)
         noisy = [
             (name, problems.real_matrix(name), problems.published_rhs(name), 1e-8)
             for name in problems.LEAST_SQUARES_SET

@@ -40,11 +40,12 @@ cdef inline void step_pair(
     cdef const scalar* a0 = <const scalar*>pair.rows[0]
     cdef const scalar* a1 = <const scalar*>pair.rows[1]
     cdef Strip[scalar, width] u_step0, u_step1, d_step0, d_step1, u0, u1, d0, d1, value
-    cdef Strip[scalar, width] old0, old1, new0, new1
+    cdef Strip[scalar, width] old0, old1, new0, new1, other
     cdef Strip[scalar, One] first, second, cross
     cdef Pack[scalar, One] first_entry, second_entry, cross_rest
     cdef Pack[scalar, width] u_rest0, u_rest1, d_rest0, d_rest1
     cdef Py_ssize_t j, k = 0, span = value.columns(), lanes = u.lanes()
+    cdef Py_ssize_t ahead = min(<Py_ssize_t>(2048 // sizeof(scalar)), n)
     u_step0.fill(u[0])
     u_step1.fill(u[1])
     d_step0.fill(d[0])
@@ -58,27 +59,33 @@ cdef inline void step_pair(
 
     while k + span <= n:
         if far and k * sizeof(scalar) % 64 == 0:
-            prefetch_far(pair.following[0], k * sizeof(scalar))
-            prefetch_far(pair.following[1], k * sizeof(scalar))
+            # Stay a fixed distance ahead, on into the next pair.
+            if k + ahead < n:
+                prefetch(a0, (k + ahead) * sizeof(scalar))
+                prefetch(a1, (k + ahead) * sizeof(scalar))
+            else:
+                prefetch(pair.following[0], (k + ahead - n) * sizeof(scalar))
+                prefetch(pair.following[1], (k + ahead - n) * sizeof(scalar))
         old0.spread(p0 + k)
         old1.spread(p1 + k)
-        new0.spread(a0 + k)
-        new1.spread(a1 + k)
-        if width is One:
-            cross.subtract_conjugate_product(new0, new1)
         value.load(U + k * lanes)
         value.subtract_conjugate_product(old0, u_step0)
         value.subtract_conjugate_product(old1, u_step1)
+        if both:
+            other.load(D + k * lanes)
+            other.subtract_conjugate_product(old0, d_step0)
+            other.subtract_conjugate_product(old1, d_step1)
+        new0.spread(a0 + k)
+        new1.spread(a1 + k)
         value.store(U + k * lanes)
         u0.add_product(new0, value)
         u1.add_product(new1, value)
         if both:
-            value.load(D + k * lanes)
-            value.subtract_conjugate_product(old0, d_step0)
-            value.subtract_conjugate_product(old1, d_step1)
-            value.store(D + k * lanes)
-            d0.add_product(new0, value)
-            d1.add_product(new1, value)
+            other.store(D + k * lanes)
+            d0.add_product(new0, other)
+            d1.add_product(new1, other)
+        if width is One:
+            cross.subtract_conjugate_product(new0, new1)
         k += span
     for j in range(k, n):
         scatter[scalar, width](u, p0 + j, U, j)
@@ -115,9 +122,11 @@ cdef inline void start_pair(
     Pack[scalar, width]* u, scalar* U, Pack[scalar, width]* d, scalar* D, bint both,
 ) noexcept nogil:
     next_pair(pair, task, position, U)
-    step_pair[scalar, width](
-        pair, task.A.n, overlap, u, U, d, D, both, out_of_cache(task, sizeof(scalar))
-    )
+    cdef bint far = out_of_cache(task, sizeof(scalar))
+    if scalar is double and width is One and not far:
+        step_pair[scalar, width](pair, task.A.n, overlap, u, U, d, D, both, False)
+    else:
+        step_pair[scalar, width](pair, task.A.n, overlap, u, U, d, D, both, far)
 
 
 cdef void correct_by_entries(

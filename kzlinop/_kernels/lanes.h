@@ -249,16 +249,9 @@ template <class I> struct IndexTally {
     }
 };
 
-// Integer arithmetic, because the address may lie past the end of the array.
-KZ_INLINE const void* offset(const void* base, std::ptrdiff_t bytes) {
-    return reinterpret_cast<const void*>(reinterpret_cast<std::size_t>(base) + bytes);
-}
 KZ_INLINE void prefetch(const void* base, std::ptrdiff_t bytes) {
-    __builtin_prefetch(offset(base, bytes));
-}
-// Into the second-level cache only.
-KZ_INLINE void prefetch_far(const void* base, std::ptrdiff_t bytes) {
-    __builtin_prefetch(offset(base, bytes), 0, 2);
+    // Integer arithmetic, because the address may lie past the end of the array.
+    __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::size_t>(base) + bytes));
 }
 
 }  // namespace kz

@@ -68,11 +68,16 @@ cdef inline Py_ssize_t prefetch_rows(
 
 
 cdef inline bint far_apart(const Task* task, Py_ssize_t itemsize) noexcept nogil:
-    """Whether the rows come in an order, from a sparse matrix too large for the cache."""
-    return (
-        task.order != NULL and task.origin < 0 and task.A.layout != DENSE
-        and task.A.entries * itemsize > 300_000
-    )
+    """Whether rows of a sparse matrix that is too large for the cache come scattered."""
+    if task.order == NULL or task.origin >= 0 or task.A.layout == DENSE:
+        return False
+    if task.A.entries * itemsize < 300_000 or (task.stop - task.first) * task.direction < 32:
+        return False
+    cdef Py_ssize_t k, neighbours = 0
+    cdef const Py_ssize_t* order = task.order + min(task.first, task.stop + 1)
+    for k in range(16):
+        neighbours += order[k + 1] == order[k] + 1
+    return neighbours < 12
 
 
 cdef inline bint lean_loops(scalar* _scalar, index* _index, width* _width) noexcept nogil:

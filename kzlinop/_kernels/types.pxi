@@ -82,7 +82,6 @@ cdef extern from "lanes.h" namespace "kz" nogil:
         bint outside()
 
     void prefetch(const void*, Py_ssize_t)
-    void prefetch_far(const void*, Py_ssize_t)
 
 ctypedef float complex complex64
 ctypedef double complex complex128

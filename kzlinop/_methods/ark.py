@@ -43,7 +43,7 @@ class Ark(RowAction):
             # A permutation is steadier than independent draws, and bears more momentum.
             usual = 1.0 if setup.options.sampling != "shuffle" else 0.85 if self.tiled else 0.7
             self.adaptive = AdaptiveLam(self.m, self.unknowns, usual, setup.learnt)
-            self.saved = self.kernel.iterate()
+            self.saved = self.kernel.iterate() if self.adaptive.bold else None
             self._follow_adaptive()
 
     def make_kernel(self) -> Accelerated:
@@ -86,9 +86,12 @@ class Ark(RowAction):
         self.review_at = self.iterations + self.adaptive.window
 
     def _review_adaptive(self) -> None:
+        # A bold guess can blow up within one window, so the last good iterate is kept.
         if not self.adaptive.observe(self.gauge.drain()):
-            self.kernel.restart(self.saved)
-        elif self.adaptive.improved and self.adaptive.leverage < 1:
+            self.kernel.restart(self.kernel.iterate() if self.saved is None else self.saved)
+        if not self.adaptive.bold:
+            self.saved = None
+        elif self.adaptive.improved:
             self.saved = self.kernel.iterate()
         self._follow_adaptive()
 

@@ -54,7 +54,8 @@ class Setup:
     def bit_generator(self) -> np.random.BitGenerator:
         """A private stream, which neither a callback nor another thread can draw from."""
         if self.stream is None:
-            seeds = np.random.default_rng(self.options.rng).bit_generator.random_raw(2)
+            rng = self.options.rng
+            seeds = None if rng is None else np.random.default_rng(rng).bit_generator.random_raw(2)
             self.stream = np.random.SFC64(seeds)
         return self.stream
 
@@ -135,7 +136,7 @@ class Method:
 
     def correction(self, iterate: Array, column: int) -> Array:
         scaled: Array = self.lane(iterate, column)[: self.batch.n]
-        return scaled * self.scales[column]
+        return np.multiply(scaled, self.scales[column], dtype=scaled.dtype)
 
     def load_weighted(
         self, out: Array, starts: Sequence[Start], weights: Array, order: Array | None = None

@@ -36,7 +36,7 @@ def sweep_order(rows: Rows) -> Array | None:
     m = rows.shape[0]
     if not is_tall(rows) or m < 3 or rows.mapped:
         return None
-    run = 1 if rows.dense or rows.entries < 40_000 or m < 1000 else 16
+    run = 1 if rows.dense or rows.entries < 40_000 or m < 2048 else min(m // 128, 64)
     count = m // run
     stride = max(round(count * (3 - math.sqrt(5)) / 2), 1)
     while math.gcd(stride, count) != 1:

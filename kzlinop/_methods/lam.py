@@ -46,6 +46,7 @@ class AdaptiveLam:
         self._plan_window()
 
     def _plan_window(self) -> None:
+        self.bold = self.leverage < self.usual
         self.best = math.sqrt(self.lam / self.leverage)
         # Passes between reviews: enough for a fall by e, and for a fair sample.
         self.window = math.ceil(max(1 / self.best, 48 / self.m))
@@ -66,10 +67,9 @@ class AdaptiveLam:
                 self.previous[column], self.least[column] = mean, min(mean, least)
         self.improved = rise <= 1
 
-        bold = self.leverage < self.usual
-        unstable = self.leverage < 1 and rise > (1 if bold else 4)
+        unstable = self.leverage < 1 and rise > (1 if self.bold else 4)
         if unstable:
-            self.leverage = min(4 * self.leverage, self.usual) if bold else 1.0
+            self.leverage = min(4 * self.leverage, self.usual) if self.bold else 1.0
             self.least.clear()
             self._change(min(self.lam, 1 / self.leverage))
         elif fall and (rate := math.log(max(fall, 1)) / (2 * self.window)) < 0.8 * self.best:

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._arrays import as_array, working_type
 from .._team import Team
-from .._typing import Array
 from .base import Operand, Rows
 from .opaque import Opaque
 from .products import apply
@@ -74,7 +73,9 @@ class Source:
         if self.matrix is None:
             return self.shape, self.dtype, apply(self.operator, probe).tobytes()
         if isinstance(self.matrix, np.ndarray):
-            product: Array = np.einsum("ij,j->i", self.matrix, probe)
+            # einsum is slower, but converts a little at a time.
+            usable = self.matrix.dtype == self.dtype and self.matrix.flags.forc
+            product = self.matrix @ probe if usable else np.einsum("ij,j->i", self.matrix, probe)
             return self.shape, self.dtype, product.tobytes()
         check_structure(self.matrix)
         # Rows used in place must not outlive the arrays that A held when they were made.
