@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import problems
@@ -15,7 +15,6 @@ import kzlinop
 from . import paper_operations
 
 FLOOR = 1e-12  # a run stops here, and counts as staying here
-MARK = 1e-8  # the relative residual at which the printed numbers are read
 CG_FIRST = 20  # iterations of CG before the hybrid turns to ARK
 
 
@@ -55,17 +54,23 @@ def _mean_curve(A: Any, passes: int, runs: int, density: float, options: dict[st
     return Curve(residual, np.arange(passes + 1.0), np.cumsum([0, *costs]), seconds)
 
 
-def _figure(
-    cases: list[tuple[str, Any, float, int]], names: list[str], runs: int, clock: bool
-) -> Figure:
-    """A row of panels for each (title, matrix, density, passes)."""
+class Case(NamedTuple):
+    title: str
+    A: Any
+    passes: int
+    density: float = 1.0
+    rk_passes: int = 0  # if RK, being cheaper, gets more
+    mark: float = 1e-8  # the relative residual at which the printed numbers are read
+
+
+def _figure(cases: list[Case], names: list[str], runs: int, clock: bool) -> Figure:
+    """A row of panels for each case."""
     fields = {"passes": "passes over A", "operations": "operations, by the paper's count"}
     if clock:
         fields["seconds"] = "seconds"
     figure = Figure(figsize=(4.4 * len(fields), 3 * len(cases)), layout="constrained")
-    for axes, (title, A, density, passes) in zip(
-        figure.subplots(len(cases), len(fields)), cases, strict=True
-    ):
+    for axes, case in zip(figure.subplots(len(cases), len(fields)), cases, strict=True):
+        title, A = case.title, case.A
         least = problems.least_eigenvalue(A)
         variants: dict[str, dict[str, Any]] = {
             "RK": {"method": "rk"},
@@ -78,8 +83,9 @@ def _figure(
         }
         print(f"  {title}, λmin = {least:.2g}")
         for name in names:
-            curve = _mean_curve(A, passes, runs, density, variants[name])
-            _report(name, curve)
+            passes = (name == "RK" and case.rk_passes) or case.passes
+            curve = _mean_curve(A, passes, runs, case.density, variants[name])
+            _report(name, curve, case.mark)
             shown = curve.residual > 10 * FLOOR
             for ax, field in zip(axes, fields, strict=True):
                 ax.semilogy(getattr(curve, field)[shown], curve.residual[shown], label=name)
@@ -90,8 +96,8 @@ def _figure(
     return figure
 
 
-def _report(name: str, curve: Curve) -> None:
-    reached = curve.residual <= MARK
+def _report(name: str, curve: Curve, mark: float) -> None:
+    reached = curve.residual <= mark
     k = int(np.argmax(reached)) if reached.any() else -1
     print(
         f"    {name:20} residual {curve.residual[k]:.0e} after {curve.passes[k]:6.0f} passes, "
@@ -103,7 +109,7 @@ DENSE = ["RK", "ARK(λmin)", "ARK(0)", "ARK(warm-up)"]
 
 
 def _dense(m: int, sizes: dict[int, int], runs: int) -> Figure:
-    cases = [(f"{m} × {n}", problems.gaussian(m, n), 1.0, passes) for n, passes in sizes.items()]
+    cases = [Case(f"{m} × {n}", problems.gaussian(m, n), passes) for n, passes in sizes.items()]
     return _figure(cases, DENSE, runs, clock=False)
 
 
@@ -118,8 +124,8 @@ def dense_large(runs: int, shrink: int) -> Figure:
 def sparse(runs: int, shrink: int) -> Figure:
     m, n = 1000 // shrink, 950 // shrink
     cases = [
-        (f"δ = {d}", problems.sparse_gaussian(m, n, d), d, 1500 // shrink)
-        for d in (0.8, 0.08, 0.01)
+        Case(f"δ = {d}", problems.sparse_gaussian(m, n, d), passes // shrink, d, rk // shrink, 1e-4)
+        for d, passes, rk in [(0.8, 700, 1200), (0.08, 1200, 6000), (0.01, 1500, 12_000)]
     ]
     return _figure(cases, ["RK", "ARK(warm-up)", "SARK(warm-up)"], runs, clock=True)
 
@@ -127,7 +133,7 @@ def sparse(runs: int, shrink: int) -> Figure:
 def against_cg(runs: int, shrink: int) -> Figure:
     n = 500 // shrink
     cases = [
-        (f"α = {a}", problems.power_law(n, n, a), 1.0, passes)
+        Case(f"α = {a}", problems.power_law(n, n, a), passes)
         for a, passes in {0.5: 200, 0.75: 600, 0.9: 1200}.items()
     ]
     return _figure(cases, [*DENSE, "CG", "CG, then ARK(λmin)"], runs, clock=True)

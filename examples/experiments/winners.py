@@ -32,22 +32,26 @@ def measured(A: Any, density: float, lam: float, runs: int) -> tuple[int, int]:
     """The winner by the paper's count for the passes really taken, and by the clock."""
     b, totals = problems.right_side(A), np.zeros((2, len(METHODS)))
     for seed in range(runs):
-        for k, method in enumerate(METHODS):
+        maxiter = None
+        for k in (1, 2, 0):
+            method = METHODS[k]
             result = kzlinop.solve(
                 A, b, method=method, lam="auto" if method == "rk" else lam, sampling="uniform",
-                rtol=1e-6, lstsq=False, rng=seed,
+                rtol=1e-6, maxiter=maxiter, lstsq=False, rng=seed,
             )  # fmt: skip
-            if not result.success:
+            if not (result.success or maxiter):
                 raise RuntimeError(result.message)
+            # At 15 times ARK's passes, RK has lost by either measure at these densities.
+            maxiter = maxiter or 15 * result.iterations
             totals[:, k] += result.iterations * paper_operations(method, density, 1), result.elapsed
     by_count, by_clock = totals.argmin(axis=1)
     return by_count, by_clock
 
 
 def draw(runs: int, shrink: int) -> Figure:
-    n = 300 if shrink == 1 else 100
+    n = 200 if shrink == 1 else 100
     points = []
-    for density in np.geomspace(0.03, 1, 6 if shrink == 1 else 2):
+    for density in np.geomspace(0.04, 1, 6 if shrink == 1 else 2):
         # Taller Gaussian matrices have a larger λ_min, of about (sqrt(m / n) - 1)².
         for target in np.geomspace(0.002, 1.5, 6 if shrink == 1 else 2):
             A = problems.sparse_gaussian(round(n * (1 + np.sqrt(target)) ** 2), n, density)
