@@ -74,11 +74,10 @@ def _refine(
             if outcome is Outcome.MET:
                 continue
             hopeless = not goal.least_squares and isinstance(goal, Column) and goal.hopeless
+            restartable = outcome in (Outcome.EXHAUSTED, Outcome.DIVERGED)
             if hopeless and outcome is Outcome.EXHAUSTED:
                 failures.append((goal, Outcome.INCONSISTENT))
-            elif outcome in (Outcome.EXHAUSTED, Outcome.DIVERGED) and goal.best.improves(
-                start, 0.7
-            ):
+            elif restartable and goal.best.improves(start, 0.7):
                 again.append(goal)
             else:
                 failures.append((goal, outcome))

@@ -164,7 +164,7 @@ cdef class Accelerated(RowSteps):
 
     cdef int set_vectors(self, double rows, bint side_by_side) except -1:
         cdef Batch batch = self.batch
-        cdef Py_ssize_t group
+        cdef Py_ssize_t group, gap, size = self.unknowns, entry = batch.lanes * batch.itemsize
         self.rows = rows
         self.base.system = self.system
         self.base.length = self.unknowns
@@ -172,13 +172,16 @@ cdef class Accelerated(RowSteps):
             batch.groups * sizeof(Schedule), cnp.NPY_UINT8
         )
         if side_by_side:
-            both = batch.zeros(2 * self.unknowns)
+            both = batch.zeros(2 * size)
             self.U, self.D = both[:, ::2], both[:, 1::2]
-            self.base.U = self.hold(both, 2 * self.unknowns, True)
+            self.base.U = self.hold(both, 2 * size, True)
         else:
-            self.U, self.D = batch.zeros(self.unknowns), batch.zeros(self.unknowns)
-            self.base.U = self.hold(self.U, self.unknowns, True)
-            self.base.D = self.hold(self.D, self.unknowns, True)
+            # Half a page apart, or the CPU mistakes loads from D for stores to U.
+            gap = size + ((2048 - size * entry) & 4095) // entry
+            both = batch.zeros(gap + size)
+            self.U, self.D = both[:, :size], both[:, gap:]
+            self.base.U = self.base.D = self.hold(both, gap + size, True)
+            self.base.D.data += gap * entry
         for group in range(batch.groups):
             self.base.schedules[group].c = 1
         self.follow_paper(0)
