@@ -18,6 +18,7 @@ common_args = cpp.get_supported_arguments(
   '-fno-strict-aliasing',
   '-ffp-contract=fast',
   '-Wno-psabi',
+  '-Wno-unused-function',
   '-Wno-unused-but-set-variable',
 ) + [
   '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION',
