@@ -176,7 +176,7 @@ cdef class Accelerated(RowSteps):
             self.U, self.D = both[:, ::2], both[:, 1::2]
             self.base.U = self.hold(both, 2 * size, True)
         else:
-            # Half a page apart, or the CPU mistakes loads from D for stores to U.
+            # Half a page apart, so that loads from D never look like stores to U.
             gap = size + ((2048 - size * entry) & 4095) // entry
             both = batch.zeros(gap + size)
             self.U, self.D = both[:, :size], both[:, gap:]
