@@ -52,9 +52,9 @@ class Driver:
             elif goal not in self._goals:
                 self._goals.append(goal)
         outcomes = [Outcome.RESIGNED] * len(goals)
-        # Unasked readings come at doubling intervals, and later where passes are cheap.
-        checkpoint = max(64 if method.krylov else 32 if method.burst > 5000 else 8, patience)
         burst, maxiter, monitor = method.burst, self.setup.maxiter, self.monitor
+        # Unasked readings come at doubling intervals, and later where passes are cheap.
+        checkpoint = max(64 if method.krylov else 32 if burst > 5000 else 8, patience)
         halt = None
 
         while not (halt or method.resigned):

@@ -32,6 +32,11 @@ class Reading:
     optimality: float = math.inf  # |Aᴴr| / (|A|_F |r|), where it was taken
     doubt: float = 0.0  # above 1, r may yet belong to a system that has a solution
 
+    @staticmethod
+    def worst(x: Array, residual: Array) -> Reading:
+        """For an x that overflowed, or is not yet read. Any finite reading beats it."""
+        return Reading(x, residual, math.inf, math.inf, 0.0)
+
     def beats(self, other: Reading) -> bool:
         if self.optimality < math.inf and abs(self.norm - other.norm) <= 1e-3 * other.norm:
             return self.optimality < other.optimality
@@ -91,7 +96,7 @@ class Column(Goal):
             x = x0
         self.x0 = x
         if x is x0 or not zero_allowed:
-            self.best = Reading(x, b, math.inf, math.inf, 0.0)
+            self.best = Reading.worst(x, b)
             self.assess(x)
             if self.best.norm == math.inf:
                 raise ValueError("A @ x0 overflows; start from a smaller x0")
@@ -137,7 +142,7 @@ class Column(Goal):
         operand, workers = self.operand, self.setup.workers
         size = operand.kernels.norm(x)
         if not size < math.inf:
-            return Reading(x, self.b, math.inf, math.inf, 0.0)
+            return Reading.worst(x, self.b)
         self.products += 1
         if careful:
             r = self.b - operand.reference_product(x)
@@ -147,7 +152,7 @@ class Column(Goal):
         if self.damp:
             norm = math.hypot(plain, self.damp * operand.kernels.norm(x - self.x0))
         if not norm < math.inf:
-            return Reading(x, self.b, math.inf, math.inf, 0.0)
+            return Reading.worst(x, self.b)
         floor = (
             4 * operand.eps * (math.hypot(operand.frobenius_bound, self.damp) * size + self.b_norm)
         )
@@ -227,7 +232,7 @@ class Projection(Goal):
             self.rtol = min(self.rtol, column.best.optimality / column.best.doubt / 2)
         self.tolerance = column.tolerance / self.scale / 2
         self.reachable = max(self.tolerance, adjoint.eps / 4)
-        self.best = Reading(self.r, self.r, math.inf, math.inf, 0.0)
+        self.best = Reading.worst(self.r, self.r)
         self.assess(np.zeros_like(self.r))
 
     def start(self) -> Start:
@@ -239,7 +244,7 @@ class Projection(Goal):
         self.products += 1
         norm, size = self.adjoint.norm(rest), self.adjoint.norm(gradient)
         if not size < math.inf:
-            return Reading(x, gradient, math.inf, math.inf, 0.0)
+            return Reading.worst(x, gradient)
         optimality = size / self.adjoint.frobenius / norm if size else 0.0
         reading = Reading(x, gradient, norm, norm, 4 * self.adjoint.eps, optimality)
         if norm <= self.tolerance or optimality <= self.rtol:

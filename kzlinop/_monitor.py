@@ -11,7 +11,7 @@ import numpy as np
 
 from ._lazy import lazy
 from ._options import Options
-from ._result import History, Status
+from ._result import SUCCESS, History, Status
 from ._team import Team
 from ._typing import Array
 
@@ -88,7 +88,7 @@ class ProgressBar:
 
     @staticmethod
     def _share(column: Column, norm: float, first: float) -> float:
-        if column.status in (Status.CONVERGED, Status.LEAST_SQUARES):
+        if column.status in SUCCESS:
             return 1.0
         share = 0.0
         if first > norm > 0 and first > column.reachable:
