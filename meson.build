@@ -25,7 +25,7 @@ numpy = declare_dependency(
 install_subdir(
   'kzlinop',
   install_dir: py.get_install_dir(),
-  exclude_directories: ['_kernels', '__pycache__', '_methods/__pycache__', '_rows/__pycache__'],
+  exclude_directories: ['_kernels', '__pycache__'],
   install_tag: 'python-runtime',
 )
 subdir('kzlinop/_kernels')

@@ -6,8 +6,8 @@ from . import mpi
 from ._api import ark, solve
 from ._compare import compare
 from ._comparison import Comparison
+from ._operators import RowOperator
 from ._result import Result, Status
-from ._rows import RowOperator
 from ._solver import Solver
 
 __version__ = _metadata.version("kzlinop")

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._arrays import require_finite
 from ._lazy import lazy
 from ._methods import Setup, Start
 from ._methods.base import power_of_two
+from ._operators import Rows
+from ._operators.arrays import require_finite
 from ._result import Status
-from ._rows import Rows
 from ._typing import Array
 
 
@@ -168,7 +168,7 @@ class Column(Goal):
         self.products += 1
         if careful:
             gradient = operand.reference_product(unit, adjoint=True)
-            operand.team.add_up(gradient)
+            operand.comm.add_up(gradient)
         else:
             gradient = operand.adjoint(unit, self.setup.workers)
         if self.damp:
@@ -200,7 +200,7 @@ class Column(Goal):
         rows = self.operand
         if self.damp or not isinstance(rows, Rows):
             return False
-        if rows.team.alone and not len(rows.zero_rows):
+        if rows.comm.serial and not len(rows.zero_rows):
             return False
         return rows.norm(self.b[rows.zero_rows]) > self.tolerance
 

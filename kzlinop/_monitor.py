@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._lazy import lazy
+from ._operators.communicator import Communicator
 from ._options import Options
 from ._result import SUCCESS, History, Status
-from ._team import Team
 from ._typing import Array
 
 if TYPE_CHECKING:
@@ -121,21 +121,23 @@ class Monitor:
         self.next_look = 1
         self.cut_off = False
 
-    def open(self, columns: Sequence[Column], vector: bool, team: Team, errors: Any) -> None:
+    def open(
+        self, columns: Sequence[Column], vector: bool, comm: Communicator, errors: Any
+    ) -> None:
         """`errors` is the caller's NumPy error state, for the callback to run in."""
         options = self.options
-        self.vector, self.team, self.errors = vector, team, errors
+        self.vector, self.comm, self.errors = vector, comm, errors
         every = options.callback is not None or options.history
         measured = self.recording
         self.active = every or measured or options.progress
-        if not team.alone:
+        if not comm.serial:
             # A true residual takes every member, so all measure if any may want to.
             measured |= options.progress or (every and options.callback_type == "state")
-            wishes = team.gather((every, measured, self.active))
+            wishes = comm.gather((every, measured, self.active))
             every, measured, self.active = map(any, zip(*wishes, strict=True))
         self.every, self.measured = every, measured
         if options.progress:
-            team.guard(lambda: self._open_bar(columns))
+            comm.guard(lambda: self._open_bar(columns))
 
     def _open_bar(self, columns: Sequence[Column]) -> None:
         self.bar = ProgressBar()
@@ -165,8 +167,8 @@ class Monitor:
 
         stopped: list[bool] = []
         if self.options.callback is not None:
-            self.team.guard(lambda: stopped.append(self._call_back(driver, xs, norms)))
-        if any(self.team.gather(any(stopped))):
+            self.comm.guard(lambda: stopped.append(self._call_back(driver, xs, norms)))
+        if any(self.comm.gather(any(stopped))):
             return Status.STOPPED
         self.cut_off = bool(self.records) and self.records[-1][-1] > self.operation_limit
         return Status.MAXITER if self.cut_off else None

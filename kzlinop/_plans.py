@@ -12,8 +12,8 @@ from ._goals import Column, Goal, Projection
 from ._methods import BY_NAME, Learnt, MethodFactory, Setup
 from ._methods.auto import Probe, successor, suits_two_stages
 from ._methods.cgmn import is_tall
+from ._operators import Rows
 from ._result import Status
-from ._rows import Rows
 from ._tracker import Outcome
 
 G = TypeVar("G", bound=Goal)

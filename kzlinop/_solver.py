@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._monitor import Monitor
+from ._operators import Rows, Source
 from ._options import Options
 from ._result import Result
-from ._rows import Rows, Source
 from ._system import System
 
 

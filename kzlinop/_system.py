@@ -7,35 +7,35 @@ from typing import Any
 import numpy as np
 
 from . import _kernels
-from ._arrays import as_bounds, as_columns, split_columns, working_type
 from ._driver import Driver
 from ._goals import Column
 from ._methods import Learnt, Setup
 from ._methods.auto import narrowed, worthwhile_workers
 from ._monitor import Monitor
+from ._operators import Operator, Rows, Source
+from ._operators.arrays import as_bounds, as_columns, split_columns, working_type
+from ._operators.communicator import SERIAL, Communicator
 from ._options import Options
 from ._plans import carry_out
 from ._report import make_result
 from ._result import Result
-from ._rows import Operand, Rows, Source
-from ._team import ALONE, Team
 from ._typing import Array
 
 
 class System:
-    def __init__(self, A: Any, team: Team = ALONE) -> None:
+    def __init__(self, A: Any, comm: Communicator = SERIAL) -> None:
         self.source = Source(A)
-        self.team = team
+        self.comm = comm
         self.kernels = _kernels.active
-        self._operands: dict[np.dtype[Any], Operand] = {}
+        self._operands: dict[np.dtype[Any], Operator] = {}
         self._learnt: dict[tuple[np.dtype[Any], float], Learnt] = {}
 
-    def operand(self, dtype: np.dtype[Any], need_rows: bool, workers: int) -> Operand:
+    def operand(self, dtype: np.dtype[Any], need_rows: bool, workers: int) -> Operator:
         """A in that working type, prepared on first use."""
         operand = self._operands.get(dtype)
         if operand is None or (need_rows and not isinstance(operand, Rows)):
-            operand = self.team.together(
-                lambda: self.source.prepare(dtype, need_rows, self.kernels, self.team, workers)
+            operand = self.comm.together(
+                lambda: self.source.prepare(dtype, need_rows, self.kernels, self.comm, workers)
             )
             operand.measure()
             self._operands[dtype] = operand
@@ -48,20 +48,20 @@ class System:
             setup, method, columns = self.pose(b, x0, options)
             driver = Driver(setup, columns, monitor)
             try:
-                monitor.open(columns, setup.vector, self.team, errors)
+                monitor.open(columns, setup.vector, self.comm, errors)
                 carry_out(driver, method)
                 result = make_result(driver, "cgnr" if method == "auto" else method)
             finally:
                 monitor.close()
-        self.team.gather(None)  # raises whatever a member is still holding
+        self.comm.gather(None)  # raises whatever a member is still holding
         return result
 
     def pose(self, b: Any, x0: Any, options: Options) -> tuple[Setup, str, list[Column]]:
         """Check and prepare everything. Returns the method to run, which may be "auto"."""
-        team = self.team
-        b, x0, dtype = team.together(lambda: self.checked(b, x0))
-        dtype = team.common_type(dtype)
-        bs, x0s = team.together(lambda: _columns(b, x0, dtype))
+        comm = self.comm
+        b, x0, dtype = comm.together(lambda: self.checked(b, x0))
+        dtype = comm.common_type(dtype)
+        bs, x0s = comm.together(lambda: _columns(b, x0, dtype))
         bounds = None
         if options.bounds is not None:
             bounds = as_bounds(options.bounds, self.source.shape[1], dtype)
@@ -69,10 +69,10 @@ class System:
         names = options.candidates(b.ndim == 2)
         workers = options.threads
         # Rows are worth recovering from an operator only where cgnr may not run.
-        operand = self.operand(dtype, "cgnr" not in names or not team.alone, workers)
+        operand = self.operand(dtype, "cgnr" not in names or not comm.serial, workers)
         if options.method == "auto":
             workers = worthwhile_workers(operand, len(bs), workers)
-        workers = min(*team.gather(workers), max(operand.total_rows, len(bs), 1))
+        workers = min(*comm.gather(workers), max(operand.total_rows, len(bs), 1))
         learnt = self._learnt.setdefault((dtype, options.damp), Learnt())
         maxiter = options.maxiter or default_maxiter(operand, bounds is not None)
         setup = Setup(operand, options, maxiter, workers, learnt, bounds, b.ndim == 1)
@@ -113,12 +113,12 @@ def _columns(
     return bs, x0s if len(x0s) == len(bs) else x0s * len(bs)
 
 
-def default_maxiter(operand: Operand, bounded: bool) -> int:
+def default_maxiter(operand: Operator, bounded: bool) -> int:
     """SciPy's 10 n, or more where iterations are cheap: some seconds' worth in all."""
     m, n = operand.total_rows, operand.shape[1]
     cost = operand.total_entries + 4 * m + 50
     if bounded:  # noisy data runs to the end, so that must come soon
         return min(max(200_000_000 // cost, 1000), 100_000)
-    if operand.calls_python and operand.team.alone:
+    if operand.calls_python and operand.comm.serial:
         cost += 10_000  # for the Python in each iteration
     return max(10 * n, 1000, 4_000_000_000 // cost)

@@ -11,7 +11,7 @@ import math
 
 from ._goals import Column, Goal, Reading
 from ._methods import Method, ScaledCgnr, Setup
-from ._rows import Rows
+from ._operators import Rows
 from ._typing import Array
 
 

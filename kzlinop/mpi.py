@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import _kernels
 from ._monitor import Monitor
-from ._mpi_team import MpiTeam
+from ._operators.mpi_communicator import MpiCommunicator
 from ._options import Options
 from ._result import Result
 from ._system import System
@@ -54,10 +54,10 @@ def solve(
         With the whole of x.
     """
     began = perf_counter()
-    with MpiTeam(comm) as team:
+    with MpiCommunicator(comm) as comm:
 
         def check() -> tuple[System, Options, dict[str, object]]:
-            checked, system = Options(**options), System(A_local, team)
+            checked, system = Options(**options), System(A_local, comm)
             b, start, _ = system.checked(b_local, x0)
             if not {"cgmn", "cgnr"} & set(checked.candidates(b.ndim == 2)):
                 raise ValueError(
@@ -71,18 +71,18 @@ def solve(
                 facts["x0"] = digest.hexdigest()[:12]
             return system, checked, facts
 
-        system, checked, facts = team.together(check)
-        everyone = team.gather(facts)
+        system, checked, facts = comm.together(check)
+        everyone = comm.gather(facts)
         for name in (*_SAME_EVERYWHERE, *sorted(set().union(*everyone) - set(_SAME_EVERYWHERE))):
             values = [other.get(name) for other in everyone]
             if values.count(values[0]) != len(values):
                 raise ValueError(f"{name} must be the same on every rank; got {values}")
 
         # The ranks take their decisions apart, so they must round alike.
-        builds = team.gather(_kernels.BUILDS)
+        builds = comm.gather(_kernels.BUILDS)
         shared = [build for build in builds[0] if all(build in other for other in builds)]
         if shared != _kernels.BUILDS:
             system.kernels = _kernels.load(shared[-1])
         result = system.solve(b_local, x0, checked, Monitor(checked, began))
-        result.elapsed = max(team.gather(result.elapsed))
+        result.elapsed = max(comm.gather(result.elapsed))
         return result

@@ -9,7 +9,7 @@ from helpers import DTYPES, STORAGES, assert_close, random, stored_as
 from scipy.stats import chisquare
 
 from kzlinop import _kernels
-from kzlinop._rows.stored import StoredRows
+from kzlinop._operators.stored import StoredRows
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

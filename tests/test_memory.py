@@ -9,7 +9,7 @@ from helpers import assert_close, assert_solves, nearest, random
 from problems import banded, right_side
 
 from kzlinop import RowOperator, Solver, solve
-from kzlinop._rows import row_operator, stored, streamed
+from kzlinop._operators import row_operator, stored, streamed
 
 
 def peak(action):

@@ -8,7 +8,7 @@ from helpers import METHODS, assert_close, consistent, nearest, of_rank, random
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 from kzlinop import RowOperator, Status, ark, solve
-from kzlinop._rows import Source, recover, row_operator, streamed
+from kzlinop._operators import Source, recover, row_operator, streamed
 
 M = of_rank(24, 16, 16, complex)
 N = of_rank(16, 16, 16, complex, seed=5)

@@ -8,7 +8,7 @@ from problems import gaussian, right_side, tomography
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from kzlinop import RowOperator, Solver, solve
-from kzlinop._rows.stored import StoredRows
+from kzlinop._operators.stored import StoredRows
 
 
 def test_the_first_solve_is_that_of_solve(method, layout):

@@ -13,7 +13,7 @@ from helpers import assert_close, consistent, nearest, of_rank, random
 from problems import banded, right_side
 
 from kzlinop import Solver, _kernels, solve
-from kzlinop._rows import base
+from kzlinop._operators import base
 
 
 @pytest.mark.parametrize("name", ["cgnr", "cgmn", "auto"])

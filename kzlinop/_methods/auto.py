@@ -12,8 +12,8 @@ import statistics
 from collections.abc import Sequence
 from functools import partial
 
+from .._operators import Operator, Rows
 from .._options import cpu_count
-from .._rows import Operand, Rows
 from .ark import Ark
 from .base import Method, MethodFactory, Setup, Start
 from .cgmn import Cgmn, is_tall
@@ -29,7 +29,7 @@ HANDOVER = 250_000
 SUSPICION = 0.05
 
 
-def narrowed(names: Sequence[str], operand: Operand) -> str:
+def narrowed(names: Sequence[str], operand: Operator) -> str:
     """The best of the methods that the options allow, or "auto" if there is a choice."""
     if len(names) == 1:
         return names[0]
@@ -40,7 +40,7 @@ def narrowed(names: Sequence[str], operand: Operand) -> str:
     return next(name for name in ("cgmn", "ark") if name in names)
 
 
-def worthwhile_workers(operand: Operand, columns: int, workers: int) -> int:
+def worthwhile_workers(operand: Operator, columns: int, workers: int) -> int:
     """Each thread needs work enough to pay for waking it, and for its own copy of x."""
     if workers == 1 or not operand.kernels.OPENMP or not isinstance(operand, Rows):
         return 1
@@ -109,7 +109,7 @@ class Survey(ScaledCgnr):
             return super().advance(limit)
         done = super().advance(1)
         self.seen.append(max(self.cg.quotients(column)[1] for column in self.gauge.armed()))
-        undivided = self.batch.parts == 1 and self.setup.operand.team.alone  # as ARK must be
+        undivided = self.batch.parts == 1 and self.setup.operand.comm.serial  # as ARK must be
         if self.iterations == 3 and max(self.seen) <= COHERENT and not self.setup.rows.mostly_full:
             self.successor, self.resigned = "cgmn", True
         elif self.iterations == 8 and statistics.median(self.seen[3:]) > MANY_LARGE and undivided:
@@ -149,4 +149,4 @@ def successor(setup: Setup, resigned: Method | None) -> tuple[str, MethodFactory
 def suits_two_stages(rows: Rows) -> bool:
     """Whether column sweeps, for which the transpose must be stored, may beat cgnr."""
     very_tall = rows.shape[0] >= 10 * rows.shape[1]
-    return very_tall and rows.team.alone and not (rows.dense or rows.mapped)
+    return very_tall and rows.comm.serial and not (rows.dense or rows.mapped)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._operators import Operator, Rows
 from .._options import Options
-from .._rows import Operand, Rows
 from .._typing import Array
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Learnt:
 class Setup:
     """All that a method needs apart from its right-hand sides."""
 
-    operand: Operand
+    operand: Operator
     options: Options
     maxiter: int
     workers: int = 1
@@ -121,7 +121,7 @@ class Method:
 
     @property
     def iteration_cost(self) -> float:
-        """Roughly the entries that an iteration touches, for every member of a team."""
+        """Roughly the entries that an iteration touches, for every member of a comm."""
         operand = self.setup.operand
         return operand.total_entries + 4 * operand.total_rows + operand.shape[1]
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._rows import Operand, Rows
+from .._operators import Operator, Rows
 from .._typing import Array
 from .base import Setup, Start, Work
 from .krylov import Krylov, combiner
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .._kernels.portable import Step, TwoPassCgls
 
 
-def is_tall(operand: Operand) -> bool:
+def is_tall(operand: Operator) -> bool:
     return 2 * operand.total_rows >= 3 * operand.shape[1]
 
 
@@ -63,7 +63,7 @@ class Cgmn(Krylov):
         batch = rows.batch(len(starts), setup.workers)
         super().__init__(setup, batch)
         cg = self.kernels.TwoPassCgls(
-            batch, self.gauge, n + m if damp else n, combiner(rows.team, n)
+            batch, self.gauge, n + m if damp else n, combiner(rows.comm, n)
         )
         self.step = self.cg = cg
         weights = rows.weights(damp)

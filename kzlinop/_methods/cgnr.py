@@ -24,7 +24,7 @@ class WeightedCgnr(Krylov):
 
     def __init__(self, setup: Setup, columns: int, shift: float) -> None:
         super().__init__(setup, setup.operand.batch(columns, setup.workers))
-        combine = combiner(setup.operand.team, self.batch.n)
+        combine = combiner(setup.operand.comm, self.batch.n)
         self.step = self.cg = self.kernels.OnePassCgls(self.batch, self.gauge, combine, shift)
 
     def start(self, weights: float | Array) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._team import Team
+from .._operators.communicator import Communicator
 from .._typing import Array
 from .base import Method
 
@@ -18,12 +18,12 @@ class Krylov(Method):
         return self.cg.iterate()
 
 
-def combiner(team: Team, n: int) -> Callable[[Array, Array | None], None] | None:
-    """How the recurrence adds up a team's shares. Slack variables stay with their rows."""
-    if team.alone:
+def combiner(comm: Communicator, n: int) -> Callable[[Array, Array | None], None] | None:
+    """How the recurrence adds up the ranks' shares. Slack variables stay with their rows."""
+    if comm.serial:
         return None
 
     def combine(sums: Array, vector: Array | None) -> None:
-        team.add_up(sums, *(() if vector is None else (vector[:, :n],)))
+        comm.add_up(sums, *(() if vector is None else (vector[:, :n],)))
 
     return combine

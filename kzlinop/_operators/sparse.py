@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import contiguous
 from .._typing import Array
+from .arrays import contiguous
 
 _REMEDY = "rebuild the matrix, for instance from (data, (row, col))"
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import require_finite
 from .._lazy import lazy
 from .._options import cpu_count
-from .._team import Team
 from .._typing import Array
+from .arrays import require_finite
+from .communicator import Communicator
 from .products import apply
 
 if TYPE_CHECKING:
@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 BLOCK_ENTRIES = 1 << 19
 
 
-class Operand:
+class Operator:
     """A checked matrix of one working type, known at least by its products.
 
-    In a team, `shape`, `entries` and vectors of length m are this member's share.
+    Under MPI, `shape`, `entries` and vectors of length m are this member's share.
     """
 
     entries: int
@@ -34,19 +34,21 @@ class Operand:
     calls_python = False  # whether each product runs the caller's code
     origin: Any = None  # the operator that these rows were taken from, if any
 
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Any, team: Team):
+    def __init__(
+        self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Any, comm: Communicator
+    ):
         self.shape = shape
         self.dtype = dtype
         self.kernels = kernels
-        self.team = team
+        self.comm = comm
         self.eps = 2.0**-23 if dtype.char in "fF" else 2.0**-52
 
     def measure(self) -> None:
         """Finish the set-up. Collective."""
         self.total_rows, self.total_entries = self.shape[0], self.entries
         self.second_hand = self.origin is not None
-        if not self.team.alone:
-            shares = self.team.gather((self.total_rows, self.total_entries, self.second_hand))
+        if not self.comm.serial:
+            shares = self.comm.gather((self.total_rows, self.total_entries, self.second_hand))
             rows, entries, copies = map(sum, zip(*shares, strict=True))
             self.total_rows, self.total_entries, self.second_hand = rows, entries, bool(copies)
 
@@ -70,7 +72,7 @@ class Operand:
 
     def norm(self, v: Array) -> float:
         """The norm of a vector with one entry for each row."""
-        return self.team.norm(self.kernels.norm(v))
+        return self.comm.norm(self.kernels.norm(v))
 
     def residual(self, x: Array, b: Array | None, workers: int = 1) -> Array:
         """`b - A @ x`, or `A @ x` if there is no b."""
@@ -82,7 +84,7 @@ class Operand:
         """`A.conj().T @ y`."""
         t = np.empty(self.shape[1], self.dtype)
         self.product(self.batch(1, self.workers_for_products(workers)), 1.0, None, y, t)()
-        self.team.add_up(t)
+        self.comm.add_up(t)
         return t
 
     @abstractmethod
@@ -105,7 +107,7 @@ class Operand:
         """Raise if the caller has since made the matrix unsafe for the kernels."""
 
 
-class Rows(Operand):
+class Rows(Operator):
     """A matrix whose rows the kernels can visit."""
 
     norms: Array
@@ -137,7 +139,7 @@ class Rows(Operand):
                 else:
                     out[span] = block @ v
 
-        self.team.guard(multiply)
+        self.comm.guard(multiply)
         return out
 
     @abstractmethod
@@ -155,7 +157,7 @@ class Rows(Operand):
 
     def measure(self) -> None:
         super().measure()
-        self.frobenius = self.team.norm(self.kernels.norm(self.norms))
+        self.frobenius = self.comm.norm(self.kernels.norm(self.norms))
         require_finite("A", self.frobenius)
 
     @property
@@ -185,5 +187,5 @@ class Rows(Operand):
     def spread(self) -> float:
         """The largest row norm over the smallest that is not zero."""
         local = (self.norms.min(where=self.norms > 0, initial=math.inf), self.norms.max(initial=0))
-        least, most = zip(*self.team.gather(local), strict=True)
+        least, most = zip(*self.comm.gather(local), strict=True)
         return float(max(most)) / float(min(least))

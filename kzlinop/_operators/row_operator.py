@@ -10,8 +10,8 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from .._arrays import as_array, working_type
 from .._typing import Array
+from .arrays import as_array, working_type
 from .base import BLOCK_ENTRIES
 from .sparse import check_structure
 

@@ -1,4 +1,4 @@
-"""A team of MPI ranks.
+"""A communicator over MPI ranks.
 
 A rank that raised and left would leave the others waiting. So an error is held until
 the next collective operation, each of which carries a flag, and is then raised on all.
@@ -13,14 +13,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._team import Team
-from ._typing import Array
+from .._typing import Array
+from .communicator import Communicator
 
 T = TypeVar("T")
 
 
-class MpiTeam(Team):
-    alone = False
+class MpiCommunicator(Communicator):
+    serial = False
 
     def __init__(self, comm: Any) -> None:
         try:
@@ -34,7 +34,7 @@ class MpiTeam(Team):
         self.in_place = MPI.IN_PLACE
         self.error: BaseException | None = None
 
-    def __enter__(self) -> MpiTeam:
+    def __enter__(self) -> MpiCommunicator:
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from .._arrays import as_array, working_type
-from .._team import Team
-from .base import Operand, Rows
+from .arrays import as_array, working_type
+from .base import Operator, Rows
+from .communicator import Communicator
 from .opaque import Opaque
 from .products import apply
 from .recover import rebuilt_matrix, stored_matrix
@@ -49,21 +49,21 @@ class Source:
         self.dtype = working_type("A", held.dtype)
 
     def prepare(
-        self, dtype: np.dtype[Any], need_rows: bool, kernels: Any, team: Team, workers: int
-    ) -> Operand:
+        self, dtype: np.dtype[Any], need_rows: bool, kernels: Any, comm: Communicator, workers: int
+    ) -> Operator:
         """Read A for the first time. The result still needs its `measure`, which is collective."""
         if self.matrix is not None:
-            return _rows_of(self.matrix, dtype, kernels, team, workers)
+            return _rows_of(self.matrix, dtype, kernels, comm, workers)
         if isinstance(self.operator, RowOperator):
-            return StreamedRows(self.operator, dtype, kernels, team)
+            return StreamedRows(self.operator, dtype, kernels, comm)
         matrix = stored_matrix(self.given, self.operator)
         if matrix is None:
             if not need_rows:
-                return Opaque(self.operator, dtype, kernels, team)
+                return Opaque(self.operator, dtype, kernels, comm)
             matrix = rebuilt_matrix(self.operator)
         if matrix.dtype.kind == "c" and dtype.kind != "c":
             raise TypeError("A has a real dtype but holds complex values; give it a complex one")
-        rows = _rows_of(matrix, dtype, kernels, team, workers)
+        rows = _rows_of(matrix, dtype, kernels, comm, workers)
         rows.origin = self.operator
         return rows
 
@@ -90,18 +90,20 @@ def _typed(operator: Any) -> Any:
     )
 
 
-def _rows_of(matrix: Any, dtype: np.dtype[Any], kernels: Any, team: Team, workers: int) -> Rows:
+def _rows_of(
+    matrix: Any, dtype: np.dtype[Any], kernels: Any, comm: Communicator, workers: int
+) -> Rows:
     dense = isinstance(matrix, np.ndarray)
     if not dense:
         matrix = as_csr(matrix, dtype)
     values = matrix if dense else matrix.data
     if (values.dtype == dtype and values.flags.c_contiguous) or not is_mapped(values):
-        rows = StoredRows(matrix, dtype, kernels, team, workers)
+        rows = StoredRows(matrix, dtype, kernels, comm, workers)
         if rows.canonical:
             return rows
         if not rows.mapped:
-            return StoredRows(rows.summed(), dtype, kernels, team, workers)
+            return StoredRows(rows.summed(), dtype, kernels, comm, workers)
     # A copy of a mapped matrix might not fit in memory, so convert it a block at a time.
     if not dense:
         check_structure(matrix)
-    return StreamedRows(RowOperator(matrix.shape, matrix.__getitem__, dtype), dtype, kernels, team)
+    return StreamedRows(RowOperator(matrix.shape, matrix.__getitem__, dtype), dtype, kernels, comm)

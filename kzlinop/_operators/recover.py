@@ -9,8 +9,8 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _kernels
-from .._arrays import working_type
 from .._typing import Array
+from .arrays import working_type
 from .base import BLOCK_ENTRIES
 from .products import NoAdjoint, apply, declared_kind
 from .sparse import as_csr, check_structure

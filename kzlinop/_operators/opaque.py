@@ -7,23 +7,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._team import Team
 from .._typing import Array
-from .base import Operand
+from .base import Operator
+from .communicator import Communicator
 from .products import apply
 
 if TYPE_CHECKING:
     from .._kernels.portable import Batch, Step
 
 
-class Opaque(Operand):
+class Opaque(Operator):
     """Its norm is unknown, so `frobenius` is the largest gain seen in a product so far."""
 
     frobenius = 0.0
     calls_python = True
 
-    def __init__(self, operator: Any, dtype: np.dtype[Any], kernels: Any, team: Team) -> None:
-        super().__init__(operator.shape, dtype, kernels, team)
+    def __init__(
+        self, operator: Any, dtype: np.dtype[Any], kernels: Any, comm: Communicator
+    ) -> None:
+        super().__init__(operator.shape, dtype, kernels, comm)
         self.operator = operator
         self.entries = sum(self.shape)  # the least that a product can cost
 

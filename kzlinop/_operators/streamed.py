@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from .._team import Team
 from .._typing import Array
 from .base import BLOCK_ENTRIES, Rows
+from .communicator import Communicator
 from .row_operator import RowOperator
 from .sparse import as_csr
 from .stored import StoredRows, canonical_rows, even_cuts
@@ -24,8 +24,10 @@ class StreamedRows(Rows):
 
     mapped = calls_python = True
 
-    def __init__(self, operator: RowOperator, dtype: np.dtype[Any], kernels: Any, team: Team):
-        super().__init__(operator.shape, dtype, kernels, team)
+    def __init__(
+        self, operator: RowOperator, dtype: np.dtype[Any], kernels: Any, comm: Communicator
+    ):
+        super().__init__(operator.shape, dtype, kernels, comm)
         self.operator = operator
         self.norms = np.empty(self.shape[0])
         self.entries = 0
@@ -76,7 +78,7 @@ class StreamedRows(Rows):
                     rows.matrix, order, cuts, start, start == starts[0], start == starts[-1]
                 )()
 
-        step: Step = self.kernels.Call(lambda: self.team.guard(visit))
+        step: Step = self.kernels.Call(lambda: self.comm.guard(visit))
         return step
 
     def blocks(self) -> Iterator[tuple[slice, Any]]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from . import _kernels
-from ._typing import Array
+from .. import _kernels
+from .._typing import Array
 
 _WORKING_TYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"} | dict.fromkeys(
     "?" + np.typecodes["AllInteger"], "d"

@@ -7,15 +7,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._typing import Array
+from .._typing import Array
 
 T = TypeVar("T")
 
 
-class Team:
-    """A team of one, for which every collective operation is trivial."""
+class Communicator:
+    """A single process, for which every collective operation is trivial."""
 
-    alone = True
+    serial = True
 
     def gather(self, value: T) -> list[T]:
         """Every member's value, in the same order for all."""
@@ -41,4 +41,4 @@ class Team:
         return dtype
 
 
-ALONE = Team()
+SERIAL = Communicator()

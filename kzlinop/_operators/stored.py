@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import contiguous
 from .._lazy import lazy
-from .._team import ALONE, Team
 from .._typing import Array
+from .arrays import contiguous
 from .base import BLOCK_ENTRIES, Rows
+from .communicator import SERIAL, Communicator
 from .sparse import csr_arrays, raise_if_malformed
 
 if TYPE_CHECKING:
@@ -28,9 +28,14 @@ class StoredRows(Rows):
     """
 
     def __init__(
-        self, matrix: Any, dtype: np.dtype[Any], kernels: Any, team: Team = ALONE, workers: int = 1
+        self,
+        matrix: Any,
+        dtype: np.dtype[Any],
+        kernels: Any,
+        comm: Communicator = SERIAL,
+        workers: int = 1,
     ) -> None:
-        super().__init__(matrix.shape, dtype, kernels, team)
+        super().__init__(matrix.shape, dtype, kernels, comm)
         self.dense = isinstance(matrix, np.ndarray)
         self.arrays = (contiguous(matrix, dtype),) if self.dense else csr_arrays(matrix, dtype)
         self.entries = self.arrays[0].size
@@ -96,7 +101,7 @@ class StoredRows(Rows):
 
     @lazy
     def adjoint_rows(self) -> Rows | None:
-        if not self.team.alone:
+        if not self.comm.serial:
             return None
         if self.dense:
             flipped = values = np.array(self.arrays[0].T, order="C")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import working_type
 from .._typing import Array
+from .arrays import working_type
 
 
 def apply(operator: Any, v: Array, adjoint: bool = False) -> Array:

@@ -1,7 +1,7 @@
 """Anything that a caller passes as A, turned into something the methods can run on."""
 
-from .base import Operand, Rows
+from .base import Operator, Rows
 from .row_operator import RowOperator
 from .source import Source
 
-__all__ = ["Operand", "RowOperator", "Rows", "Source"]
+__all__ = ["Operator", "RowOperator", "Rows", "Source"]
