@@ -25,7 +25,8 @@ numpy = declare_dependency(
 install_subdir(
   'kzlinop',
   install_dir: py.get_install_dir(),
-  exclude_directories: ['_kernels', '__pycache__'],
+  exclude_directories: ['_factorization', '_kernels', '__pycache__'],
   install_tag: 'python-runtime',
 )
 subdir('kzlinop/_kernels')
+subdir('kzlinop/_factorization')
