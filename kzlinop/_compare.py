@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ._comparison import Comparison
 from ._monitor import Monitor
+from ._operators.recover import rebuilt_matrix
 from ._options import METHODS, Options
 from ._result import Result, Status
 from ._rivals import RIVALS, run_rival
@@ -95,6 +96,8 @@ def beside_cgnr(A: Any, b: Any, x0: Any, options: Options, result: Result) -> Co
     results = {options.method: result}
     if options.method != "cgnr":
         unwatched = dataclasses.replace(options, callback=None, progress=False)
+        if not (source := System(A).source).has_adjoint:
+            A = rebuilt_matrix(source.operator, result.x.dtype)[0]
         results["cgnr"], cut = _run("cgnr", A, b, x0, unwatched, _limit([result]))
         return Comparison(results, {"cgnr"} if cut else set())
     return Comparison(results, set())

@@ -144,10 +144,7 @@ class Column(Goal):
         if not size < math.inf:
             return Reading.worst(x, self.b)
         self.products += 1
-        if careful:
-            r = self.b - operand.reference_product(x)
-        else:
-            r = operand.residual(x, self.b, workers)
+        r = self.b - operand.precise_product(x) if careful else operand.residual(x, self.b, workers)
         plain = norm = operand.norm(r)
         if self.damp:
             norm = math.hypot(plain, self.damp * operand.kernels.norm(x - self.x0))
@@ -167,7 +164,7 @@ class Column(Goal):
         unit = r * (1 / scale)
         self.products += 1
         if careful:
-            gradient = operand.reference_product(unit, adjoint=True)
+            gradient = operand.precise_product(unit, adjoint=True)
             operand.comm.add_up(gradient)
         else:
             gradient = operand.adjoint(unit, self.setup.workers)

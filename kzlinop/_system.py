@@ -42,6 +42,12 @@ class System:
         return operand
 
     def solve(self, b: Any, x0: Any, options: Options, monitor: Monitor) -> Result:
+        if self.comm.serial and (form := self.source.real_form(b, x0)):
+            b, x0, _ = self.checked(b, x0)
+            start = None if x0 is None else form.to_unknowns(x0)
+            result = System(form.source.given).solve(form.to_rows(b), start, options, monitor)
+            result.x = form.from_unknowns(result.x)
+            return result
         errors: Any = np.geterr() if options.callback else {}
         # Overflow on the way is caught by the true readings, and must not warn.
         with np.errstate(all="ignore"):

@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from helpers import assert_close, consistent, nearest
+from scipy.sparse.linalg import aslinearoperator
 
 from kzlinop import Solver, ark, solve
+from kzlinop._operators import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix subclass:PendingDeprecationWarning")
 
@@ -43,6 +45,10 @@ def mixed_indices(array):
     return matrix
 
 
+def sparse_frame(array, fill=0.0):
+    return pd.DataFrame(array).astype(pd.SparseDtype(float, fill))
+
+
 COMMON = {
     "list": np.ndarray.tolist,
     "int": lambda a: a.astype(np.int8),
@@ -59,6 +65,8 @@ MATRICES = {
     "fortran": np.asfortranarray,
     "frame": pd.DataFrame,
     "nullable frame": lambda a: pd.DataFrame(a).astype("Float64"),
+    "sparse frame": sparse_frame,
+    "sparse frame that omits ones": lambda a: sparse_frame(a, 1.0),
     "read-only csr": read_only_csr,
     "integer csr": lambda a: scipy.sparse.csr_array(a.astype(int)),
     "mixed indices and spare room": mixed_indices,
@@ -73,6 +81,7 @@ VECTORS = {
     "column": lambda a: a[:, None],
     "column matrix": lambda a: np.matrix(a).T,
     "series": pd.Series,
+    "sparse series": lambda a: sparse_frame(a)[0],
     "sparse column": lambda a: scipy.sparse.csc_array(a[:, None]),
 }
 
@@ -97,6 +106,27 @@ def test_forms_of_b_and_x0(method, layout, form):
     found, info = ark(layout(A), form(b), 1e-12, x0=form(np.ones(3)), method=method, rng=0)
     assert (info, type(found)) == (0, np.ndarray)
     assert_close(found, x, 1e-10)
+
+
+def test_a_frame_of_dummies_stays_sparse():
+    table = pd.DataFrame({"size": [1.5, 0, 2, 4, 3], "kind": list("abcab"), "age": range(5)})
+    frame = pd.get_dummies(table, sparse=True)
+    matrix = Source(frame).matrix
+    assert matrix.nnz == 4 + 4 + 5
+    assert np.array_equal(matrix.toarray(), pd.get_dummies(table).to_numpy(float))
+
+
+def test_a_sparse_frame_with_missing_entries_is_refused():
+    with pytest.raises(ValueError, match=r"^A contains NaN"):
+        solve(sparse_frame(np.where(A, A, np.nan), np.nan), b)
+
+
+def test_pydata_sparse(method):
+    sparse = pytest.importorskip("sparse")
+    matrix, vector = sparse.COO.from_numpy(A), sparse.COO.from_numpy(b)
+    assert Source(matrix).matrix.nnz == np.count_nonzero(A)
+    for given in (matrix, sparse.COO.from_numpy(A, fill_value=1.0), aslinearoperator(matrix)):
+        assert_close(solve(given, vector, rtol=1e-12, method=method, rng=0).x, x, 1e-10)
 
 
 @pytest.mark.parametrize(

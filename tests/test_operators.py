@@ -1,10 +1,11 @@
 """LinearOperators: unwrapped, streamed by rows, recovered from products, or left opaque."""
 
+import pickle
+
 import numpy as np
-import pylops
 import pytest
 import scipy.sparse
-from helpers import METHODS, assert_close, consistent, nearest, of_rank, random
+from helpers import METHODS, assert_close, assert_solves, consistent, nearest, of_rank, random
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 from kzlinop import RowOperator, Status, ark, solve
@@ -29,7 +30,7 @@ class Counted(LinearOperator):
 
 
 def by_pylops(matrix):
-    return pylops.MatrixMult(matrix, dtype=matrix.dtype)
+    return pytest.importorskip("pylops").MatrixMult(matrix, dtype=matrix.dtype)
 
 
 WRAPPERS = {
@@ -66,19 +67,19 @@ def test_a_stored_matrix_is_found_without_probing(monkeypatch, wrap, form):
     assert ark(make(WRAPPERS[wrap](M), None), matrix @ np.ones(matrix.shape[1]))[1] == 0
 
 
-@pytest.mark.parametrize(
-    "operator",
-    [
-        by_pylops(M).conj(),
-        pylops.FirstDerivative(20, kind="forward"),
-        pylops.Restriction(20, [1, 5, 6]),
-        pylops.VStack([pylops.Identity(12), pylops.Smoothing1D(3, 12)]),
-        pylops.MatrixMult(M.real, otherdims=(2,)),
-        pylops.signalprocessing.FFT(8),
-    ],
-    ids=lambda operator: type(operator).__name__,
-)
-def test_pylops(method, operator):
+PYLOPS = {
+    "conjugate": lambda pylops: by_pylops(M).conj(),
+    "derivative": lambda pylops: pylops.FirstDerivative(20, kind="forward"),
+    "restriction": lambda pylops: pylops.Restriction(20, [1, 5, 6]),
+    "stack": lambda pylops: pylops.VStack([pylops.Identity(12), pylops.Smoothing1D(3, 12)]),
+    "several vectors": lambda pylops: pylops.MatrixMult(M.real, otherdims=(2,)),
+    "FFT": lambda pylops: pylops.signalprocessing.FFT(8),
+}
+
+
+@pytest.mark.parametrize("make", PYLOPS.values(), ids=PYLOPS)
+def test_pylops(method, make):
+    operator = make(pytest.importorskip("pylops"))
     matrix = np.array(
         [operator.matvec(v) for v in np.eye(operator.shape[1], dtype=operator.dtype)]
     ).T
@@ -96,11 +97,102 @@ def test_a_misleading_attribute_is_not_believed():
     assert_close(x, np.ones(16), 1e-8)
 
 
-def test_success_is_confirmed_by_the_operator_itself():
-    A, b = consistent()
-    operator = Counted(A + 1e-11 * random(A.shape, seed=3))
-    operator.A = A  # near enough to pass for the matrix
-    assert not solve(operator, b, rtol=1e-13, method="cgmn", lstsq=False).success
+class Shifted(LinearOperator):
+    def __init__(self, A):
+        super().__init__(A.dtype, A.shape)
+        self.A = A
+
+    def _matvec(self, x):
+        return self.A @ x + 1e-4 * x
+
+    _rmatvec = _matvec
+
+
+def shifted_subclass_of(holder, A):
+    class Subclass(type(holder(A))):
+        _matvec = _rmatvec = Shifted._matvec
+
+    return Subclass(A)
+
+
+def shifted_instance(A):
+    operator = aslinearoperator(A)
+    operator._matvec = operator._rmatvec = operator._matmat = Shifted(A)._matvec
+    return operator
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Shifted,
+        lambda A: shifted_subclass_of(aslinearoperator, A),
+        lambda A: shifted_subclass_of(by_pylops, A),
+        shifted_instance,
+    ],
+    ids=["own class", "scipy's subclass", "pylops' subclass", "patched instance"],
+)
+def test_only_known_classes_give_up_their_matrix(method, make):
+    laplacian = (12 * np.eye(12) - 1).astype(np.float32)  # of the complete graph
+    exact = laplacian.astype(float) + 1e-4 * np.eye(12)
+    x = random(12)
+    x -= x.mean()
+    result = solve(make(laplacian), exact @ x, rtol=1e-9, method=method, rng=0)
+    assert result.status is Status.CONVERGED
+    assert_solves(exact, exact @ x, result.x, 1e-9)
+
+
+@pytest.mark.parametrize("wrap", ["scipy", "scipy, sparse", "pylops"])
+@pytest.mark.parametrize(("dtype", "factor"), [("f4", 0.1), ("u1", -1), ("i1", 100), ("?", -2)])
+def test_a_scaling_is_applied_in_the_working_type(method, wrap, dtype, factor):
+    A = (100 * random((30, 10), density=0.6)).clip(0, 120).astype(dtype)
+    b = factor * A.astype(float) @ np.ones(10)
+    result = solve(factor * WRAPPERS[wrap](A), b, rtol=1e-11, method=method, rng=0)
+    assert (result.status, result.x.dtype) == (Status.CONVERGED, np.float64)
+    assert_close(result.x, np.ones(10), 1e-9)
+
+
+class Bare(LinearOperator):
+    """Skips LinearOperator.__init__, as ASTRA's operator does."""
+
+    def __init__(self, matrix, **attributes):
+        self.matrix, self.shape = matrix, matrix.shape
+        vars(self).update(attributes)
+
+    def _matvec(self, x):
+        return self.matrix @ x
+
+    def _rmatvec(self, y):
+        return self.matrix.T @ y
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [{"dtype": np.float32}, {"dtype": "float64"}, {"dtype": float, "args": None}, {}],
+    ids=str,
+)
+def test_loosely_declared_subclasses(method, attributes):
+    A, b = consistent(30, 10)
+    result = solve(Bare(A, **attributes), b, rtol=1e-10, method=method, rng=0)
+    assert result.success
+    assert_close(result.x, nearest(A, b), 1e-8)
+
+
+def test_a_source_can_be_pickled():
+    operator = Counted(M)
+    operator.dtype = None
+    source = Source(operator)
+    assert source.has_adjoint
+    assert pickle.loads(pickle.dumps(source)).fingerprint() == source.fingerprint()
+
+
+def test_a_comparison_needs_only_matvec():
+    A, b = consistent(30, 10)
+    operator = LinearOperator(A.shape, A.dot, dtype=float)
+    assert not Source(operator).has_adjoint
+    _, info, table = ark(operator, b, 1e-10, compare=True, rng=0)
+    assert (info, list(table)) == (0, ["ark", "cgnr"])
+    for result in table.values():
+        assert_close(result.x, nearest(A, b), 1e-8)
 
 
 @pytest.mark.parametrize("shape", [(200, 15), (15, 200)])
@@ -126,7 +218,7 @@ def test_recovery_uses_matmat_and_keeps_sparsity():
     operator = LinearOperator(
         A.shape, A.dot, matmat=lambda X: (widths.append(X.shape[1]), A @ X)[1], dtype=float
     )
-    matrix = recover.rebuilt_matrix(Source(operator).operator)
+    matrix, _ = recover.rebuilt_matrix(operator, operator.dtype)
     assert scipy.sparse.issparse(matrix)
     assert (matrix != A).nnz == 0
     assert 1 < len(widths) < 10
@@ -228,6 +320,23 @@ def test_row_operator_is_a_linear_operator(small_blocks):
     assert_close(operator.H @ y, M.conj().T @ y, 1e-14)
     assert_close(operator.T @ y[:, 0], M.T @ y[:, 0], 1e-14)
     assert_close(lsqr(operator, y[:, 0], atol=1e-12, btol=1e-12)[0], nearest(M, y[:, 0]), 1e-9)
+
+
+@pytest.mark.skipif(not hasattr(LinearOperator, "rdot"), reason="SciPy before 1.18 has no batches")
+@pytest.mark.parametrize("matrix", [M, M[:1], M[:, :1]], ids=["tall", "one row", "one column"])
+def test_row_operator_takes_batches(small_blocks, matrix):
+    operator = RowOperator(matrix.shape, lambda i: scipy.sparse.csr_array(matrix[i]), complex)
+    for form, explicit in [(operator, matrix), (operator.H, matrix.conj().T)]:
+        X = random((2, 3, explicit.shape[1], 4), complex)
+        assert_close(form.matmat(X), explicit @ X, 1e-14)
+        assert_close(form.matvec(X[..., 0]), (explicit @ X)[..., 0], 1e-14)
+
+
+def test_row_operator_with_blocks_from_pydata_sparse(method):
+    sparse = pytest.importorskip("sparse")
+    A, b = consistent(30, 10, density=0.5)
+    operator = RowOperator(A.shape, lambda i: sparse.COO.from_numpy(A[i]))
+    assert_close(solve(operator, b, rtol=1e-10, method=method, rng=0).x, nearest(A, b), 1e-8)
 
 
 def test_row_operator_errors():

@@ -25,12 +25,24 @@ def working_type(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(_WORKING_TYPES[dtype.char])
 
 
+def double_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """float64, or complex128 for a complex type."""
+    return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+
+def library_of(value: Any) -> str:
+    """The package that defines the value's class, which spares importing it to ask."""
+    return type(value).__module__.partition(".")[0]
+
+
 def as_array(name: str, value: Any) -> Array:
     """A plain numeric array, with no copy if `value` already holds one."""
     if type(value) is np.ndarray and value.dtype.kind != "O":
         return value
     if scipy.sparse.issparse(value):
         value = value.toarray()
+    elif library_of(value) == "sparse":  # pydata/sparse, which refuses np.asarray
+        value = value.todense()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them or drop their rows")
     try:

@@ -14,7 +14,6 @@ from .._options import cpu_count
 from .._typing import Array
 from .arrays import require_finite
 from .communicator import Communicator
-from .products import apply
 
 if TYPE_CHECKING:
     from .._kernels.portable import Batch, Kernel, Step
@@ -32,7 +31,7 @@ class Operator:
     entries: int
     frobenius: float  # the norm, or a lower bound on it
     calls_python = False  # whether each product runs the caller's code
-    origin: Any = None  # the operator that these rows were taken from, if any
+    origin: Any = None  # the caller's A, if these rows are a copy of it
 
     def __init__(
         self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Any, comm: Communicator
@@ -100,7 +99,7 @@ class Operator:
         """The step that the `Product` kernel describes."""
 
     @abstractmethod
-    def reference_product(self, v: Array, adjoint: bool = False) -> Array:
+    def precise_product(self, v: Array, adjoint: bool = False) -> Array:
         """This member's share of a product, in double precision and without the kernels."""
 
     def recheck(self) -> None:
@@ -125,13 +124,13 @@ class Rows(Operator):
     ) -> Step:
         return self.bind(self.kernels.Product(batch, weights, x, q, t, rhs))
 
-    def reference_product(self, v: Array, adjoint: bool = False) -> Array:
+    def precise_product(self, v: Array, adjoint: bool = False) -> Array:
         v = v.astype(np.promote_types(self.dtype, np.float64))
         out = np.zeros(self.shape[adjoint], v.dtype)
 
         def multiply() -> None:
-            if self.origin is not None and not adjoint:
-                out[:] = apply(self.origin, v.astype(self.dtype))
+            if self.origin is not None:
+                out[:] = self.origin.product(v, adjoint)
                 return
             for span, block in self.blocks():
                 if adjoint:

@@ -8,16 +8,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._typing import Array
+from .arrays import double_type
 from .base import Operator
 from .communicator import Communicator
-from .products import apply
+from .precision import SINGLE_EPS, eps_behind, fits_single, relative_difference
+from .products import apply, gaussian, input_type
 
 if TYPE_CHECKING:
     from .._kernels.portable import Batch, Step
 
+# Random products behind the column norms, which then have a standard error of a quarter.
+NORM_PROBES = 8
+# At worst, for rank one, a norm from those is twice too large once in 10,000 matrices.
+NORM_MARGIN = 2.0
+# The first products, one in each direction, are inspected for signs of float32.
+INSPECTED_PRODUCTS = 2
+# A factor with a full mantissa, so that a multiple of a vector rounds differently.
+INEXACT_FACTOR = math.sqrt(0.6)
+
 
 class Opaque(Operator):
-    """Its norm is unknown, so `frobenius` is the largest gain seen in a product so far."""
+    """Learns its norm and its precision from products.
+
+    `frobenius` is the largest gain seen so far, until `column_norms` gives a better figure.
+    `eps` is that of the working type, until a product or `measure_precision` shows otherwise.
+    """
 
     frobenius = 0.0
     calls_python = True
@@ -28,23 +43,17 @@ class Opaque(Operator):
         super().__init__(operator.shape, dtype, kernels, comm)
         self.operator = operator
         self.entries = sum(self.shape)  # the least that a product can cost
+        self._precision_known = self.eps == SINGLE_EPS
+        self._inspections = INSPECTED_PRODUCTS
+        self._mismatch: float | None = None
+        self._norms: Array | None = None
+        self._scaled_norms: tuple[Array, Array] | None = None  # the last scales, and their norms
 
     @property
     def frobenius_bound(self) -> float:
-        return self.frobenius * math.sqrt(min(self.shape))
-
-    def _apply(self, v: Array, adjoint: bool) -> Array:
-        v = np.ascontiguousarray(v)
-        size = self.kernels.norm(v)
-        if size == 0:
-            return np.zeros(self.shape[adjoint], self.dtype)
-        out = np.array(apply(self.operator, v, adjoint), dtype=self.dtype)
-        gain = self.kernels.norm(out) / size
-        if math.isfinite(gain):
-            self.frobenius = max(self.frobenius, gain)
-        elif self.frobenius == 0 and math.isfinite(size):
-            raise ValueError("A returns NaN or infinity for a finite vector; check its entries")
-        return out
+        if self._norms is None:
+            return self.frobenius * math.sqrt(min(self.shape))
+        return max(self.frobenius, NORM_MARGIN * float(self.kernels.norm(self._norms)))
 
     def product(
         self,
@@ -58,6 +67,11 @@ class Opaque(Operator):
         def columns(array: Array) -> list[Array]:
             return [array] if array.ndim == 1 else [lane for group in array for lane in group.T]
 
+        def adjoint(image: Array) -> Array:
+            if isinstance(weights, np.ndarray):
+                return self._apply(weights * image, True)
+            return weights * self._apply(image, True)
+
         def multiply() -> None:
             for j, image in enumerate(columns(q)):
                 if x is not None:
@@ -65,10 +79,103 @@ class Opaque(Operator):
                 if rhs is not None:
                     image[:] = columns(rhs)[j] - image
                 if t is not None:
-                    columns(t)[j][:] = weights * self._apply(image, True)
+                    columns(t)[j][:] = adjoint(image)
 
         step: Step = self.kernels.Call(multiply)
         return step
 
-    def reference_product(self, v: Array, adjoint: bool = False) -> Array:
-        return self._apply(v.astype(self.dtype), adjoint)
+    def precise_product(self, v: Array, adjoint: bool = False) -> Array:
+        return self._apply(v, adjoint).astype(double_type(self.dtype), copy=False)
+
+    def measure_precision(self) -> float:
+        """Settle `eps`, from at most four products, and return it.
+
+        A(c v) and c A(v) differ by rounding alone, wherever in the operator it happens.
+        """
+        rng = np.random.default_rng(0)
+        for adjoint in (False, True):
+            if self._precision_known:
+                break
+            v = self._probe(rng, adjoint)
+            first = apply(self.operator, v, adjoint).astype(self.dtype)
+            second = apply(self.operator, INEXACT_FACTOR * v, adjoint)
+            difference = relative_difference(INEXACT_FACTOR * first, second)
+            self.eps = max(self.eps, eps_behind(difference))
+            self._precision_known = adjoint or self.eps == SINGLE_EPS
+        return self.eps
+
+    def adjoint_mismatch(self) -> float:
+        """The relative defect of `rmatvec` in a dot test: near `eps` if it is the adjoint."""
+        if self._mismatch is None:
+            rng, norm = np.random.default_rng(0), self.kernels.norm
+            wide = double_type(self.dtype)
+            v = self._probe(rng, False)
+            image = apply(self.operator, v).astype(wide)
+            # For a random y, either side of yᴴ(A v) = (Aᴴy)ᴴv has the size |A v|, and their
+            # difference has that of the defect's product with v.
+            defects = []
+            for _ in range(2):  # one alone is too often small by chance
+                y = self._probe(rng, True)
+                back = apply(self.operator, y, adjoint=True).astype(wide)
+                size = max(norm(image), norm(back))
+                defects.append(abs(np.vdot(y, image) - np.vdot(back, v)) / size if size else 0.0)
+            self._mismatch = float(max(defects))
+        return self._mismatch
+
+    def column_norms(self, rows: Array | None = None) -> Array:
+        """Estimates of the norms of the columns of A, or of `diag(rows) @ A`.
+
+        Their own norm over `NORM_MARGIN` is safe to use as a Frobenius norm from below.
+        """
+        if rows is not None:
+            if self._scaled_norms is None or not np.array_equal(rows, self._scaled_norms[0]):
+                self._scaled_norms = rows.copy(), self._estimate_column_norms(rows)
+            return self._scaled_norms[1]
+        if self._norms is None:
+            norms = self._estimate_column_norms(1.0)
+            self.frobenius = max(self.frobenius, self.kernels.norm(norms) / NORM_MARGIN)
+            self._norms = norms
+        return self._norms
+
+    def _estimate_column_norms(self, rows: float | Array) -> Array:
+        # Each entry of Aᴴy, for a Gaussian y, has its column's norm as standard deviation.
+        # Probes are kept below 1, so that they overflow only where the norms do.
+        rng, norms = np.random.default_rng(0), np.zeros(self.shape[1])
+        largest = float(np.max(rows, initial=0.0)) or 1.0
+        scales = rows / largest / NORM_PROBES
+        for _ in range(NORM_PROBES):
+            np.hypot(norms, np.abs(self._apply(scales * self._probe(rng, True), True)), out=norms)
+        norms *= math.sqrt(NORM_PROBES)
+        norms *= largest
+        if not np.isfinite(norms).all():
+            raise _not_finite()
+        return norms
+
+    def _probe(self, rng: np.random.Generator, adjoint: bool) -> Array:
+        return gaussian(rng, self.shape[not adjoint], input_type(self.operator, self.dtype))
+
+    def _apply(self, v: Array, adjoint: bool) -> Array:
+        v = np.ascontiguousarray(v, self.dtype)
+        size = self.kernels.norm(v)
+        if size == 0:
+            return np.zeros(self.shape[adjoint], self.dtype)
+        out = apply(self.operator, v, adjoint)
+        if out.dtype.char in "efF":
+            self.eps, self._precision_known = SINGLE_EPS, True
+        out = np.ascontiguousarray(out, self.dtype)
+        gain = self.kernels.norm(out) / size
+        if not math.isfinite(gain):
+            if self.frobenius == 0 and math.isfinite(size):
+                raise _not_finite()
+        elif self._norms is None:
+            self.frobenius = max(self.frobenius, gain)
+        if self._inspections and not self._precision_known:
+            self._inspections -= 1
+            # Exact arithmetic on short numbers gives short numbers too, so this is only a hint.
+            if fits_single(out) and not fits_single(v):
+                self.measure_precision()
+        return out
+
+
+def _not_finite() -> ValueError:
+    return ValueError("A returns NaN or infinity for a finite vector; check its entries")

@@ -5,19 +5,53 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._typing import Array
 from .arrays import working_type
 
+# An imaginary part this far below the real one is rounding, as from an inverse FFT in float32.
+NEGLIGIBLE_IMAGINARY = 1e-6
+
+
+class NoAdjoint(ValueError):
+    pass
+
+
+def as_operator(A: Any) -> Any:
+    """A SciPy `LinearOperator` that has a dtype and can multiply, for an object with `matvec`."""
+    if not isinstance(A, LinearOperator):
+        return aslinearoperator(A)
+    matvec, rmatvec, dtype = A.matvec, A.rmatvec, getattr(A, "dtype", None)
+    if hasattr(A, "_shared_matvec") and not hasattr(A, "_xp"):
+        # From SciPy 1.18, the inherited products fail in a subclass that skips
+        # LinearOperator.__init__, as ASTRA's does.
+        matvec = A._matvec if type(A).matvec is LinearOperator.matvec else matvec
+        rmatvec = A._rmatvec if type(A).rmatvec is LinearOperator.rmatvec else rmatvec
+    elif dtype is not None:
+        return A
+    if dtype is None:  # a subclass need not declare one
+        dtype = np.asarray(matvec(np.zeros(A.shape[-1]))).dtype
+    return LinearOperator(A.shape, matvec, rmatvec, dtype=dtype)
+
+
+def is_real(operator: Any) -> bool:
+    return np.dtype(operator.dtype).kind != "c"
+
 
 def apply(operator: Any, v: Array, adjoint: bool = False) -> Array:
-    """A product with a `LinearOperator`, which may keep or overwrite what it is given."""
-    real = np.dtype(operator.dtype).kind != "c"
+    """A product with a `LinearOperator`, which is held to the kind of its dtype."""
+    real = is_real(operator)
     if real and v.dtype.kind == "c":
         # A real operator may discard imaginary parts.
         return apply(operator, v.real, adjoint) + 1j * apply(operator, v.imag, adjoint)
+    return declared_kind(call(operator, v, adjoint), real)
+
+
+def call(operator: Any, v: Array, adjoint: bool = False) -> Array:
+    """Whatever the operator returns. It may keep, overwrite or reuse either vector."""
     try:
-        out = np.asarray((operator.rmatvec if adjoint else operator.matvec)(v.copy()))
+        return np.array((operator.rmatvec if adjoint else operator.matvec)(v.copy()))
     except NotImplementedError as error:
         if not adjoint:
             raise
@@ -25,17 +59,49 @@ def apply(operator: Any, v: Array, adjoint: bool = False) -> Array:
             "A has no rmatvec, which method='cgnr' and 'auto' need; define it, or use "
             "method='cgmn' or 'ark', which recover the matrix from matvec alone"
         ) from error
-    return declared_kind(out, real)
+
+
+def call_if_complex_is_taken(operator: Any, v: Array, adjoint: bool = False) -> Array | None:
+    """As `call`; None from an operator that, like `numpy.fft.rfft`, refuses a complex v."""
+    try:
+        return call(operator, v, adjoint)
+    except (TypeError, np.exceptions.ComplexWarning):
+        if v.dtype.kind != "c":
+            raise
+        return None
+
+
+def has_adjoint(operator: Any) -> bool:
+    zeros = np.zeros(operator.shape[0], working_type("A", np.dtype(operator.dtype)))
+    try:
+        call_if_complex_is_taken(operator, zeros, adjoint=True)
+    except NoAdjoint:
+        return False
+    return True
+
+
+def input_type(operator: Any, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type of the vectors that the operator is given in a solve of that working type."""
+    return np.dtype(dtype.char.lower()) if is_real(operator) else dtype
+
+
+def gaussian(rng: np.random.Generator, length: int, dtype: np.dtype[Any]) -> Array:
+    """A random vector whose entries have variance 1."""
+    if dtype.kind == "c":
+        return (rng.standard_normal(2 * length) * 0.5**0.5).view(np.complex128).astype(dtype)
+    return rng.standard_normal(length).astype(dtype, copy=False)
+
+
+def has_imaginary_part(v: Array) -> bool:
+    return v.dtype.kind == "c" and bool(
+        np.abs(v.imag).max(initial=0) > NEGLIGIBLE_IMAGINARY * np.abs(v.real).max(initial=0)
+    )
 
 
 def declared_kind(product: Array, real: bool) -> Array:
     if real and product.dtype.kind == "c":
-        if np.abs(product.imag).max(initial=0) > 1e-6 * np.abs(product.real).max(initial=0):
+        if has_imaginary_part(product):
             raise TypeError("A has a real dtype but returns complex values; give it a complex one")
         return product.real
     working_type("the product with A", product.dtype)
     return product
-
-
-class NoAdjoint(ValueError):
-    pass

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from .._typing import Array
-from .arrays import as_array, working_type
+from .arrays import working_type
 from .base import BLOCK_ENTRIES
+from .containers import as_matrix
 from .sparse import check_structure
 
 
@@ -55,14 +56,11 @@ class RowOperator(LinearOperator):  # type: ignore[misc]
 
     def _fetch(self, indices: Array) -> Any:
         wanted = (len(indices), self.shape[1])
-        block = self._rows(indices)
-        if scipy.sparse.issparse(block):
-            if block.shape == wanted:
-                check_structure(block)
-        else:
-            block = as_array("the block from rows(indices)", block)
+        block = as_matrix("the block from rows(indices)", self._rows(indices))
         if block.shape != wanted:
             raise ValueError(f"rows(indices) must return shape {wanted}; got {block.shape}")
+        if not isinstance(block, np.ndarray):
+            check_structure(block)
         working_type("the block from rows(indices)", block.dtype)
         if block.dtype.kind == "c" and self.dtype.kind != "c":
             raise TypeError("rows(indices) returned complex values; give a complex dtype")
@@ -80,17 +78,27 @@ class RowOperator(LinearOperator):  # type: ignore[misc]
             size = max(min(BLOCK_ENTRIES * size // max(block.size, 4 * size), 2 * size), 1)
             start = stop
 
-    def _matmat(self, X: Array) -> Array:
-        out = np.empty((self.shape[0], X.shape[1]), np.result_type(self.dtype, X.dtype))
+    def _multiply(self, X: Array, axis: int, adjoint: bool) -> Array:
+        """The product along one axis of X. From SciPy 1.18 it may have any number of others."""
+        X = np.moveaxis(np.asarray(X), axis, 0)
+        columns = X.reshape(len(X), math.prod(X.shape[1:]))
+        out = np.zeros((self.shape[adjoint], columns.shape[1]), np.result_type(self.dtype, X.dtype))
         for span, block in self._blocks():
-            out[span] = block @ X
-        return out
+            if adjoint:
+                out += (block.T @ columns[span].conj()).conj()
+            else:
+                out[span] = block @ columns
+        return np.moveaxis(out.reshape(len(out), *X.shape[1:]), 0, axis)
+
+    def _matmat(self, X: Array) -> Array:
+        return self._multiply(X, -2, adjoint=False)
 
     def _rmatmat(self, X: Array) -> Array:
-        out = np.zeros((self.shape[1], X.shape[1]), np.result_type(self.dtype, X.dtype))
-        for span, block in self._blocks():
-            out += (block.T @ X[span].conj()).conj()
-        return out
+        return self._multiply(X, -2, adjoint=True)
+
+    # A vector lies along the last axis, or else comes as a single column.
+    def _matvec(self, x: Array) -> Array:
+        return self._multiply(x, -1 if x.shape[-1] == self.shape[1] else 0, adjoint=False)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._rmatmat(x.reshape(-1, 1))
+        return self._multiply(x, -1 if x.shape[-1] == self.shape[0] else 0, adjoint=True)

@@ -5,89 +5,154 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator
 
+from .._lazy import lazy
 from .arrays import as_array, working_type
 from .base import Operator, Rows
 from .communicator import Communicator
+from .containers import as_matrix, is_shared
+from .fingerprint import matrix_fingerprint, operator_fingerprint
 from .opaque import Opaque
-from .products import apply
-from .recover import rebuilt_matrix, stored_matrix
+from .origin import MatrixOrigin, OperatorOrigin
+from .products import as_operator, has_adjoint
+from .real_form import (
+    RealForm,
+    Spaces,
+    StackedOperator,
+    declares_real_linearity,
+    real_linear_spaces,
+)
+from .recover import rebuilt_matrix
 from .row_operator import RowOperator
 from .sparse import as_csr, check_structure
 from .stored import StoredRows, is_mapped
 from .streamed import StreamedRows
+from .wrapped import Wrapped, unwrap
 
 
 class Source:
-    """A, with its shape and type checked but none of its entries read."""
+    """A, with its shape and type checked but none of its entries read.
+
+    One of `matrix` and `operator` is None. `wrapped` is the matrix inside the operator, if any.
+    """
+
+    matrix: Any = None
+    operator: Any = None
+    wrapped: Wrapped | None = None
 
     def __init__(self, A: Any) -> None:
         self.given = A
-        self.matrix: Any = None
-        self.operator: Any = None
-        if isinstance(A, np.ndarray):
-            self.matrix = as_array("A", A)
-        elif scipy.sparse.issparse(A):
-            self.matrix = A
-        elif hasattr(A, "matvec") and hasattr(A, "shape"):
-            self.operator = aslinearoperator(A)
-        elif type(A).__module__.split(".")[0] == "sparse":
-            self.matrix = A.asformat("coo").to_scipy_sparse()  # pydata/sparse
+        if hasattr(A, "matvec") and hasattr(A, "shape") and not is_shared(A):
+            held = self.operator = as_operator(A)
+            self.wrapped = unwrap(A)
         else:
-            self.matrix = as_array("A", A)
-        held = self.operator if self.matrix is None else self.matrix
+            held = self.matrix = as_matrix("A", A)
         if len(held.shape) != 2:
             raise ValueError(
                 f"A must be a 2-D array, sparse matrix or LinearOperator; got shape {held.shape}"
             )
         self.shape = (int(held.shape[0]), int(held.shape[1]))
-        if held.dtype is None:  # a subclass of LinearOperator need not declare one
-            self.operator = _typed(self.operator)
-            held = self.operator
-        self.dtype = working_type("A", held.dtype)
+        self.dtype = working_type("A", np.dtype(held.dtype))
+
+    @property
+    def opaque(self) -> bool:
+        """Whether A offers nothing but products."""
+        return not (self.operator is None or self.wrapped or isinstance(self.operator, RowOperator))
+
+    @lazy
+    def has_adjoint(self) -> bool:
+        return not self.opaque or has_adjoint(self.operator)
+
+    def real_form(self, b: Any = None, x0: Any = None) -> RealForm | None:
+        """The real system to solve instead, if A is linear only over the reals.
+
+        Only an opaque operator with something complex about it is probed, and only once.
+        """
+        if self.operator is None or not self.opaque:
+            return None
+        complex_data = _is_complex("b", b)
+        suspect = self.dtype.kind == "c" or complex_data or _is_complex("x0", x0)
+        if not (suspect or declares_real_linearity(self.given)) or self._spaces is None:
+            return None
+        complex_rows = complex_data or self._spaces.complex_images
+        if complex_rows not in self._real_forms:
+            stacked = StackedOperator(self.operator, self._spaces, complex_data)
+            self._real_forms[complex_rows] = RealForm(Source(stacked))
+        return self._real_forms[complex_rows]
+
+    @lazy
+    def _spaces(self) -> Spaces | None:
+        return real_linear_spaces(self.operator, self.dtype)
+
+    @lazy
+    def _real_forms(self) -> dict[bool, RealForm]:
+        return {}
 
     def prepare(
         self, dtype: np.dtype[Any], need_rows: bool, kernels: Any, comm: Communicator, workers: int
     ) -> Operator:
         """Read A for the first time. The result still needs its `measure`, which is collective."""
-        if self.matrix is not None:
-            return _rows_of(self.matrix, dtype, kernels, comm, workers)
-        if isinstance(self.operator, RowOperator):
-            return StreamedRows(self.operator, dtype, kernels, comm)
-        matrix = stored_matrix(self.given, self.operator)
-        if matrix is None:
-            if not need_rows:
-                return Opaque(self.operator, dtype, kernels, comm)
-            matrix = rebuilt_matrix(self.operator)
-        if matrix.dtype.kind == "c" and dtype.kind != "c":
-            raise TypeError("A has a real dtype but holds complex values; give it a complex one")
-        rows = _rows_of(matrix, dtype, kernels, comm, workers)
-        rows.origin = self.operator
+        rows: Rows
+        if self.matrix is not None or self.wrapped:
+            if self.wrapped:
+                matrix, shared = self.wrapped.explicit(dtype), self.wrapped.is_view
+            else:
+                matrix, shared = self.matrix, self.matrix is self.given or is_shared(self.given)
+            rows = _rows_of(matrix, dtype, kernels, comm, workers)
+            if not (shared and _reads_in_place(rows, matrix)):
+                rows.origin = MatrixOrigin(self.given, self.shape)
+        elif isinstance(self.operator, RowOperator):
+            rows = StreamedRows(self.operator, dtype, kernels, comm)
+            if type(self.operator) is not RowOperator:  # it may have products of its own
+                rows.origin = OperatorOrigin(self.operator, dtype)
+        elif need_rows:
+            matrix, eps = rebuilt_matrix(self.operator, dtype)
+            rows = _rows_of(matrix, dtype, kernels, comm, workers)
+            rows.eps = max(rows.eps, eps)
+            rows.origin = OperatorOrigin(self.operator, dtype, matrix)
+        else:
+            return Opaque(self.operator, dtype, kernels, comm)
         return rows
 
     def fingerprint(self) -> tuple[object, ...]:
-        """Something that changes when A does, at the cost of one product."""
-        probe = np.cos(np.arange(self.shape[1]) ** 1.5 + 1).astype(self.dtype)
-        if self.matrix is None:
-            return self.shape, self.dtype, apply(self.operator, probe).tobytes()
-        if isinstance(self.matrix, np.ndarray):
-            # einsum is slower, but converts a little at a time.
-            usable = self.matrix.dtype == self.dtype and self.matrix.flags.forc
-            product = self.matrix @ probe if usable else np.einsum("ij,j->i", self.matrix, probe)
-            return self.shape, self.dtype, product.tobytes()
-        check_structure(self.matrix)
-        # Rows used in place must not outlive the arrays that A held when they were made.
-        arrays = [id(getattr(self.matrix, name, None)) for name in ("data", "indices", "indptr")]
-        return self.shape, self.dtype, arrays, (self.matrix @ probe).tobytes()
+        """Something that changes when A does. Ask a new `Source` each time.
+
+        Stored entries are read bit for bit. An opaque operator can hide an edit that is
+        below the rounding error of its products.
+        """
+        contents: object
+        if self.matrix is not None:
+            contents = matrix_fingerprint(self.matrix), _identity(self.given)
+        elif view := self.wrapped:
+            matrix = as_matrix("A", view.held)
+            contents = matrix_fingerprint(matrix), id(view.held), _identity(view.held), view[1:]
+        elif isinstance(self.operator, RowOperator):
+            contents = [matrix_fingerprint(block) for _, block in self.operator._blocks()]
+        else:
+            contents = operator_fingerprint(self.operator, self.dtype)
+        return self.shape, self.dtype, contents
 
 
-def _typed(operator: Any) -> Any:
-    dtype = np.asarray(operator.matvec(np.zeros(operator.shape[1]))).dtype
-    return scipy.sparse.linalg.LinearOperator(
-        operator.shape, operator.matvec, operator.rmatvec, dtype=dtype
-    )
+def _is_complex(name: str, value: Any) -> bool:
+    return value is not None and as_array(name, value).dtype.kind == "c"
+
+
+def _identity(matrix: Any) -> list[int]:
+    """Rows used in place must not outlive the arrays that A held when they were made."""
+    if not is_shared(matrix) or getattr(matrix, "format", None) not in ("csr", "csc"):
+        return []
+    return [id(matrix.data), id(matrix.indices), id(matrix.indptr)]
+
+
+def _reads_in_place(rows: Rows, matrix: Any) -> bool:
+    if isinstance(matrix, np.ndarray):
+        return not isinstance(rows, StoredRows) or rows.arrays[0] is matrix
+    if matrix.format != "csr":
+        return False
+    if not isinstance(rows, StoredRows):
+        return True
+    data, indices, offsets = rows.arrays
+    return offsets is matrix.indptr and not (data.flags.owndata or indices.flags.owndata)
 
 
 def _rows_of(

@@ -1,0 +1,131 @@
+"""Operators that are linear only over the reals, as real operators on real and imaginary parts.
+
+Their `rmatvec` is the adjoint for the inner product Re(yᴴx), so it is the transpose here.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._typing import Array
+from .arrays import library_of, working_type
+from .precision import ROUNDING_RANGE, relative_difference
+from .products import NoAdjoint, call, call_if_complex_is_taken, gaussian, has_imaginary_part
+
+if TYPE_CHECKING:
+    from .source import Source
+
+
+class Spaces(NamedTuple):
+    """Whether an operator maps from complex vectors, and whether to them."""
+
+    complex_unknowns: bool
+    complex_images: bool
+
+
+class RealForm:
+    """The real system, and the way to it and back. Real parts come first, then imaginary ones."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.complex_rows: bool = source.operator.complex_rows
+        self.complex_unknowns: bool = source.operator.spaces.complex_unknowns
+
+    def to_rows(self, b: Array) -> Array:
+        return _stack(b) if self.complex_rows else b.real
+
+    def to_unknowns(self, x: Array) -> Array:
+        if self.complex_unknowns:
+            return _stack(x)
+        if x.imag.any():
+            raise ValueError("x0 must be real, as A takes only real vectors; pass x0.real")
+        return x.real
+
+    def from_unknowns(self, x: Array) -> Array:
+        return _unstack(x) if self.complex_unknowns else x
+
+    def repeat_rows(self, v: Array) -> Array:
+        """An option with one real entry for each of the caller's rows."""
+        return np.concatenate([v, v]) if self.complex_rows else v
+
+    def repeat_unknowns(self, v: Array) -> Array:
+        """An option with one real entry for each of the caller's unknowns."""
+        return np.concatenate([v, v]) if self.complex_unknowns else v
+
+
+class StackedOperator(LinearOperator):  # type: ignore[misc]
+    """Complex data get rows for their imaginary parts even if every image is real."""
+
+    def __init__(self, operator: Any, spaces: Spaces, complex_data: bool) -> None:
+        self.operator, self.spaces = operator, spaces
+        self.complex_rows = spaces.complex_images or complex_data
+        m, n = operator.shape
+        shape = (2 * m if self.complex_rows else m, 2 * n if spaces.complex_unknowns else n)
+        super().__init__(working_type("A", np.dtype(operator.dtype)).char.lower(), shape)
+
+    def _matvec(self, x: Array) -> Array:
+        image = call(self.operator, _unstack(x) if self.spaces.complex_unknowns else x)
+        return _stack(image) if self.complex_rows else image.real
+
+    def _rmatvec(self, y: Array) -> Array:
+        y = _unstack(y) if self.spaces.complex_images else y[: self.operator.shape[0]]
+        image = call(self.operator, y, adjoint=True)
+        return _stack(image) if self.spaces.complex_unknowns else image.real
+
+
+def _stack(v: Array) -> Array:
+    return np.concatenate([v.real, v.imag])
+
+
+def _unstack(v: Array) -> Array:
+    half = len(v) // 2
+    out = v[:half].astype(np.promote_types(v.dtype, np.complex64))
+    out.imag = v[half:]
+    return out
+
+
+def declares_real_linearity(given: Any) -> bool:
+    """PyLops says so by `clinear`, but not for what its `toreal` and `toimag` return."""
+    return getattr(given, "clinear", True) is False or (
+        type(given).__name__ == "_RealImagLinearOperator" and library_of(given) == "pylops"
+    )
+
+
+def real_linear_spaces(operator: Any, dtype: np.dtype[Any]) -> Spaces | None:
+    """None for an operator that acts as a matrix of its dtype. It takes two or three products."""
+    rng = np.random.default_rng(0)
+    m, n = operator.shape
+    u, y = gaussian(rng, n, np.dtype(dtype.char.lower())), gaussian(rng, m, dtype)
+    if dtype.kind == "c":
+        return _spaces_of_complex(operator, u, y)
+    try:
+        spaces = Spaces(
+            has_imaginary_part(call(operator, y, adjoint=True)),
+            has_imaginary_part(call(operator, u)),
+        )
+    except NoAdjoint:
+        return None
+    # With both sides complex it is a complex matrix with the wrong dtype, which is refused later.
+    return spaces if spaces.complex_unknowns != spaces.complex_images else None
+
+
+def _spaces_of_complex(operator: Any, u: Array, y: Array) -> Spaces | None:
+    """`u` is real, and `y` complex."""
+    try:
+        back = call_if_complex_is_taken(operator, y, adjoint=True)
+        back = call(operator, y.real, adjoint=True) if back is None else back
+        real_unknowns = back.any() and not back.imag.any()
+    except NoAdjoint:
+        real_unknowns = np.False_
+    turned = None if real_unknowns else call_if_complex_is_taken(operator, 1j * u)
+    if turned is None:
+        return Spaces(False, bool(call(operator, u).imag.any()))
+    image = call(operator, u.astype(y.dtype))
+    # The test can be strict: the real form of a complex matrix has the same solutions.
+    eps = max(np.finfo(working_type("the product with A", v.dtype)).eps for v in (u, image))
+    if not relative_difference(1j * image, turned) > ROUNDING_RANGE * eps:
+        return None
+    return Spaces(bool(turned.any()), bool(image.imag.any() or turned.imag.any()))
