@@ -1,5 +1,15 @@
 """Sparse factorizations that know their price before they pay it."""
 
+from .cholesky import CholeskyFactor, SparseCholesky
 from .gram import dense_gram
+from .limits import FactorizationFailed
+from .lu import LUFactor, SparseLU
 
-__all__ = ["dense_gram"]
+__all__ = [
+    "CholeskyFactor",
+    "FactorizationFailed",
+    "LUFactor",
+    "SparseCholesky",
+    "SparseLU",
+    "dense_gram",
+]

@@ -5,7 +5,7 @@ factorization_args = meson.get_compiler('c').get_supported_arguments(
   '-Wno-unused-function',
 ) + ['-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION']
 
-foreach name : ['numeric']
+foreach name : ['numeric', 'symbolic']
   py.extension_module(
     name,
     name + '.pyx',
@@ -21,7 +21,17 @@ endforeach
 
 py.install_sources(
   '__init__.py',
+  'arrays.py',
+  'cholesky.py',
+  'costs.py',
   'gram.py',
+  'limits.py',
+  'lu.py',
+  'normal.py',
+  'null_space.py',
   'numeric.pyi',
+  'projector.py',
+  'supernodes.py',
+  'symbolic.pyi',
   subdir: 'kzlinop/_factorization',
 )

@@ -1,7 +1,10 @@
 """The arithmetic of the factorizations: Gram matrices, supernodal factors and their solves."""
 
-from libc.math cimport fabs
+from libc.math cimport fabs, sqrt
+from libc.string cimport memcpy
 
 include "support.pxi"
 include "blas.pxi"
 include "gram.pxi"
+include "supernodal.pxi"
+include "triangular.pxi"

@@ -3,12 +3,13 @@
 
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 cnp.import_array()
 
 cdef enum:
+    NONE = -1  # the end of a linked list, or no node
     POLL_INTERVAL = 10000000  # inner-loop steps: some tens of milliseconds at most
 
 
@@ -22,6 +23,10 @@ cdef inline int64_t* offsets_of(cnp.ndarray array) noexcept nogil:
 
 cdef inline double* doubles_of(cnp.ndarray array) noexcept nogil:
     return <double*>cnp.PyArray_DATA(array)
+
+
+cdef inline int64_t size_of(cnp.ndarray vector) noexcept nogil:
+    return cnp.PyArray_DIM(vector, 0)
 
 
 cdef cnp.ndarray allocate(cnp.npy_intp size, int typenum):

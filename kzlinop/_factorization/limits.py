@@ -1,0 +1,32 @@
+"""What a factorization may spend, and how it says that it cannot deliver."""
+
+from typing import NamedTuple
+
+from . import costs
+
+# Indices within a factor have 32 bits.
+MAX_DIMENSION = 2**31 - 2
+
+
+class FactorizationFailed(Exception):
+    """The matrix is singular where it must not be, or its factor would exceed a limit."""
+
+
+class Limits(NamedTuple):
+    memory: float
+    cost: float
+
+    def less(self, memory: float, cost: float = 0.0) -> "Limits":
+        return Limits(self.memory - memory, self.cost - cost)
+
+    def require(self, what: str, memory: float, cost: float = 0.0) -> None:
+        if memory > self.memory:
+            raise FactorizationFailed(f"{what} would exceed the memory limit")
+        if cost > self.cost:
+            raise FactorizationFailed(f"{what} would take too long")
+
+    def require_dense(self, what: str, rows: int, columns: int, itemsize: int) -> None:
+        """Make sure that a dense matrix can be orthogonalized, with the copies that it takes."""
+        cost = costs.QR_ENTRY * rows * columns**2 * costs.flop_weight(itemsize > 8)
+        longest = Limits(self.memory, min(self.cost, costs.LONGEST_UNANNOUNCED))
+        longest.require(what, 5 * rows * columns * itemsize, cost)

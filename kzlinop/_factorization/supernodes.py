@@ -1,0 +1,139 @@
+"""The order and the structure of a sparse triangular factor, and what it will cost."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from . import costs, numeric, symbolic
+from .arrays import offsets
+from .limits import Limits
+
+# Wide enough for the BLAS to reach its peak, and at most the compiled code's CHUNK.
+MAX_WIDTH = 192
+# A node with more than this many times √n neighbours goes last: minimum degree would rescan its
+# list at nearly every step, and put it there anyway.
+DENSE_NODE = 10
+# The ordering's allowance for each entry of the graph; meshes and networks take 5 to 50. When it
+# runs out, the ordering starts again with a limit for dense nodes that is this many times lower.
+STEPS_PER_EDGE = 100
+STRICTER = 4
+# Lists as short as this are never what makes the ordering slow.
+SHORT_LIST = 16
+
+ORDERED, OUT_OF_WORK, TOO_MUCH_FILL = range(3)
+
+
+def order_nodes(
+    indptr: Array, indices: Array, entry_limit: float, flop_limit: float
+) -> Array | None:
+    """A fill-reducing order, or None if its factor is sure to exceed a limit."""
+    degrees = indptr[1:] - indptr[:-1]
+    order = np.empty(degrees.size, np.int32)
+    dense_degree = max(SHORT_LIST, int(DENSE_NODE * degrees.size**0.5))
+    steps = STEPS_PER_EDGE * (indices.size + degrees.size)
+    while True:
+        outcome = symbolic.minimum_degree(
+            indptr, indices, dense_degree, steps, entry_limit, flop_limit, order
+        )
+        if outcome == TOO_MUCH_FILL:
+            return None
+        if outcome == ORDERED or dense_degree <= STRICTER * SHORT_LIST:
+            break
+        dense_degree = min(dense_degree, int(degrees.max())) // STRICTER
+    dense = (degrees > dense_degree).nonzero()[0]
+    if dense.size:
+        order[-dense.size :] = dense[degrees[dense].argsort(kind="stable")]
+    return order
+
+
+class Supernodes:
+    """The symbolic factorization of a graph.
+
+    Column j of the factor is node `order[j]`. It has `counts[j]` entries, and its descendants
+    in the elimination tree are the columns from `first_descendant[j]` up to itself.
+    """
+
+    def __init__(self, indptr: Array, indices: Array, order: Array, dtype: np.dtype[Any]) -> None:
+        n = order.size
+        self.order = order
+        self.position, self._parent, self.first_descendant, self.counts = np.empty((4, n), np.int32)
+        self._graph = indptr, indices
+        bounds = np.empty(n + 1, np.int32)
+        count = symbolic.analyse_tree(
+            indptr, indices, order, self.position, self._parent, self.first_descendant,
+            self.counts, MAX_WIDTH, bounds,
+        )  # fmt: skip
+        self._bounds = bounds = bounds[: count + 1]
+        self._widths = bounds[1:] - bounds[:-1]
+        self._heights = self._widths + self.counts[bounds[1:] - 1] - 1
+
+        width, height = self._widths.astype(float), self._heights.astype(float)
+        below = height - width
+        self.entries = float(width @ height)
+        self.flops = float(width @ (height * below + width * width / 3))
+        self.value_bytes = self.entries * dtype.itemsize
+        self.index_bytes = 4 * float(height.sum()) + 32 * n + 16 * count
+        is_complex = dtype.kind == "c"
+        traffic = costs.FACTOR_ENTRY * self.entries + costs.UPDATE_ENTRY * float(below @ below) / 2
+        self.cost = (
+            costs.BLAS_FLOP * costs.flop_weight(is_complex) * self.flops
+            + costs.traffic_weight(is_complex) * traffic
+            + costs.SUPERNODE * count
+        )
+        self.solve_cost = costs.SOLVE_CALL + costs.traffic_weight(is_complex) * (
+            costs.SOLVE_ENTRY * self.entries
+            + costs.SOLVE_SUPERNODE * count
+            + costs.SOLVE_COLUMN * n
+        )
+
+    @classmethod
+    def within(
+        cls, limits: Limits, indptr: Array, indices: Array, dtype: np.dtype[Any]
+    ) -> "Supernodes | None":
+        """The analysis for a fill-reducing order, unless the factor exceeds the limits."""
+        flop = costs.BLAS_FLOP * costs.flop_weight(dtype.kind == "c")
+        order = order_nodes(indptr, indices, limits.memory / dtype.itemsize, limits.cost / flop)
+        if order is None:
+            return None
+        self = cls(indptr, indices, order, dtype)
+        fits = self.value_bytes + self.index_bytes <= limits.memory and self.cost <= limits.cost
+        return self if fits else None
+
+    @cached_property
+    def layout(self) -> tuple[Any, ...]:
+        """All that the compiled factorizations and solves need to know."""
+        row_starts = offsets(self._heights)
+        owners = np.empty(self.order.size, np.int32)
+        rows = np.empty(row_starts[-1], np.int32)
+        symbolic.list_rows(
+            *self._graph, self.order, self.position, self._parent, self._bounds, owners,
+            row_starts, rows,
+        )  # fmt: skip
+        value_starts = offsets(self._heights.astype(np.int64) * self._widths)
+        return (
+            self.order, self.position, self._bounds, owners, row_starts, rows, value_starts,
+            int(self._widths.max()), int(self._heights.max()),
+        )  # fmt: skip
+
+
+class Triangle:
+    """A lower triangular matrix L in supernodes, zero until it is factored into."""
+
+    def __init__(self, supernodes: Supernodes, dtype: np.dtype[Any]) -> None:
+        self.size = supernodes.order.size
+        self.layout = supernodes.layout
+        self.values = np.zeros(int(supernodes.entries), dtype)
+
+    def forward(self, X: Array) -> Array:
+        """L⁻¹X, in the place of X if its layout allows."""
+        X = np.ascontiguousarray(X, self.values.dtype)
+        numeric.solve_triangle(self.layout, self.values, False, X)
+        return X
+
+    def backward(self, X: Array) -> Array:
+        """L⁻ᴴX, in the place of X if its layout allows."""
+        X = np.ascontiguousarray(X, self.values.dtype)
+        numeric.solve_triangle(self.layout, self.values, True, X)
+        return X
