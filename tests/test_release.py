@@ -1,0 +1,194 @@
+"""The interface of version 0.1.0 still stands, and its pickles load.
+
+Names may be added, and so may keyword-only parameters with defaults.
+"""
+
+import inspect
+import json
+import operator
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_close
+from matplotlib.figure import Figure
+from scipy.sparse.linalg import LinearOperator
+
+import kzlinop
+from kzlinop import Comparison, Result, Status
+
+FOLDER = Path(__file__).with_name("release")  # make_pickles.py there says how it was filled
+CONTENTS = json.loads((FOLDER / "contents.json").read_text())
+
+A = np.array([[3.0, 1, 0], [1, 4, 1], [0, 0, 2], [1, 0, 1]])
+x = np.array([1.0, -2, 3])
+b = A @ x
+
+NAMES = "Comparison Result RowOperator Solver Status ark compare mpi solve"
+RESULT = "x success status message info iterations residual_norm method lam elapsed history"
+HISTORY = "iteration residual_norm elapsed passes operations"
+STATUSES = {
+    "CONVERGED": "converged",
+    "LEAST_SQUARES": "least squares",
+    "MAXITER": "maxiter",
+    "INCONSISTENT": "inconsistent",
+    "STAGNATED": "stagnated",
+    "STOPPED": "stopped",
+    "BREAKDOWN": "breakdown",
+}
+# fmt: off
+SIGNATURES = {
+    "solve": lambda A, b, *, x0=None, rtol=1e-5, atol=0.0, maxiter=None, callback=None,
+        callback_type="x", method="auto", lstsq="auto", damp=0.0, lam="auto", sampling="shuffle",
+        cycle=None, relax=1.0, bounds=None, rng=None, history=False, progress=False,
+        workers=1: None,
+    "ark": lambda A, b, tol=None, callback=None, *, x0=None, rtol=None, atol=0.0, maxiter=None,
+        callback_type="x", method="ark", lstsq=False, damp=0.0, lam="auto", sampling="shuffle",
+        cycle=None, relax=1.0, bounds=None, rng=None, history=False, progress=False, workers=1,
+        compare=False: None,
+    "compare": lambda A, b, methods=("rk", "ark", "sark", "cgnr"), *, x0=None, rtol=1e-5,
+        atol=0.0, maxiter=None, lstsq=False, damp=0.0, **options: None,
+    "Solver": lambda A, *, method="auto", lstsq="auto", damp=0.0, lam="auto", sampling="shuffle",
+        cycle=None, relax=1.0, bounds=None, rng=None, workers=1: None,
+    "Solver.solve": lambda self, b, *, x0=None, rtol=1e-5, atol=0.0, maxiter=None, callback=None,
+        callback_type="x", history=False, progress=False, **overrides: None,
+    "RowOperator.__init__": lambda self, shape, rows, dtype=np.float64: None,
+    "Comparison.plot": lambda self, ax=None, x="time": None,
+    "mpi.solve": lambda A_local, b_local, *, comm=None, x0=None, **options: None,
+}
+# fmt: on
+
+
+def test_names():
+    assert set(NAMES.split()) <= set(kzlinop.__all__) <= set(dir(kzlinop))
+    assert "solve" in kzlinop.mpi.__all__
+    assert isinstance(kzlinop.__version__, str)
+    assert issubclass(Comparison, Mapping)
+    assert issubclass(kzlinop.RowOperator, LinearOperator)
+    assert {name: Status[name].value for name in STATUSES} == STATUSES
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    then = inspect.signature(SIGNATURES[name]).parameters
+    now = inspect.signature(operator.attrgetter(name)(kzlinop)).parameters
+
+    def facts(parameters):
+        return {key: (parameters[key].kind, parameters[key].default) for key in then}
+
+    def positional(parameters):
+        return [key for key, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+
+    assert set(then) <= set(now)
+    assert facts(now) == facts(then)
+    assert positional(now) == positional(then)
+    for added in (now[key] for key in now.keys() - then.keys()):
+        optional = added.kind is added.KEYWORD_ONLY and added.default is not added.empty
+        assert optional or added.kind is added.VAR_KEYWORD
+
+
+def test_what_solve_returns():
+    states = []
+    result = kzlinop.solve(
+        A,
+        b,
+        method="ark",
+        lam=0.1,
+        history=True,
+        callback=states.append,
+        callback_type="state",
+        rng=0,
+    )
+    assert isinstance(result, Result)
+    assert result.success is True
+    assert (result.status, result.info) == (Status.CONVERGED, 0)
+    assert (result.method, result.lam) == ("ark", 0.1)
+    assert result.message.startswith("Converged")
+    assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
+    assert len(result.history) == result.iterations == len(states)
+    for name in HISTORY.split():
+        assert getattr(result.history, name).shape == (result.iterations,)
+
+    state = states[0]
+    assert (state.iteration, state.method, state.lam) == (1, "ark", 0.1)
+    assert state.residual_norm == pytest.approx(np.linalg.norm(b - A @ state.x))
+    assert 0 <= state.elapsed <= result.elapsed
+
+
+def test_a_result_can_be_built_from_its_released_fields():
+    result = kzlinop.solve(A, b)
+    fields = {name: getattr(result, name) for name in RESULT.split()}
+    assert repr(Result(**fields)) == repr(Result(*fields.values())) == repr(result)
+
+
+def test_what_the_other_calls_return():
+    found, info = kzlinop.ark(A, b, 1e-10, rng=0)
+    assert info == 0
+    assert_close(found, x, 1e-8)
+    _, _, table = kzlinop.ark(A, b, compare=True, rng=0)
+    assert (type(table), list(table)) == (Comparison, ["ark", "cgnr"])
+    assert list(kzlinop.compare(A, b, rng=0)) == ["rk", "ark", "sark", "cgnr"]
+
+    solver = kzlinop.Solver(kzlinop.RowOperator(A.shape, A.__getitem__))
+    result = solver.solve(np.c_[b, 2 * b], rtol=1e-10)
+    assert (result.status.shape, result.residual_norm.shape, result.history) == ((2,), (2,), None)
+    assert_close(result.x, np.c_[x, 2 * x], 1e-8)
+
+
+def load(name):
+    pytest.importorskip("numpy._core.numeric", reason="NumPy 1.25 cannot read NumPy 2's pickles")
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.fixture(params=[2, 5], ids="protocol {}".format)
+def protocol(request):
+    return request.param
+
+
+def assert_whole(result, recorded):
+    assert type(result) is Result
+    assert list(recorded) == RESULT.split()
+    for name in set(recorded) - {"status", "history"}:
+        assert np.array_equal(getattr(result, name), recorded[name]), name
+    statuses = [Status[name] for name in np.atleast_1d(recorded["status"])]
+    assert list(np.atleast_1d(result.status)) == statuses
+    assert all(status.name in repr(result) for status in statuses)
+    if recorded["history"] is None:
+        assert result.history is None
+        return
+    assert f"{len(recorded['history']['iteration'])} iterations" in repr(result.history)
+    for name in HISTORY.split():
+        assert np.array_equal(getattr(result.history, name), recorded["history"][name]), name
+
+
+@pytest.mark.parametrize("name", ["history", "columns", "failed"])
+def test_pickled_results(protocol, name):
+    result = load(f"results-{protocol}")[name]
+    assert_whole(result, CONTENTS[name])
+    assert_whole(pickle.loads(pickle.dumps(result)), CONTENTS[name])
+
+
+def test_pickled_statuses(protocol):
+    assert load(f"results-{protocol}")["statuses"] == [Status[name] for name in STATUSES]
+
+
+def test_a_pickled_comparison(protocol):
+    table, recorded = load(f"results-{protocol}")["comparison"], CONTENTS["comparison"]
+    assert (type(table), list(table)) == (Comparison, list(recorded))
+    lines = table.plot(Figure().subplots(), x="passes").get_lines()
+    for name, row, line in zip(table, repr(table).splitlines()[1:], lines, strict=True):
+        assert_whole(table[name], recorded[name])
+        assert row.split()[:2] == [name, "converged"]
+        assert list(line.get_ydata()) == recorded[name]["history"]["residual_norm"]
+
+
+@pytest.mark.skipif(
+    hasattr(LinearOperator, "__setstate__"), reason="SciPy 1.18 cannot read earlier ones' operators"
+)
+def test_a_pickled_row_operator(protocol):
+    rows = load(f"row-operator-{protocol}")
+    assert type(rows) is kzlinop.RowOperator
+    assert_close(rows @ x, b, 1e-15)
+    assert_close(kzlinop.solve(rows, b, rtol=1e-10).x, x, 1e-8)
