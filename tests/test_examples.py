@@ -66,8 +66,14 @@ def test_bounds_give_the_better_image(tmp_path):
 
 
 def test_the_papers_experiments(tmp_path):
-    output("paper.py", "--quick", "--out", tmp_path)
+    """The script as a whole. test_experiments.py goes through the paper's claims one by one."""
+    text = output("paper.py", "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 5
+    block = text.split("α = 0.9")[1].split("winners")[0]
+    printed = re.findall(r"^ +(.+?) +residual (\S+) after +(\d+) passes", block, re.MULTILINE)
+    passes = {name: int(count) for name, residual, count in printed if float(residual) <= 1e-8}
+    assert 4 * max(passes["CG"], passes["ARK(λmin)"]) < passes["RK"]
+    assert re.search("by the paper's count: .* as predicted in [34] of 4", text)
 
 
 @pytest.mark.parametrize("name", ["ark", "solve", "compare", "Solver", "RowOperator"])

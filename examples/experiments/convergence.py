@@ -25,6 +25,11 @@ class Curve:
     operations: Array
     seconds: Array
 
+    def first_at(self, mark: float) -> int:
+        """The first pass with a residual at or below the mark; the last, if there is none."""
+        reached = self.residual <= mark
+        return int(np.argmax(reached)) if reached.any() else len(reached) - 1
+
 
 def _run(A: Any, b: Array, passes: int, seed: int, options: dict[str, Any]) -> tuple[Array, Array]:
     """The residual and the time after each pass."""
@@ -63,6 +68,25 @@ class Case(NamedTuple):
     mark: float = 1e-8  # the relative residual at which the printed numbers are read
 
 
+def curves(case: Case, names: list[str], runs: int) -> dict[str, Curve]:
+    """The mean over that many runs, for each of the named variants."""
+    least = problems.least_eigenvalue(case.A)
+    variants: dict[str, dict[str, Any]] = {
+        "RK": {"method": "rk"},
+        "ARK(λmin)": {"method": "ark", "lam": least},
+        "ARK(0)": {"method": "ark", "lam": 0},
+        "ARK(warm-up)": {"method": "ark", "lam": "warmup"},
+        "SARK(warm-up)": {"method": "sark", "lam": "warmup"},
+        "CG": {"method": "cgnr"},
+        "CG, then ARK(λmin)": {"method": "ark", "lam": least, "hybrid": True},
+    }
+    found = {}
+    for name in names:
+        passes = (name == "RK" and case.rk_passes) or case.passes
+        found[name] = _mean_curve(case.A, passes, runs, case.density, variants[name])
+    return found
+
+
 def _figure(cases: list[Case], names: list[str], runs: int, clock: bool) -> Figure:
     """A row of panels for each case."""
     fields = {"passes": "passes over A", "operations": "operations, by the paper's count"}
@@ -72,19 +96,8 @@ def _figure(cases: list[Case], names: list[str], runs: int, clock: bool) -> Figu
     for axes, case in zip(figure.subplots(len(cases), len(fields)), cases, strict=True):
         title, A = case.title, case.A
         least = problems.least_eigenvalue(A)
-        variants: dict[str, dict[str, Any]] = {
-            "RK": {"method": "rk"},
-            "ARK(λmin)": {"method": "ark", "lam": least},
-            "ARK(0)": {"method": "ark", "lam": 0},
-            "ARK(warm-up)": {"method": "ark", "lam": "warmup"},
-            "SARK(warm-up)": {"method": "sark", "lam": "warmup"},
-            "CG": {"method": "cgnr"},
-            "CG, then ARK(λmin)": {"method": "ark", "lam": least, "hybrid": True},
-        }
         print(f"  {title}, λmin = {least:.2g}")
-        for name in names:
-            passes = (name == "RK" and case.rk_passes) or case.passes
-            curve = _mean_curve(A, passes, runs, case.density, variants[name])
+        for name, curve in curves(case, names, runs).items():
             _report(name, curve, case.mark)
             shown = curve.residual > 10 * FLOOR
             for ax, field in zip(axes, fields, strict=True):
@@ -97,8 +110,7 @@ def _figure(cases: list[Case], names: list[str], runs: int, clock: bool) -> Figu
 
 
 def _report(name: str, curve: Curve, mark: float) -> None:
-    reached = curve.residual <= mark
-    k = int(np.argmax(reached)) if reached.any() else -1
+    k = curve.first_at(mark)
     print(
         f"    {name:20} residual {curve.residual[k]:.0e} after {curve.passes[k]:6.0f} passes, "
         f"{curve.operations[k]:.1e} operations, {curve.seconds[k]:.3f} s"
