@@ -22,11 +22,13 @@ numpy = declare_dependency(
   ).stdout().strip(),
 )
 
-install_subdir(
-  'kzlinop',
-  install_dir: py.get_install_dir(),
-  exclude_directories: ['_factorization', '_kernels', '__pycache__'],
-  install_tag: 'python-runtime',
-)
+python_sources = run_command(
+  py, '-c',
+  'import pathlib; print(*(p.as_posix() for p in pathlib.Path("kzlinop").rglob("*.py*")'
+  + ' if p.suffix in (".py", ".pyi")))',
+  check: true,
+).stdout().split()
+py.install_sources(python_sources, 'kzlinop/py.typed', preserve_path: true)
+
 subdir('kzlinop/_kernels')
 subdir('kzlinop/_factorization')

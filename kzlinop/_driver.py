@@ -83,7 +83,7 @@ class Driver:
         """Take the readings that are due. Returns the iteration of the next."""
         method = self.method
         assert method is not None
-        ringing, corrections, pause = method.gauge.ringing(), None, math.inf
+        ringing, corrections, pause = method.gauge.due(), None, math.inf
         for j, tracker in list(self._trackers.items()):
             if at_checkpoint or j in ringing or tracker.read_by <= method.iterations:
                 corrections = method.iterate() if corrections is None else corrections
@@ -91,7 +91,7 @@ class Driver:
                     outcomes[j] = outcome
                     if outcome is Outcome.MET:
                         method.remember()
-                    method.gauge.disarm(j)
+                    method.gauge.release(j)
                     del self._trackers[j]
                     continue
             pause = min(pause, tracker.read_by)

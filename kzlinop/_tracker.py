@@ -9,6 +9,7 @@ from __future__ import annotations
 import enum
 import math
 
+from . import _kernels
 from ._goals import Column, Goal, Reading
 from ._methods import Method, ScaledCgnr, Setup
 from ._operators import Rows
@@ -36,18 +37,18 @@ class Witness:
         self.subject = goal.best
         self.cg = ScaledCgnr(setup, [goal.start()])
         self.first = self.cg.gauge.read(0)[0]
-        self.cg.gauge.arm(0, self.first * max(1e-4, 1e4 * setup.operand.eps), 0)
+        self.cg.gauge.watch(0, self.first * max(1e-4, 1e4 * setup.operand.eps), 0)
 
     def examine(self, iterations: int) -> Outcome | None:
         """Go on for up to that many iterations. None means no fault found so far."""
         cg = self.cg
         stop = cg.iterations + iterations
-        while cg.iterations < stop and not cg.gauge.ringing():
+        while cg.iterations < stop and not cg.gauge.due():
             cg.advance(min(stop - cg.iterations, cg.burst))
         left, _, ending = cg.gauge.read(0)
         if self.first == 0:
             return Outcome.EXHAUSTED
-        if ending != cg.kernels.Ending.ORTHOGONAL:
+        if ending != _kernels.Termination.ORTHOGONAL:
             return None
         real = self.subject.norm * (left / self.first) > 4 * self.subject.floor
         return Outcome.INCONSISTENT if real else Outcome.EXHAUSTED
@@ -116,10 +117,10 @@ class Tracker:
                 wanted = optimality / max(optimality_gap, 1.1)
                 optimality_alarm = max(wanted, min(safe, optimality / 2), 5e-324)
         gap = max(gap, 1.1) if gap > 1 else 4
-        method.gauge.arm(self.column, estimate / gap if estimate else -1, optimality_alarm)
+        method.gauge.watch(self.column, estimate / gap if estimate else -1, optimality_alarm)
 
     def _explain(self, ending: int, reading: Reading) -> Outcome:
-        endings = self.method.kernels.Ending
+        endings = _kernels.Termination
         if ending == endings.DIVERGED or reading.norm == math.inf:
             return Outcome.EXHAUSTED if self.goal.best.at_floor else Outcome.DIVERGED
         if ending != endings.ORTHOGONAL or self.goal.least_squares:

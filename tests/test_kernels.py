@@ -1,33 +1,229 @@
 """The kernels below the public calls."""
 
+import functools
+import itertools
 import math
 
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import DTYPES, STORAGES, assert_close, random, stored_as
+from helpers import DTYPES, STORAGES, assert_close, random, stored_as, with_spectrum
 from scipy.stats import chisquare
 
 from kzlinop import _kernels
-from kzlinop._operators.stored import StoredRows
+from kzlinop._kernels import Batch, Estimates, Termination
+
+
+def matrix_of(A):
+    if isinstance(A, np.ndarray):
+        return _kernels.Matrix(*A.shape, A)
+    return _kernels.Matrix(*A.shape, A.data, A.indices, A.indptr)
+
+
+def cuts_for(kernel, start, stop):
+    return np.linspace(start, stop, kernel.batch.parts + 1).astype(int).tolist()
+
+
+def aimed(kernel, A, order=None):
+    return kernel.aim(matrix_of(A), order, cuts_for(kernel, 0, A.shape[0]))
+
+
+def run(kernel, A, storage, order=None, blocks=0):
+    """One pass over a dense A: stored whole, or fetched in that many blocks."""
+    if not blocks:
+        return aimed(kernel, stored_as(A, storage), order)()
+    edges = np.linspace(0, len(A), blocks + 1).astype(int)
+    spans = list(itertools.pairwise(edges))[:: -1 if kernel.backward else 1]
+    for span in spans:
+        block = stored_as((A if order is None else A[order])[slice(*span)], storage)
+        ends = span == spans[0], span == spans[-1]
+        kernel.aim(matrix_of(block), order, cuts_for(kernel, *span), span[0], *ends)()
+
+
+def filled(batch, length, seed):
+    v = batch.zeros(length)
+    v[...] = random(v.shape, batch.dtype, seed)
+    return v
+
+
+def badly_scaled(shape, dtype, sides="rows columns"):
+    """A, with the scales whose squares leave its type's range, and the scaled matrix."""
+    rng, (m, n) = np.random.default_rng(3), shape
+    extreme = 25 if np.finfo(dtype).bits == 32 else 200
+    rows = 10 ** rng.uniform(-3, 3, m) if "rows" in sides else np.ones(m)
+    columns = 10 ** rng.uniform(-extreme, extreme, n) if "columns" in sides else np.ones(n)
+    A = (random(shape, dtype, density=0.6) / rows[:, None] / columns).astype(dtype)
+    A[m // 3] = 0
+    scales = [rows if "rows" in sides else None, columns if "columns" in sides else None]
+    for scale in scales:
+        if scale is not None:
+            scale[len(scale) // 2] = 0
+    return A, scales, (A * columns * rows[:, None]).astype(dtype)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("storage", STORAGES)
-@pytest.mark.parametrize(("columns", "workers"), [(1, 1), (1, 3), (2, 1), (8, 2), (11, 1)])
-def test_products_at_every_row_length(build, dtype, storage, columns, workers):
+@pytest.mark.parametrize("layout", [(1, 1, 1), (1, 1, 3), (2, 1, 1), (1, 8, 2), (2, 8, 1)])
+def test_products_at_every_row_length(build, dtype, storage, layout):
     for n in (1, 2, 7, 8, 17, 33, 70):
         A = np.tril(random((n + 6, n), dtype), -2)
-        rows = StoredRows(stored_as(A, storage), np.dtype(dtype), build)
         tolerance = 50 * np.finfo(dtype).eps
-        assert_close(rows.norms, np.linalg.norm(A, axis=1), tolerance)
-        batch, weights = rows.batch(columns, workers), np.linspace(1, 2, len(A))
-        x, q, t = batch.zeros(n), batch.zeros(len(A)), batch.zeros(n)
-        x[...] = random(x.shape, dtype, 1)
-        rows.product(batch, weights, x, q, t)()
+        batch, weights = Batch(build, A.dtype, *A.shape, *layout, 2), np.linspace(1, 2, len(A))
+        norms = np.empty(len(A))
+        run(_kernels.Scan(batch, norms), A, storage)
+        assert_close(norms, np.linalg.norm(A, axis=1), tolerance)
+        x, q, t = filled(batch, n, 1), batch.zeros(len(A)), batch.zeros(n)
+        run(_kernels.Product(batch, weights, x, q, t), A, storage)
         C = weights[:, None] * A
         assert_close(q, C @ x, tolerance)
         assert_close(t, C.conj().T @ C @ x, tolerance)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("sides", ["rows", "columns", "rows columns"])
+def test_scaled_products_and_norms(build, dtype, storage, sides):
+    A, scales, C = badly_scaled((1300, 19), dtype, sides)
+    close = functools.partial(assert_close, tolerance=100 * np.finfo(dtype).eps)
+    for layout, blocks in itertools.product([(1, 1, 1), (2, 8, 3)], (0, 3)):
+        batch = Batch(build, A.dtype, *A.shape, *layout, 2)
+        x, q, t, b = (
+            filled(batch, 19, 1),
+            batch.zeros(1300),
+            batch.zeros(19),
+            filled(batch, 1300, 2),
+        )
+        run(_kernels.Product(batch, 0.5, x, q, t).scale(*scales), A, storage, blocks=blocks)
+        close(q, C @ x / 2)
+        close(t, C.conj().T @ q / 2)
+        run(_kernels.Product(batch, 1.0, x, q, None, b).scale(*scales), A, storage, blocks=blocks)
+        close(q, b - C @ x)
+        weights = np.linspace(1, 2, 1300)
+        run(_kernels.Product(batch, weights, None, b, t).scale(*scales), A, storage, blocks=blocks)
+        close(t, C.conj().T * weights @ b)
+
+        norms = np.empty(1300)
+        run(_kernels.Scan(batch, norms).scale(*scales), A, storage, blocks=blocks)
+        close(norms, np.linalg.norm(C, axis=1))
+
+
+def row_steps(name, batch, weights, damp, dense):
+    """A kernel of that name, and a function that gives its result."""
+    m, unknowns = batch.m, batch.n + (batch.m if damp else 0)
+    rhs, x = filled(batch, m, 1), filled(batch, unknowns, 2)
+    system = (batch, weights, rhs, damp, Estimates(batch))
+    if name == "Projections":
+        return _kernels.Projections(*system, x, 0.9), lambda: x
+    if name == "forward":
+        return _kernels.Sweep(batch, weights, None, damp, x, 0.9, x.copy(), rhs), lambda: rhs
+    if name == "backward":
+        return _kernels.Sweep(batch, weights, rhs, damp, x, 0.9), lambda: x
+    kernel = getattr(_kernels, name)(*system, m, dense if name == "Momentum" else 5)
+    kernel.settle(m / 100)
+    return kernel, kernel.iterate
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize(
+    "name", ["Projections", "forward", "backward", "Momentum", "CachedMomentum"]
+)
+def test_scaled_steps_are_those_on_the_scaled_matrix(build, dtype, storage, name):
+    # test_paper_algorithms checks the unscaled steps. Each pass here takes several chunks.
+    sweeps = name in ("forward", "backward")
+    for shape, layout, damp, shuffled, blocks in [
+        ((1100, 5), (1, 1, 1), 0, False, 0),
+        ((333, 41), (1, 1, 3), 0, True, 0),
+        ((333, 41), (2, 8, 2), 0.5, True, 0),
+        ((333, 41), (2, 1, 1), 0, True, 2),
+        ((7, 33_000), (1, 1, 1), 0, False, 0),
+    ]:
+        A, scales, C = badly_scaled(shape, dtype)
+        batch = Batch(build, A.dtype, *shape, *layout[:2], layout[2] if sweeps else 1, 2)
+        order = np.random.default_rng(0).permutation(len(A)) if shuffled else None
+        weights = 1 / (1 + np.linalg.norm(C, axis=1).astype(float))
+        if sweeps and shuffled:
+            weights = weights[order]
+        kernel, result = row_steps(name, batch, weights, damp, storage == "dense")
+        run(kernel.scale(*scales), A, storage, order, blocks)
+        kernel, expected = row_steps(name, batch, weights, damp, storage == "dense")
+        run(kernel, C, storage, order)
+        assert_close(result(), expected(), 500 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("sides", ["", "rows", "columns", "rows columns"])
+def test_column_squares(build, dtype, storage, sides):
+    for n, parts, blocks in [(1, 1, 0), (23, 1, 0), (23, 3, 0), (16, 2, 3)]:
+        A, (rows, columns), _ = badly_scaled((51, n), dtype, sides)
+        C = A.astype(complex) * (1 if columns is None else columns)
+        C *= 1 if rows is None else rows[:, None]
+        batch = Batch(build, A.dtype, *A.shape, 2, 1, parts, 2)
+        for largest, expected in [
+            (False, 0.5 + np.sum(np.abs(C) ** 2, axis=0)),
+            (True, np.max([np.abs(C.real), np.abs(C.imag)], axis=(0, 1), initial=0.5)),
+        ]:
+            out = np.full(n, 0.5)
+            kernel = _kernels.ColumnSquares(batch, out, largest).scale(rows, columns)
+            run(kernel, A, storage, blocks=blocks)
+            np.testing.assert_allclose(out, expected, rtol=1e-14)
+
+
+def started_cg(build, A, b, shift=0.0, e=None, gradient=0.0):
+    lanes = b.shape[1]
+    batch = Batch(build, A.dtype, *A.shape, 1, lanes, 2, 2)
+    estimates = Estimates(batch)
+    for column in range(lanes):
+        estimates.watch(column, -1, gradient)
+    cg = _kernels.OnePassCgls(batch, estimates, None, shift)
+    cg.r[0] = b
+    if e is not None:
+        cg.e[0] = e
+    cg.start(
+        aimed(_kernels.Product(batch, 1.0, cg.p, cg.q, cg.t), A),
+        aimed(_kernels.Product(batch, 1.0, None, cg.r, cg.s), A),
+    )
+    return cg, estimates
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("lanes", [1, 8])
+def test_cg_with_a_diagonal_shift(build, dtype, lanes):
+    A, b, e = random((60, 21), dtype), random((60, lanes), dtype, 1), random((21, lanes), dtype, 2)
+    shift = np.linspace(0, 9, 21)
+    cg, estimates = started_cg(build, A, b, shift, e, gradient=1e-300)
+    for _ in range(100):
+        cg()
+    expected = np.linalg.lstsq(np.vstack([A, np.diag(shift)]), np.vstack([b, e]), rcond=None)[0]
+    eps = np.finfo(dtype).eps
+    assert_close(cg.iterate()[0], expected, 50 * eps)
+    _, gradient, termination = estimates.read(0)
+    assert termination == Termination.ORTHOGONAL
+    assert gradient < 5 * eps * np.linalg.norm(A, 2)
+
+
+def test_cg_estimates_its_spectrum_and_its_error(build):
+    values = np.geomspace(0.05, 2, 80)
+    A, b = with_spectrum(200, 80, values), random((200, 1))
+    solution = np.linalg.lstsq(A, b, rcond=None)[0]
+    cg, estimates = started_cg(build, A, b)
+    assert cg.extreme_eigenvalues(0) == (np.inf, 0)
+    basis = []
+    while not estimates.due():
+        s, p = cg.s.ravel().copy(), cg.p.ravel()
+        assert cg.smoothed_gradient(0) == pytest.approx(s @ s / np.linalg.norm(p), 1e-3)
+        assert np.linalg.norm(A @ (cg.x[0] - solution)) <= cg.smoothed_gradient(0) / values[0]
+        basis.append(s / np.linalg.norm(s))
+        cg()
+        smallest, largest = cg.extreme_eigenvalues(0)
+        if len(basis) <= 10:  # while the gradients are still orthogonal
+            ritz = np.linalg.svd(A @ np.transpose(basis), compute_uv=False) ** 2
+            slack = 1e-9 if len(basis) <= 2 else 0.2
+            assert 1 - 1e-9 <= smallest / ritz[-1] <= 1 + slack
+            assert 1 + 1e-9 >= largest / ritz[0] >= 1 - slack
+    assert 1 <= smallest / values[0] ** 2 < 1.3
+    assert 1 >= largest / values[-1] ** 2 > 0.8
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -44,24 +240,31 @@ def test_norm_at_any_scale(build, dtype):
 
 
 @pytest.mark.parametrize("storage", ["csr32", "csr64"])
-def test_scan_finds_a_fault_at_any_place(build, storage):
+@pytest.mark.parametrize("columns", [None, np.ones(20)])
+def test_scan_finds_a_fault_at_any_place(build, storage, columns):
+    def finding(A):
+        scan = _kernels.Scan(Batch(build, A.dtype, *A.shape), np.empty(700)).scale(None, columns)
+        aimed(scan, A)()
+        return scan.finding
+
     A = stored_as(random((700, 20), density=0.2), storage)
     row_of = np.repeat(np.arange(700), np.diff(A.indptr))
     for k in [*range(40), *range(40, A.nnz, 37), A.nnz - 1]:
+        broken = A.copy()
+        broken.indices, broken.indptr = A.indices.copy(), A.indptr
         for column in (-1, 20, np.iinfo(A.indices.dtype).min):
-            broken = A.copy()
-            broken.indices = A.indices.copy()
             broken.indices[k] = column
-            with pytest.raises(ValueError, match="index outside"):
-                StoredRows(broken, A.dtype, build)
+            assert finding(broken) == "bad index"
         if k and row_of[k] == row_of[k - 1]:
             broken.indices[k] = broken.indices[k - 1]
-            assert not StoredRows(broken, A.dtype, build).canonical
-    assert StoredRows(A, A.dtype, build).canonical
+            assert finding(broken) == "unsorted"
+    assert finding(A) == "sound"
+    A.indptr[300] = A.nnz + 1
+    assert finding(A) == "bad offset"
 
 
 def draws(rows, passes, *settings):
-    sampler = _kernels.active.Sampler(np.array(rows), np.random.SFC64(0), *settings)
+    sampler = _kernels.Sampler(np.array(rows), np.random.SFC64(0), *settings)
     return np.array([(sampler(), sampler.order.copy())[1] for _ in range(passes)])
 
 
@@ -87,21 +290,25 @@ def test_draws_follow_their_odds(odds):
 
 
 def test_arrays_that_do_not_fit_are_refused(build):
-    batch = build.Batch(np.dtype(float), 3, 2)
+    batch = _kernels.Batch(build, np.dtype(float), 3, 2)
     for x in (np.zeros(3), np.zeros(2, "f"), np.zeros(4)[::2]):
         with pytest.raises(ValueError, match="contiguous values"):
-            build.Product(batch, 1.0, x, np.zeros(3), None)
-    product = build.Product(batch, 1.0, np.zeros(2), np.zeros(3), None)
+            _kernels.Product(batch, 1.0, x, np.zeros(3), None)
+    product = _kernels.Product(batch, 1.0, np.zeros(2), np.zeros(3), None)
     with pytest.raises(ValueError, match="does not fit"):
-        product.aim(build.Matrix(2, 3, np.zeros(6)), None, [0, 2])
+        product.aim(_kernels.Matrix(2, 3, np.zeros(6)), None, [0, 2])
     with pytest.raises(ValueError, match="do not fit"):
-        product.aim(build.Matrix(3, 2, np.zeros(6)), None, [0, 4])
+        product.aim(_kernels.Matrix(3, 2, np.zeros(6)), None, [0, 4])
+    with pytest.raises(ValueError, match="contiguous values"):
+        product.scale(np.ones(2), None)
+    with pytest.raises(ValueError, match="scaled once"):
+        product.scale(np.ones(3), None).scale(None, np.ones(2))
 
 
-@pytest.mark.skipif(not _kernels.active.BOUNDS_CHECKS, reason="needs -Dbounds_checks=true")
+@pytest.mark.skipif(not _kernels.BOUNDS_CHECKS, reason="needs -Dbounds_checks=true")
 def test_a_checked_build_catches_a_bad_index(build):
     A = scipy.sparse.csr_array(np.eye(3))
-    rows = StoredRows(A, A.dtype, build)
+    product = _kernels.Product(Batch(build, A.dtype, 3, 3), 1.0, np.ones(3), np.ones(3), None)
     A.indices[1] = 3
     with pytest.raises(IndexError, match="bounds check"):
-        rows.residual(np.ones(3), None)
+        aimed(product, A)()

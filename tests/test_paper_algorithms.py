@@ -16,7 +16,7 @@ def drawn_rows(m, sampling, odds=None, passes=PASSES):
     if sampling == "cyclic":
         return list(range(m)) * passes
     stream = np.random.SFC64(np.random.default_rng(7).bit_generator.random_raw(2))
-    sampler = _kernels.active.Sampler(np.arange(m), stream, sampling != "shuffle", 0, odds)
+    sampler = _kernels.Sampler(np.arange(m), stream, sampling != "shuffle", 0, odds)
     rows = []
     for _ in range(passes):
         sampler()

@@ -60,16 +60,16 @@ def test_solves_in_threads_share_no_state(method):
 def test_kernels_release_the_gil():
     A = banded(20_000, 30)
     kernels = _kernels.active
-    batch, x = kernels.Batch(A.dtype, *A.shape), np.zeros(20_000)
-    gauge = kernels.Gauge(batch)
-    gauge.arm(0, -1, 0)
-    step = kernels.Projections(batch, np.full(20_000, 0.5), right_side(A), 0, gauge, x, 1)
-    step.aim(kernels.Matrix(*A.shape, A.data, A.indices, A.indptr), None, [0, 20_000])
+    batch, x = _kernels.Batch(kernels, A.dtype, *A.shape), np.zeros(20_000)
+    gauge = _kernels.Estimates(batch)
+    gauge.watch(0, -1, 0)
+    step = _kernels.Projections(batch, np.full(20_000, 0.5), right_side(A), 0, gauge, x, 1)
+    step.aim(_kernels.Matrix(*A.shape, A.data, A.indices, A.indptr), None, [0, 20_000])
 
     def ring_once_it_runs():
         while not x.any():
             pass
-        gauge.arm(0, np.inf, 0)
+        gauge.watch(0, np.inf, 0)
 
     # Python code in another thread is all that can end this call early.
     thread = threading.Thread(target=ring_once_it_runs)

@@ -61,7 +61,7 @@ def one_iteration(A: Any, method: str, **options: Any) -> Callable[[], object]:
     setup.learnt.lam, setup.learnt.leverage = 1e-4, 1.0  # as late in a hard solve
     with np.errstate(divide="ignore"):
         running = BY_NAME[method](setup, [column.start()])
-    running.gauge.arm(0, -1, 0)
+    running.gauge.watch(0, -1, 0)
     return running.step
 
 

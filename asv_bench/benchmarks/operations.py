@@ -40,7 +40,7 @@ class RowOrder:
 
     def setup(self, sampling):
         m = 100_000
-        self.sampler = _kernels.active.Sampler(
+        self.sampler = _kernels.Sampler(
             np.arange(m),
             np.random.SFC64(0),
             sampling in ("uniform", "norm"),

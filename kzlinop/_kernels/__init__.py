@@ -1,21 +1,19 @@
-"""The compiled kernels: one source, built for several instruction sets.
+"""The compiled kernels.
 
-Each build is a module with the same names. Other modules reach them through the
-`kernels` attribute of their rows, so one solve never mixes builds.
+The classes here check arrays and bind them to the loops in `arithmetic`, which are built for
+several instruction sets. A `Batch` names the build, so one solve never mixes them.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
 
 try:
-    from . import cpu
+    from .cpu import BOUNDS_CHECKS, OPENMP, available_threads, cpu_count, supported
 except ImportError as error:
     raise ImportError(
         "kzlinop's compiled kernels are missing. If you are in its source folder, Python "
@@ -23,15 +21,66 @@ except ImportError as error:
         "`pytest` rather than `python -m pytest`. Otherwise install it with `pip install .`."
     ) from error
 
-BUILDS = [name for name in cpu.supported() if find_spec(f"{__name__}.{name}")]
+from .arrays import Arithmetic, Batch, Matrix
+from .cgls import Cgls, OnePassCgls, TwoPassCgls
+from .kernel import Kernel
+from .passes import (
+    Accelerated,
+    CachedMomentum,
+    ColumnSquares,
+    Momentum,
+    Product,
+    Projections,
+    RowSteps,
+    Scan,
+    Sweep,
+)
+from .sampler import Sampler
+from .steps import Call, Chain, Estimates, Step, Termination
+
+__all__ = [
+    "BOUNDS_CHECKS",
+    "BUILDS",
+    "OPENMP",
+    "Accelerated",
+    "Arithmetic",
+    "Batch",
+    "CachedMomentum",
+    "Call",
+    "Cgls",
+    "Chain",
+    "ColumnSquares",
+    "Estimates",
+    "Kernel",
+    "Matrix",
+    "Momentum",
+    "OnePassCgls",
+    "Product",
+    "Projections",
+    "RowSteps",
+    "Sampler",
+    "Scan",
+    "Step",
+    "Sweep",
+    "Termination",
+    "TwoPassCgls",
+    "active",
+    "available_threads",
+    "cpu_count",
+    "load",
+    "using",
+]
+
+BUILDS = [name for name in supported() if find_spec(f"{__name__}.arithmetic.{name}_float64")]
 
 
 @cache
-def load(build: str) -> Any:
-    module = import_module(f"{__name__}.{build}")
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=module.after_fork)
-    return module
+def load(build: str) -> Arithmetic:
+    if build not in BUILDS:
+        raise ValueError(f"build must be one of {BUILDS} on this CPU; got {build!r}")
+    dtypes = ("float32", "float64", "complex64", "complex128")
+    modules = [import_module(f"{__name__}.arithmetic.{build}_{dtype}") for dtype in dtypes]
+    return Arithmetic(build, [module.TABLE for module in modules])
 
 
 active = load(BUILDS[-1])
@@ -41,8 +90,6 @@ active = load(BUILDS[-1])
 def using(build: str) -> Iterator[None]:
     """Make new solves use another of `BUILDS`. For tests and benchmarks."""
     global active
-    if build not in BUILDS:
-        raise ValueError(f"build must be one of {BUILDS} on this CPU; got {build!r}")
     previous, active = active, load(build)
     try:
         yield

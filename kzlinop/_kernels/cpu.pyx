@@ -1,6 +1,11 @@
-"""Which vector instructions this CPU and its operating system support."""
+"""What the machine offers: vector instructions, CPUs and threads. The only user of OpenMP."""
 
-cdef extern from *:
+from cython.parallel cimport parallel, prange
+
+import os
+
+
+cdef extern from * nogil:
     """
     #if defined(__x86_64__)
     #define KZ_HAS(feature) __builtin_cpu_supports(feature)
@@ -10,12 +15,89 @@ cdef extern from *:
     #define KZ_HAS_AVX2 (KZ_HAS("avx2") && KZ_HAS("fma"))
     #define KZ_HAS_AVX512 \
         (KZ_HAS_AVX2 && KZ_HAS("avx512f") && KZ_HAS("avx512vl") && KZ_HAS("avx512dq"))
+
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define KZ_OPENMP 1
+    #else
+    #define KZ_OPENMP 0
+    #define omp_get_num_procs() 1
+    #define omp_get_num_places() 0
+    #define omp_get_max_threads() 1
+    #define omp_get_thread_limit() 1
+    #endif
     """
-    const bint KZ_HAS_AVX2
-    const bint KZ_HAS_AVX512
+    const bint KZ_HAS_AVX2, KZ_HAS_AVX512, KZ_OPENMP, KZ_BOUNDS_CHECKS
+    int omp_get_num_procs()
+    int omp_get_num_places()
+    int omp_get_max_threads()
+    int omp_get_thread_limit()
+
+cdef enum:
+    PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and runs the same program
+
+BOUNDS_CHECKS = KZ_BOUNDS_CHECKS
+OPENMP = KZ_OPENMP
 
 
 def supported():
     """The builds that can run here, slowest first."""
     builds = {"portable": True, "avx2": KZ_HAS_AVX2, "avx512": KZ_HAS_AVX512}
     return [name for name, runs in builds.items() if runs]
+
+
+def cpu_count():
+    """The number of CPUs that this process's threads may run on."""
+    if omp_get_num_places():
+        # OpenMP has bound this thread to one place, but remembers what the process was given.
+        return omp_get_num_procs()
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def available_threads():
+    """One thread for each CPU, within any limit set on OpenMP, as by threadpoolctl."""
+    return min(cpu_count(), omp_get_max_threads(), omp_get_thread_limit())
+
+
+cdef bint forked_before_import():
+    try:
+        with open("/proc/self/stat", "rb") as file:
+            flags = int(file.read().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return False
+    return flags & PF_FORKNOEXEC
+
+
+cdef bint forked = forked_before_import()
+
+
+def _after_fork():
+    global forked
+    forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+cdef void run_team(
+    TaskFunction function, void* context, Py_ssize_t count, int threads
+) noexcept nogil:
+    cdef Py_ssize_t task
+    for task in prange(count, num_threads=threads, schedule="static"):
+        function(context, task)
+
+
+cdef void run_tasks(
+    TaskFunction function, void* context, Py_ssize_t count, int threads
+) noexcept nogil:
+    """Call `function(context, task)` for each task below `count`, on that many threads."""
+    if forked:
+        # If any library used libgomp before the fork, its pool waits for threads that are
+        # gone. A nested team leaves the pool alone, and starts threads of its own.
+        with parallel(num_threads=1):
+            run_team(function, context, count, threads)
+    else:
+        run_team(function, context, count, threads)

@@ -7,13 +7,14 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from .. import _kernels
 from .._typing import Array
 from .base import Setup, Start, Work
 from .lam import AdaptiveLam, warmup_estimate, warmup_passes
 from .row_action import RowAction
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Accelerated, Projections
+    from .._kernels import Accelerated, Projections
 
 
 class Ark(RowAction):
@@ -30,7 +31,7 @@ class Ark(RowAction):
         lam = setup.options.lam
         if lam == "warmup":
             self.warm_x = self.batch.zeros(self.unknowns)
-            self.warmup = self.kernels.Projections(*self.system, self.warm_x, 1.0)
+            self.warmup = _kernels.Projections(*self.system, self.warm_x, 1.0)
             self.step = self.one_pass(self.warmup)
             self.first, self.last = warmup_passes(setup.maxiter)
             self.early = [self.gauge.read(column)[0] for column in range(len(starts))]
@@ -47,9 +48,7 @@ class Ark(RowAction):
             self._follow_adaptive()
 
     def make_kernel(self) -> Accelerated:
-        kernel: Accelerated = self.kernels.Momentum(
-            *self.system, max(self.m, 1), self.setup.rows.dense
-        )
+        kernel: Accelerated = _kernels.Momentum(*self.system, max(self.m, 1), self.setup.rows.dense)
         return kernel
 
     def advance(self, limit: int) -> int:
@@ -73,7 +72,7 @@ class Ark(RowAction):
         # An inconsistent column would suggest 0, so believe the most hopeful one.
         estimates = [
             warmup_estimate(self.early[column], norms[column], passes, self.m)
-            for column in self.gauge.armed()
+            for column in self.gauge.watched()
         ]
         self._follow_paper(max(estimates))
         self.kernel.restart(self.warm_x)
@@ -87,7 +86,7 @@ class Ark(RowAction):
 
     def _review_adaptive(self) -> None:
         # A bold guess can blow up within one window, so the last good iterate is kept.
-        if not self.adaptive.observe(self.gauge.drain()):
+        if not self.adaptive.observe(self.gauge.take_squared_residuals()):
             self.kernel.restart(self.kernel.iterate() if self.saved is None else self.saved)
         if not self.adaptive.bold:
             self.saved = None

@@ -12,6 +12,7 @@ import statistics
 from collections.abc import Sequence
 from functools import partial
 
+from .. import _kernels
 from .._operators import Operator, Rows
 from .._options import cpu_count
 from .ark import Ark
@@ -42,7 +43,7 @@ def narrowed(names: Sequence[str], operand: Operator) -> str:
 
 def worthwhile_workers(operand: Operator, columns: int, workers: int) -> int:
     """Each thread needs work enough to pay for waking it, and for its own copy of x."""
-    if workers == 1 or not operand.kernels.OPENMP or not isinstance(operand, Rows):
+    if workers == 1 or not _kernels.OPENMP or not isinstance(operand, Rows):
         return 1
     share = 250_000 / (1 if columns < 3 else 4) + 8 * operand.shape[1]
     return max(
@@ -72,9 +73,9 @@ class Probe(Cgnr):
     def _review(self) -> None:
         operand, span = self.setup.operand, self.iterations - self.reviewed
         needed = [0.0]
-        for column in set(self.gauge.armed()) - set(self.gauge.ringing()):
+        for column in set(self.gauge.watched()) - set(self.gauge.due()):
             before, now = self.earlier[column], self.gauge.read(column)
-            alarms = self.gauge.alarms(column)
+            alarms = self.gauge.thresholds(column)
             needed.append(min(_still_needed(before[k], now[k], alarms[k]) * span for k in (0, 1)))
             self.earlier[column] = now
         remaining = min(max(needed), 2 * min(operand.total_rows, operand.shape[1]))
@@ -84,7 +85,7 @@ class Probe(Cgnr):
     @property
     def largest_eigenvalue(self) -> float:
         """Of AᴴA, at least, in units of the mean squared row norm."""
-        top = max(self.cg.quotients(column)[0] for column in range(len(self.scales)))
+        top = max(self.cg.rayleigh_quotients(column)[0] for column in range(len(self.scales)))
         return float(top * self.setup.operand.total_rows / self.optimality_unit**2)
 
 
@@ -108,7 +109,9 @@ class Survey(ScaledCgnr):
         if self.iterations >= 8:
             return super().advance(limit)
         done = super().advance(1)
-        self.seen.append(max(self.cg.quotients(column)[1] for column in self.gauge.armed()))
+        self.seen.append(
+            max(self.cg.rayleigh_quotients(column)[1] for column in self.gauge.watched())
+        )
         undivided = self.batch.parts == 1 and self.setup.operand.comm.serial  # as ARK must be
         if self.iterations == 3 and max(self.seen) <= COHERENT and not self.setup.rows.mostly_full:
             self.successor, self.resigned = "cgmn", True

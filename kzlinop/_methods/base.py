@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._operators import Operator, Rows
 from .._options import Options
 from .._typing import Array
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Batch, Step
+    from .._kernels import Batch, Step
 
 
 @dataclass(slots=True)
@@ -95,7 +96,7 @@ class Method:
         self.setup = setup
         self.batch = batch
         self.kernels = setup.operand.kernels
-        self.gauge = self.kernels.Gauge(batch)
+        self.gauge = _kernels.Estimates(batch)
         self.iterations = 0
         self.scales: list[float] = []
 

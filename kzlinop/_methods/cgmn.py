@@ -14,13 +14,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import _kernels
 from .._operators import Operator, Rows
 from .._typing import Array
 from .base import Setup, Start, Work
 from .krylov import Krylov, combiner
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Step, TwoPassCgls
+    from .._kernels import Step, TwoPassCgls
 
 
 def is_tall(operand: Operator) -> bool:
@@ -62,12 +63,10 @@ class Cgmn(Krylov):
         m, n = rows.shape
         batch = rows.batch(len(starts), setup.workers)
         super().__init__(setup, batch)
-        cg = self.kernels.TwoPassCgls(
-            batch, self.gauge, n + m if damp else n, combiner(rows.comm, n)
-        )
+        cg = _kernels.TwoPassCgls(batch, self.gauge, n + m if damp else n, combiner(rows.comm, n))
         self.step = self.cg = cg
         weights = rows.weights(damp)
-        cg.suspicion = suspicion
+        cg.orthogonality_tolerance = suspicion
         order = setup.learnt.order
         if order is None:
             order = setup.learnt.order = sweep_order(rows)
@@ -76,7 +75,7 @@ class Cgmn(Krylov):
         self.load_weighted(cg.q, starts, weights, order)
 
         def sweep(rhs: Array | None, start: Array | None, record: Array | None) -> Step:
-            kernel = self.kernels.Sweep(batch, weights, rhs, damp, cg.s, relax, start, record)
+            kernel = _kernels.Sweep(batch, weights, rhs, damp, cg.s, relax, start, record)
             return rows.bind(kernel, order)
 
         # The steps from zero towards b are the negative of C's right-hand side.

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import _kernels
 from .._typing import Array
 from .base import Setup, Start, Work, power_of_two
 from .krylov import Krylov, combiner
 
 if TYPE_CHECKING:
-    from .._kernels.portable import OnePassCgls
+    from .._kernels import OnePassCgls
 
 
 class WeightedCgnr(Krylov):
@@ -25,7 +26,7 @@ class WeightedCgnr(Krylov):
     def __init__(self, setup: Setup, columns: int, shift: float) -> None:
         super().__init__(setup, setup.operand.batch(columns, setup.workers))
         combine = combiner(setup.operand.comm, self.batch.n)
-        self.step = self.cg = self.kernels.OnePassCgls(self.batch, self.gauge, combine, shift)
+        self.step = self.cg = _kernels.OnePassCgls(self.batch, self.gauge, combine, shift)
 
     def start(self, weights: float | Array) -> None:
         operand, cg = self.setup.operand, self.cg

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from .. import _kernels
 from .._typing import Array
 from .base import Setup, Start, Work
 from .row_action import RowAction
@@ -21,7 +22,7 @@ class Rk(RowAction):
             limits.append(self.batch.zeros(self.batch.n))
             for column, start in enumerate(starts):
                 self.lane(limits[-1], column)[:] = (bound - start.x) / self.scales[column]
-        self.kernel = self.kernels.Projections(*self.system, self.x, setup.options.relax, *limits)
+        self.kernel = _kernels.Projections(*self.system, self.x, setup.options.relax, *limits)
         self.step = self.one_pass(self.kernel)
 
     def iterate(self) -> Array:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from .. import _kernels
 from .._typing import Array
 from .base import Method, Setup, Start
 
 if TYPE_CHECKING:
-    from .._kernels.portable import RowSteps, Step
+    from .._kernels import RowSteps, Step
 
 
 # Short rows in a random order each miss the cache once x outgrows it, so a shuffle then
@@ -40,7 +41,7 @@ class RowAction(Method):
                 weights = self.weights[self.order]
                 odds = (weights.min() / weights) ** 2
             tile = TILE if self.tiled else 0
-            self.sampler = self.kernels.Sampler(
+            self.sampler = _kernels.Sampler(
                 self.order, setup.bit_generator(), sampling != "shuffle", tile, odds
             )
             self.order = self.sampler.order
@@ -51,7 +52,7 @@ class RowAction(Method):
             kernel.memory = 0.5  # a few draws may all hit rows that happen to be solved
         if self.sampler is None:
             return rows.bind(kernel, None if self.m == rows.shape[0] else self.order)
-        step: Step = self.kernels.Chain(self.sampler, rows.bind(kernel, self.order))
+        step: Step = _kernels.Chain(self.sampler, rows.bind(kernel, self.order))
         return step
 
     def true_residuals(self, iterate: Array, columns: Sequence[int]) -> list[float]:

@@ -6,11 +6,12 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from .. import _kernels
 from .._lazy import lazy
 from .ark import Ark
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Accelerated
+    from .._kernels import Accelerated
 
 
 class Sark(Ark):
@@ -27,7 +28,7 @@ class Sark(Ark):
         return self.setup.options.cycle or round(2 / math.sqrt(density))
 
     def make_kernel(self) -> Accelerated:
-        kernel: Accelerated = self.kernels.CachedMomentum(*self.system, max(self.m, 1), self.cycle)
+        kernel: Accelerated = _kernels.CachedMomentum(*self.system, max(self.m, 1), self.cycle)
         return kernel
 
     @property

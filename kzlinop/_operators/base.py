@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _kernels
 from .._lazy import lazy
 from .._options import cpu_count
 from .._typing import Array
@@ -16,7 +17,7 @@ from .arrays import require_finite
 from .communicator import Communicator
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Batch, Kernel, Step
+    from .._kernels import Batch, Kernel, Step
 
 # Entries in a block of rows that is fetched or converted at once.
 BLOCK_ENTRIES = 1 << 19
@@ -62,7 +63,9 @@ class Operator:
         groups = -(-columns // lanes)
         parts = workers if split and groups < workers else 1
         threads = 1 if workers == 1 else min(workers, cpu_count())
-        batch: Batch = self.kernels.Batch(self.dtype, *self.shape, groups, lanes, parts, threads)
+        batch: Batch = _kernels.Batch(
+            self.kernels, self.dtype, *self.shape, groups, lanes, parts, threads
+        )
         return batch
 
     def workers_for_products(self, workers: int) -> int:
@@ -122,7 +125,7 @@ class Rows(Operator):
         t: Array | None,
         rhs: Array | None = None,
     ) -> Step:
-        return self.bind(self.kernels.Product(batch, weights, x, q, t, rhs))
+        return self.bind(_kernels.Product(batch, weights, x, q, t, rhs))
 
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:
         v = v.astype(np.promote_types(self.dtype, np.float64))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _kernels
 from .._typing import Array
 from .arrays import double_type
 from .base import Operator
@@ -15,7 +16,7 @@ from .precision import SINGLE_EPS, eps_behind, fits_single, relative_difference
 from .products import apply, gaussian, input_type
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Batch, Step
+    from .._kernels import Batch, Step
 
 # Random products behind the column norms, which then have a standard error of a quarter.
 NORM_PROBES = 8
@@ -81,7 +82,7 @@ class Opaque(Operator):
                 if t is not None:
                     columns(t)[j][:] = adjoint(image)
 
-        step: Step = self.kernels.Call(multiply)
+        step: Step = _kernels.Call(multiply)
         return step
 
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
+from .. import _kernels
 from .._lazy import lazy
 from .._typing import Array
 from .arrays import contiguous
@@ -17,7 +18,7 @@ from .communicator import SERIAL, Communicator
 from .sparse import csr_arrays, raise_if_malformed
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Kernel, Step
+    from .._kernels import Kernel, Step
 
 
 class StoredRows(Rows):
@@ -39,12 +40,12 @@ class StoredRows(Rows):
         self.dense = isinstance(matrix, np.ndarray)
         self.arrays = (contiguous(matrix, dtype),) if self.dense else csr_arrays(matrix, dtype)
         self.entries = self.arrays[0].size
-        self.matrix = kernels.Matrix(*self.shape, *self.arrays)
+        self.matrix = _kernels.Matrix(*self.shape, *self.arrays)
         self.norms = np.empty(self.shape[0])
         self.canonical = self._scan(self.norms, self.workers_for_products(workers))
 
     def _scan(self, norms: Array | None, parts: int) -> bool:
-        scan = self.kernels.Scan(self.batch(1, parts), norms)
+        scan = _kernels.Scan(self.batch(1, parts), norms)
         scan.aim(self.matrix, None, even_cuts(0, self.shape[0], scan.batch.parts))()
         raise_if_malformed(scan.finding, self.shape[1])
         return bool(scan.finding == "sound")

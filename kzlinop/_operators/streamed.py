@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
+from .. import _kernels
 from .._typing import Array
 from .base import BLOCK_ENTRIES, Rows
 from .communicator import Communicator
@@ -16,7 +17,7 @@ from .sparse import as_csr
 from .stored import StoredRows, canonical_rows, even_cuts
 
 if TYPE_CHECKING:
-    from .._kernels.portable import Kernel, Step
+    from .._kernels import Kernel, Step
 
 
 class StreamedRows(Rows):
@@ -78,7 +79,7 @@ class StreamedRows(Rows):
                     rows.matrix, order, cuts, start, start == starts[0], start == starts[-1]
                 )()
 
-        step: Step = self.kernels.Call(lambda: self.comm.guard(visit))
+        step: Step = _kernels.Call(lambda: self.comm.guard(visit))
         return step
 
     def blocks(self) -> Iterator[tuple[slice, Any]]:

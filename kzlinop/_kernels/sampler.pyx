@@ -1,4 +1,15 @@
-# The order of the rows in each pass.
+"""The order of the rows in each pass."""
+
+cimport numpy as cnp
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+from numpy.random cimport bitgen_t
+
+from .arrays cimport address, new_zeros
+from .steps cimport Step
+
+cnp.import_array()
 
 cdef extern from *:
     """
@@ -46,43 +57,55 @@ cdef class Sampler(Step):
     cdef object owner
     cdef bitgen_t* generator
     cdef Sampling sampling
-    cdef Py_ssize_t[::1] drawn, rows, alias, tiles, pattern
-    cdef Py_ssize_t tile
-    cdef double[::1] keep
+    cdef Py_ssize_t size, tile, tile_count
+    cdef Py_ssize_t* drawn
+    cdef Py_ssize_t* rows
+    cdef Py_ssize_t* alias
+    cdef Py_ssize_t* tiles
+    cdef Py_ssize_t* pattern
+    cdef double* keep
 
     def __init__(
-        self, rows, bit_generator, bint replace, Py_ssize_t tile, const double[::1] odds=None
+        self, cnp.ndarray rows not None, bit_generator, bint replace, Py_ssize_t tile,
+        cnp.ndarray odds=None,
     ):
         cdef Py_ssize_t k
         self.owner = bit_generator
         self.generator = <bitgen_t*>PyCapsule_GetPointer(bit_generator.capsule, "BitGenerator")
         self.order = rows.copy()
-        self.drawn = self.order
-        self.rows = rows.copy()
+        self.size = cnp.PyArray_SIZE(rows)
+        self.drawn = <Py_ssize_t*>address(self.order, cnp.NPY_INTP, self.size, True)
+        self.rows = self.copy_of_rows()
         self.sampling = UNIFORM if replace else SHUFFLE
         if tile < 0 or tile & (tile - 1):
             raise ValueError("a tile must be a power of two, or 0 for none")
         self.tile = tile
         if tile:
-            self.tiles = new_zeros((self.rows.shape[0] + tile - 1) // tile, cnp.NPY_INTP)
-            self.pattern = new_zeros(tile, cnp.NPY_INTP)
-            for k in range(self.tiles.shape[0]):
+            self.tile_count = (self.size + tile - 1) // tile
+            self.tiles = <Py_ssize_t*>self.allocate(self.tile_count, sizeof(Py_ssize_t))
+            self.pattern = <Py_ssize_t*>self.allocate(tile, sizeof(Py_ssize_t))
+            for k in range(self.tile_count):
                 self.tiles[k] = k * tile
             for k in range(tile):
                 self.pattern[k] = k
         if odds is not None:
-            if not replace or odds.shape[0] != self.rows.shape[0]:
+            if not replace or cnp.PyArray_SIZE(odds) != self.size:
                 raise ValueError("the odds do not fit the rows")
             self.sampling = WEIGHTED
-            self.build_alias_table(odds)
+            self.build_alias_table(<double*>address(odds, cnp.NPY_FLOAT64, self.size, False))
 
-    cdef int build_alias_table(self, const double[::1] odds) except -1:
+    cdef Py_ssize_t* copy_of_rows(self) except NULL:
+        cdef void* copy = self.allocate(self.size, sizeof(Py_ssize_t))
+        return <Py_ssize_t*>memcpy(copy, self.drawn, self.size * sizeof(Py_ssize_t))
+
+    cdef int build_alias_table(self, const double* odds) except -1:
         """Vose's method: row k keeps part of its slot, and the rest goes to `alias[k]`."""
-        cdef Py_ssize_t k, small, large, size = odds.shape[0], low = 0, high = size
-        cdef Py_ssize_t[::1] queue = new_zeros(size, cnp.NPY_INTP)
+        cdef Py_ssize_t k, small, large, size = self.size, low = 0, high = size
+        cdef cnp.ndarray store = new_zeros(size, cnp.NPY_INTP)
+        cdef Py_ssize_t* queue = <Py_ssize_t*>cnp.PyArray_DATA(store)
         cdef double total = 0
-        self.keep = new_zeros(size, cnp.NPY_FLOAT64)
-        self.alias = self.rows.copy()
+        self.keep = <double*>self.allocate(size, sizeof(double))
+        self.alias = self.copy_of_rows()
         for k in range(size):
             total += odds[k]
         for k in range(size):
@@ -118,14 +141,14 @@ cdef class Sampler(Step):
     cdef void shuffle_tiles(self) noexcept nogil:
         cdef Draws draws = Draws(self.generator, 0, 0)
         cdef Py_ssize_t k, j, mask, count, tile = self.tile
-        cdef Py_ssize_t* out = &self.drawn[0]
-        cdef Py_ssize_t* pattern = &self.pattern[0]
+        cdef Py_ssize_t* out = self.drawn
+        cdef Py_ssize_t* pattern = self.pattern
         cdef const Py_ssize_t* rows
-        self.shuffle(&self.tiles[0], &self.tiles[0], self.tiles.shape[0])
+        self.shuffle(self.tiles, self.tiles, self.tile_count)
         self.shuffle(pattern, pattern, tile)
-        for k in range(self.tiles.shape[0]):
+        for k in range(self.tile_count):
             rows = &self.rows[self.tiles[k]]
-            count = min(tile, self.rows.shape[0] - self.tiles[k])
+            count = min(tile, self.size - self.tiles[k])
             if count < tile:
                 self.shuffle(rows, out, count)
             else:
@@ -136,14 +159,14 @@ cdef class Sampler(Step):
 
     cdef int run(self) except -1 nogil:
         cdef Draws draws = Draws(self.generator, 0, 0)
-        cdef Py_ssize_t k, other, size = self.drawn.shape[0]
+        cdef Py_ssize_t k, other, size = self.size
         if size == 0:
             return 0
         if self.sampling == SHUFFLE:
             if self.tile:
                 self.shuffle_tiles()
             else:
-                self.shuffle(&self.rows[0], &self.drawn[0], size)
+                self.shuffle(self.rows, self.drawn, size)
             return 0
         for k in range(size):
             other = below(&draws, size)

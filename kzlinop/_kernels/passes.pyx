@@ -1,4 +1,26 @@
-# The row kernels as Python objects. Each checks its arrays and fills in its job.
+"""The row kernels as Python objects. Each checks its arrays and fills in its job."""
+
+cimport numpy as cnp
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from .arrays cimport Batch, Matrix, new_zeros
+from .jobs cimport (
+    DENSE, SOUND, CachedJob, ColumnJob, Cycle, Equations, MomentumJob, ProductJob, Scales, ScanJob,
+    Schedule, SweepJob, Task, Vectors,
+)
+from .kernel cimport Kernel
+from .steps cimport DIVERGED, RUNNING, Estimate, Estimates
+
+cnp.import_array()
+
+cdef enum:
+    PAGE = 4096  # a load waits for an earlier store whose address is the same within a page
+
+# The right-hand side has a norm near 1, and no convergent method strays 1e8 times as far.
+cdef double DIVERGED_SQUARES = 1e16
+
 
 cdef class Scan(Kernel):
     """Checks a matrix, and writes its row norms to `norms` if that is given."""
@@ -7,32 +29,87 @@ cdef class Scan(Kernel):
 
     def __init__(self, Batch batch not None, cnp.ndarray norms):
         self.prepare(batch)
-        self.job.norms = <double*>self.hold_weights(norms)
-        self.job.findings = <int64_t*>self.scratch(batch.parts, cnp.NPY_INT64)
+        self.job.norms = self.hold_doubles(norms, batch.m, True)
+        self.job.findings = <int64_t*>self.allocate(batch.parts, sizeof(int64_t))
+
+    cdef void visit(self, Task* task) noexcept nogil:
+        cdef ScanJob structure = ScanJob(NULL, self.job.findings)
+        if task.group:
+            return
+        if task.origin < 0:
+            task.order = NULL
+        if not self.scaled:
+            self.batch.table.scan(&self.job, task)
+            return
+        # Scaling follows the indices, so they are checked first.
+        self.batch.table.scan(&structure, task)
+        if self.job.norms != NULL and self.job.findings[task.part] == SOUND:
+            Kernel.visit(self, task)
 
     cdef void work(self, Task* task) noexcept nogil:
-        dispatch(&self.job, task)
+        cdef ScanJob norms = ScanJob(self.job.norms, NULL)
+        self.batch.table.scan(&norms, task)
 
     cdef void end(self) noexcept nogil:
         cdef Py_ssize_t part
-        cdef Block* A = &self.matrix.block
+        cdef bint whole = (
+            self.cuts[self.batch.parts] - self.cuts[0] == self.matrix.block.rows
+        )
         for part in range(1, self.batch.parts):
             self.job.findings[0] = max(self.job.findings[0], self.job.findings[part])
-        if self.job.norms != NULL and self.job.findings[0] == SOUND:
-            if A.layout == CSR32:
-                A.runs = mostly_runs(A, <const int32_t*>A.starts)
-            elif A.layout == CSR64:
-                A.runs = mostly_runs(A, <const int64_t*>A.starts)
+        if whole and self.job.norms != NULL and self.job.findings[0] == SOUND:
+            self.matrix.look_for_runs()
 
     @property
     def finding(self):
         return ("sound", "unsorted", "bad index", "bad offset")[self.job.findings[0]]
 
 
+cdef class ColumnSquares(Kernel):
+    """Adds the squared norm of each column to `out`, in double precision.
+
+    With `largest`, it raises `out` to the column's largest |real part| or |imaginary part|.
+    """
+
+    cdef ColumnJob job
+    cdef double* copies  # of `out`, for each further part
+
+    def __init__(self, Batch batch not None, cnp.ndarray out not None, bint largest=False):
+        self.prepare(batch)
+        self.job.totals = self.hold_doubles(out, batch.n, True)
+        self.job.largest = largest
+        self.copies = <double*>self.allocate((batch.parts - 1) * batch.n, sizeof(double))
+
+    cdef int set_scales(self, Scales scales) except -1:
+        self.job.scales = scales  # a chunk would round the entries to their own type
+        return 0
+
+    cdef void begin(self) noexcept nogil:
+        memset(self.copies, 0, (self.batch.parts - 1) * self.batch.n * sizeof(double))
+
+    cdef void work(self, Task* task) noexcept nogil:
+        cdef ColumnJob job = self.job
+        if task.part:
+            job.totals = self.copies + (task.part - 1) * self.batch.n
+        if task.group == 0:
+            self.batch.table.measure_columns(&job, task)
+
+    cdef void end(self) noexcept nogil:
+        cdef Py_ssize_t part, j, n = self.batch.n
+        cdef double* totals = self.job.totals
+        cdef double other
+        for part in range(self.batch.parts - 1):
+            for j in range(n):
+                other = self.copies[part * n + j]
+                totals[j] = max(totals[j], other) if self.job.largest else totals[j] + other
+
+
 cdef class Product(Kernel):
     """`q = W A x` (or `rhs` minus that) if x is given, then `t = (W A)^H q` if t is given."""
 
     cdef ProductJob job
+    cdef Vectors x  # the caller's; under column scales, the job reads a scaled copy
+    cdef const double* column_scales
 
     def __init__(
         self, Batch batch not None, weights, cnp.ndarray x, cnp.ndarray q not None,
@@ -42,64 +119,88 @@ cdef class Product(Kernel):
         if isinstance(weights, float):
             self.job.weight = weights
         else:
-            self.job.weights = self.hold_weights(weights)
-        self.job.x = self.hold(x, batch.n, False)
+            self.job.weights = self.hold_doubles(weights, batch.m, False)
+        self.x = self.job.x = self.hold(x, batch.n, False)
         self.job.q = self.hold(q, batch.m, x is not None)
         self.job.t = self.hold_output(t, batch.n, True)
         self.job.rhs = self.hold(rhs, batch.m, False)
 
+    cdef int set_scales(self, Scales scales) except -1:
+        # Scaling the vectors costs O(m + n), where scaling the rows would cost a pass.
+        cdef Py_ssize_t i
+        cdef double* weights
+        if scales.rows != NULL:
+            weights = <double*>self.allocate(self.batch.m, sizeof(double))
+            for i in range(self.batch.m):
+                weights[i] = scales.rows[i] * (
+                    self.job.weight if self.job.weights == NULL else self.job.weights[i]
+                )
+            self.job.weights = weights
+        if scales.columns != NULL and self.x.data != NULL:
+            self.job.x = self.hold(self.batch.zeros(self.batch.n), self.batch.n, True)
+        self.column_scales = scales.columns
+        return 0
+
+    cdef void begin(self) noexcept nogil:
+        if self.column_scales != NULL and self.x.data != NULL:
+            self.batch.scale(self.job.x, self.column_scales, self.x, self.batch.n)
+
     cdef void work(self, Task* task) noexcept nogil:
-        dispatch(&self.job, task)
+        self.batch.table.multiply(&self.job, task)
+
+    cdef void end(self) noexcept nogil:
+        if self.column_scales != NULL and self.job.t.data != NULL:
+            self.batch.scale(self.job.t, self.column_scales, self.job.t, self.batch.n)
 
 
 cdef class RowSteps(Kernel):
     """Steps on the equations `weights[i] * [A[i], damp * e_i] @ x = rhs[i]`."""
 
-    cdef Gauge gauge
+    cdef Estimates estimates
     cdef Equations system
     cdef Py_ssize_t unknowns
-    cdef public double memory  # the gauge falls by no more than this factor in a pass
+    cdef public double memory  # an estimate falls by no more than this factor in a pass
 
     cdef int set_system(
-        self, Batch batch, cnp.ndarray weights, cnp.ndarray rhs, double damp, Gauge gauge
+        self, Batch batch, cnp.ndarray weights, cnp.ndarray rhs, double damp, Estimates estimates
     ) except -1:
         self.prepare(batch)
         self.unknowns = batch.n + (batch.m if damp else 0)
-        self.system.weights = self.hold_weights(weights)
+        self.system.weights = self.hold_doubles(weights, batch.m, False)
         self.system.rhs = self.hold(rhs, batch.m, False)
         self.system.damp = damp
-        self.gauge = gauge
-        if gauge is not None:
-            if batch.parts != 1 or gauge.size != batch.groups * batch.lanes:
-                raise ValueError("the gauge does not fit the batch")
-            self.system.energy = <double*>self.scratch(gauge.size, cnp.NPY_FLOAT64)
-            self.system.visited = <double*>self.scratch(2 * batch.groups, cnp.NPY_FLOAT64)
+        self.estimates = estimates
+        if estimates is not None:
+            if batch.parts != 1 or estimates.size != batch.groups * batch.lanes:
+                raise ValueError("the estimates do not fit the batch")
+            self.system.squares = <double*>self.allocate(estimates.size, sizeof(double))
+            self.system.visited = <double*>self.allocate(2 * batch.groups, sizeof(double))
         return 0
 
     cdef bint accepts(self, Matrix matrix, Py_ssize_t positions) noexcept:
         return True  # an order may name a row many times
 
     cdef void begin(self) noexcept nogil:
-        if self.system.energy != NULL:
-            memset(self.system.energy, 0, self.gauge.size * sizeof(double))
+        if self.system.squares != NULL:
+            memset(self.system.squares, 0, self.estimates.size * sizeof(double))
 
     cdef void end(self) noexcept nogil:
         cdef Py_ssize_t column
-        cdef Dial* dial
-        if self.system.energy == NULL:
+        cdef Estimate* estimate
+        cdef double squares
+        if self.system.squares == NULL:
             return
-        for column in range(self.gauge.size):
-            dial = self.gauge.dials + column
-            dial.energy += self.system.energy[column]
-            dial.residual = max(sqrt(self.system.energy[column]), self.memory * dial.residual)
-            # The right-hand side has a norm near 1.
-            dial.ending = RUNNING if self.system.energy[column] < 1e16 else DIVERGED
+        for column in range(self.estimates.size):
+            estimate, squares = self.estimates.columns + column, self.system.squares[column]
+            estimate.squared_residuals += squares
+            estimate.residual = max(sqrt(squares), self.memory * estimate.residual)
+            estimate.termination = RUNNING if squares < DIVERGED_SQUARES else DIVERGED
 
     @property
     def visited(self):
         """Matrix entries read so far, and entries of other vectors updated, by one column."""
         if self.system.visited == NULL:
-            raise ValueError("only a kernel with a gauge counts its work")
+            raise ValueError("only a kernel with estimates counts its work")
         return self.system.visited[0], self.system.visited[1]
 
 
@@ -110,10 +211,10 @@ cdef class Projections(RowSteps):
 
     def __init__(
         self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
-        double damp, Gauge gauge not None, cnp.ndarray x not None, double relax,
+        double damp, Estimates estimates not None, cnp.ndarray x not None, double relax,
         cnp.ndarray lower=None, cnp.ndarray upper=None,
     ):
-        self.set_system(batch, weights, rhs, damp, gauge)
+        self.set_system(batch, weights, rhs, damp, estimates)
         self.job.system = self.system
         self.job.relax = relax
         self.job.x = self.hold(x, self.unknowns, True)
@@ -122,7 +223,7 @@ cdef class Projections(RowSteps):
             self.job.upper = self.hold(upper, batch.n, False)
 
     cdef void work(self, Task* task) noexcept nogil:
-        dispatch(&self.job, task)
+        self.batch.table.sweep(&self.job, task)
 
 
 cdef class Sweep(RowSteps):
@@ -152,7 +253,7 @@ cdef class Sweep(RowSteps):
         return positions <= self.batch.m
 
     cdef void work(self, Task* task) noexcept nogil:
-        dispatch(&self.job, task)
+        self.batch.table.sweep(&self.job, task)
 
 
 cdef class Accelerated(RowSteps):
@@ -168,16 +269,14 @@ cdef class Accelerated(RowSteps):
         self.rows = rows
         self.base.system = self.system
         self.base.length = self.unknowns
-        self.base.schedules = <Schedule*>self.scratch(
-            batch.groups * sizeof(Schedule), cnp.NPY_UINT8
-        )
+        self.base.schedules = <Schedule*>self.allocate(batch.groups, sizeof(Schedule))
         if side_by_side:
             both = batch.zeros(2 * size)
             self.U, self.D = both[:, ::2], both[:, 1::2]
             self.base.U = self.hold(both, 2 * size, True)
         else:
             # Half a page apart, so that loads from D never look like stores to U.
-            gap = size + ((2048 - size * entry) & 4095) // entry
+            gap = size + ((PAGE // 2 - size * entry) & (PAGE - 1)) // entry
             both = batch.zeros(gap + size)
             self.U, self.D = both[:, :size], both[:, gap:]
             self.base.U = self.base.D = self.hold(both, gap + size, True)
@@ -229,9 +328,9 @@ cdef class Momentum(Accelerated):
 
     def __init__(
         self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
-        double damp, Gauge gauge not None, Py_ssize_t rows, bint dense,
+        double damp, Estimates estimates not None, Py_ssize_t rows, bint dense,
     ):
-        self.set_system(batch, weights, rhs, damp, gauge)
+        self.set_system(batch, weights, rhs, damp, estimates)
         self.dense = dense
         self.set_vectors(rows, batch.lanes == 1 and not dense)
 
@@ -239,7 +338,7 @@ cdef class Momentum(Accelerated):
         return self.dense == (matrix.block.layout == DENSE)
 
     cdef void work(self, Task* task) noexcept nogil:
-        dispatch(&self.base, task)
+        self.batch.table.accelerate(&self.base, task)
 
 
 cdef class CachedMomentum(Accelerated):
@@ -250,30 +349,30 @@ cdef class CachedMomentum(Accelerated):
 
     def __init__(
         self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
-        double damp, Gauge gauge not None, Py_ssize_t rows, Py_ssize_t cycle,
+        double damp, Estimates estimates not None, Py_ssize_t rows, Py_ssize_t cycle,
     ):
-        self.set_system(batch, weights, rhs, damp, gauge)
+        self.set_system(batch, weights, rhs, damp, estimates)
         self.set_vectors(rows, False)
         self.cost = self.unknowns
         self.z, self.w = batch.zeros(self.unknowns), batch.zeros(self.unknowns)
         self.job.base = self.base
         self.job.z = self.hold(self.z, self.unknowns, True)
         self.job.w = self.hold(self.w, self.unknowns, True)
-        self.job.column_of = self.table(0)
-        self.column_of = self.alive[len(self.alive) - 1]
-        self.job.slot_of = self.table(-1)
-        self.job.slots = self.table(0)
-        self.job.cycles = <Cycle*>self.scratch(batch.groups * sizeof(Cycle), cnp.NPY_UINT8)
+        self.column_of = new_zeros(batch.groups * self.unknowns, cnp.NPY_INT64)
+        self.job.slot_of = self.index_table(-1)
+        self.job.slots = self.job.column_of = self.index_table(0)
+        self.job.column_of.data = <char*>cnp.PyArray_DATA(self.column_of)
+        self.job.cycles = <Cycle*>self.allocate(batch.groups, sizeof(Cycle))
         self.job.cycle_length = cycle
 
-    cdef Vectors table(self, int byte) except *:
+    cdef Vectors index_table(self, int byte) except *:
         cdef Vectors view = Vectors(NULL, NULL, self.unknowns * sizeof(int64_t), 0)
-        view.data = <char*>self.scratch(self.batch.groups * self.unknowns, cnp.NPY_INT64)
+        view.data = <char*>self.allocate(self.batch.groups * self.unknowns, sizeof(int64_t))
         memset(view.data, byte, self.batch.groups * view.group_bytes)
         return view
 
     cdef void work(self, Task* task) noexcept nogil:
-        dispatch(&self.job, task)
+        self.batch.table.accelerate_cached(&self.job, task)
 
     def iterate(self):
         x = Accelerated.iterate(self)

@@ -4,14 +4,13 @@
 #         s = relax * (w[i] * (A[i] @ x) - rhs[i])
 #         x -= s * w[i] * A[i].conj()
 
-cdef struct SweepJob:
-    Equations system
-    Vectors x
-    Vectors record  # receives each s
-    Vectors lower
-    Vectors upper
-    double relax
-    bint by_position  # whether weights, rhs and record follow the order, not the rows
+from ..jobs cimport SweepJob, Task, share
+from .dense cimport Pair, correct_second, finish_pairs, start_pair
+from .lanes cimport Dense, Pack, index, prefetch, scalar, width
+from .row cimport (
+    block_row, dot, far_apart, lean_loops, lines_to_prefetch, locate, prefetch_rows, row_at,
+    subtract,
+)
 
 
 cdef inline void subtract_and_clip(
@@ -39,11 +38,11 @@ cdef enum Use:
 
 
 cdef inline void sweep_rows(
-    const SweepJob* job, Task* shared, scalar* _scalar, index* _index, width* _width,
+    const SweepJob* job, Task* shared, index* _index, width* _width,
     Use use, bint far,
 ) noexcept nogil:
     cdef Task task = shared[0]  # a local copy stays in registers across the stores to x
-    cdef Pack[scalar, width] s, other, energy
+    cdef Pack[scalar, width] s, other, squares
     cdef Py_ssize_t lanes = s.lanes()
     cdef scalar* x = <scalar*>share(job.x, &task)
     cdef scalar* record = <scalar*>share(job.record, &task)
@@ -67,13 +66,13 @@ cdef inline void sweep_rows(
     if use != ANY:
         task.origin = -1
         task.direction = -1 if use == BACKWARD else 1
-    energy.clear()
+    squares.clear()
     s.clear()
     pending[0] = pending[1] = s
     pair.rows[0] = pair.rows[1] = NULL
     while position != task.stop:
         if far:
-            later = prefetch_rows(&task, position, lines, _scalar, _index)
+            later = prefetch_rows(&task, position, lines, _index)
             if not by_position:
                 prefetch(weights, later * sizeof(double))
                 prefetch(rhs, later * lanes * sizeof(scalar))
@@ -81,14 +80,14 @@ cdef inline void sweep_rows(
         count = locate(&task, block_row(&task, position), &a, &cols)
         if paired:
             if half == 0:
-                start_pair[scalar, width](
+                start_pair[width](
                     &pair, &task, position, &overlap, pending, x, pending, x, False
                 )
             else:
-                correct_second[scalar, width](pending, &pair, count, &overlap, w, weights[i])
+                correct_second[width](pending, &pair, count, &overlap, w, weights[i])
             s = pending[half]
         else:
-            dot[scalar, width, index](&s, a, cols, count, x, task.A.runs)
+            dot[width, index](&s, a, cols, count, x, task.A.runs)
         w = weights[i]
         if damp != 0:
             other.load(x + (task.A.n + i) * lanes)
@@ -101,7 +100,7 @@ cdef inline void sweep_rows(
         if records:
             (s * relax).store(record + i * lanes)
         if not by_position:
-            energy = energy + s.times(s)
+            squares = squares + s.times(s)
             entries += count
         s = s * (relax * w)
         if damp != 0:
@@ -111,45 +110,51 @@ cdef inline void sweep_rows(
             pending[half] = s
             half ^= 1
         elif bounded:
-            subtract_and_clip[scalar, width, index](
+            subtract_and_clip[width, index](
                 &s, a, cols, count, x,
                 <const scalar*>share(job.lower, &task), <const scalar*>share(job.upper, &task),
             )
         else:
-            subtract[scalar, width, index](&s, a, cols, count, x, task.A.runs)
+            subtract[width, index](&s, a, cols, count, x, task.A.runs)
         position += task.direction
     if paired:
-        finish_pairs[scalar, width](&pair, &task, pending, x)
+        finish_pairs[width](&pair, &task, pending, x)
 
     if not by_position:
-        energy.tally(job.system.energy + task.group * lanes)
+        squares.tally(job.system.squares + task.group * lanes)
         job.system.visited[2 * task.group] += entries
     shared.fault = task.fault
 
 
 cdef inline void sweep_as(
-    const SweepJob* job, Task* task, scalar* _scalar, index* _index, width* _width,
+    const SweepJob* job, Task* task, index* _index, width* _width,
     Use use, bint far,
 ) noexcept nogil:
     if far:
-        sweep_rows(job, task, _scalar, _index, _width, use, True)
+        sweep_rows(job, task, _index, _width, use, True)
     else:
-        sweep_rows(job, task, _scalar, _index, _width, use, False)
+        sweep_rows(job, task, _index, _width, use, False)
 
 
-cdef void sweep(
-    const SweepJob* job, Task* task, scalar* _scalar, index* _index, width* _width
+cdef inline void sweep(
+    const SweepJob* job, Task* task, index* _index, width* _width
 ) noexcept nogil:
     cdef bint far = far_apart(task, sizeof(scalar))
-    if lean_loops(_scalar, _index, _width):
+    if lean_loops(_index, _width):
+        if task.origin >= 0 and job.by_position:
+            # Only the offsets then need the row's number, so the block can pose as the matrix.
+            task.A.starts = <const index*>task.A.starts - task.origin
+            task.A.rows += task.origin
+            task.order = NULL
+            task.origin = -1
         if task.origin < 0 and job.system.damp == 0 and job.lower.data == NULL:
             if not job.by_position:
-                sweep_as(job, task, _scalar, _index, _width, KACZMARZ, far)
+                sweep_as(job, task, _index, _width, KACZMARZ, far)
                 return
             if job.record.data == NULL:
-                sweep_as(job, task, _scalar, _index, _width, BACKWARD, far)
+                sweep_as(job, task, _index, _width, BACKWARD, far)
                 return
             if job.system.rhs.data == NULL:
-                sweep_as(job, task, _scalar, _index, _width, FORWARD, far)
+                sweep_as(job, task, _index, _width, FORWARD, far)
                 return
-    sweep_rows(job, task, _scalar, _index, _width, ANY, far)
+    sweep_rows(job, task, _index, _width, ANY, far)

@@ -7,22 +7,15 @@
 #     s = w[i] * (w[i] * (A[i] @ (U + e * D)) - rhs[i]);  t = (gamma - 1) * s / c
 #     D -= t * A[i].conj();  U -= (s - e * t) * A[i].conj()
 
-cdef struct Schedule:
-    double m
-    double lam
-    double gamma
-    double alpha
-    double decay  # beta * (1 - alpha)
-    double c
-    double e
-    bint settled  # gamma has reached its limit, so the coefficients are constant
+from libc.math cimport sqrt
 
-cdef struct MomentumJob:
-    Equations system
-    Vectors U
-    Vectors D  # absent where U[j] and D[j] lie side by side in U
-    Py_ssize_t length
-    Schedule* schedules  # one for each group
+from ..jobs cimport MomentumJob, Schedule, Task, share
+from .dense cimport Pair, correct_second, finish_pairs, start_pair
+from .lanes cimport Dense, One, Pack, Strip, Two, index, out_of_line, prefetch, scalar, width
+from .row cimport (
+    block_row, dot, far_apart, lean_loops, lines_to_prefetch, locate, prefetch_rows, row_at,
+    subtract,
+)
 
 # Below this c, D is rescaled, so that it cannot overflow.
 cdef extern from *:
@@ -45,7 +38,7 @@ cdef inline void advance_schedule(Schedule* at) noexcept nogil:
     at.c *= at.decay
 
 
-cdef void fold(
+cdef inline void fold(
     scalar* U, scalar* D, Py_ssize_t count, Py_ssize_t stride, double shift, double c
 ) noexcept nogil:
     # U += shift * D;  D *= c
@@ -67,12 +60,12 @@ cdef void fold(
 
 
 cdef inline void accelerate_rows(
-    const MomentumJob* job, Task* shared, scalar* _scalar, index* _index, width* _width,
+    const MomentumJob* job, Task* shared, index* _index, width* _width,
     bint plain, bint far,
 ) noexcept nogil:
     cdef Task task = shared[0]
     cdef Schedule at = job.schedules[task.group]
-    cdef Pack[scalar, width] u, d, s, other, energy
+    cdef Pack[scalar, width] u, d, s, other, squares
     cdef Pack[scalar, Two] both
     cdef Pair pair
     cdef Pack[scalar, width] us[2]
@@ -95,31 +88,31 @@ cdef inline void accelerate_rows(
     if plain:
         task.origin = -1
         at.settled = True
-    energy.clear()
-    us[0] = us[1] = ds[0] = ds[1] = energy
+    squares.clear()
+    us[0] = us[1] = ds[0] = ds[1] = squares
     pair.rows[0] = pair.rows[1] = NULL
     for position in range(task.first, task.stop):
         if far:
-            later = prefetch_rows(&task, position, lines, _scalar, _index)
+            later = prefetch_rows(&task, position, lines, _index)
             prefetch(weights, later * sizeof(double))
             prefetch(rhs, later * lanes * sizeof(scalar))
         i = row_at(&task, position)
         count = locate(&task, block_row(&task, position), &a, &cols)
         if index is Dense:
             if half == 0:
-                start_pair[scalar, width](&pair, &task, position, &overlap, us, U, ds, D, True)
+                start_pair[width](&pair, &task, position, &overlap, us, U, ds, D, True)
             else:
-                correct_second[scalar, width](us, &pair, count, &overlap, w, weights[i])
-                correct_second[scalar, width](ds, &pair, count, &overlap, w, weights[i])
+                correct_second[width](us, &pair, count, &overlap, w, weights[i])
+                correct_second[width](ds, &pair, count, &overlap, w, weights[i])
             u = us[half]
             d = ds[half]
         elif width is One:
-            dot[scalar, Two, index](&both, a, cols, count, U, task.A.runs)
+            dot[Two, index](&both, a, cols, count, U, task.A.runs)
             u = both.lane(0)
             d = both.lane(1)
         else:
-            dot[scalar, width, index](&u, a, cols, count, U, task.A.runs)
-            dot[scalar, width, index](&d, a, cols, count, D, task.A.runs)
+            dot[width, index](&u, a, cols, count, U, task.A.runs)
+            dot[width, index](&d, a, cols, count, D, task.A.runs)
         slack = (task.A.n + i) * lanes * stride
         if damp != 0:
             other.load(U + slack)
@@ -131,11 +124,11 @@ cdef inline void accelerate_rows(
         w = weights[i]
         other.load(rhs + i * lanes)
         s = (u + d * at.e) * w - other
-        energy = energy + s.times(s)
+        squares = squares + s.times(s)
         if at.c < FOLD_BELOW:
             # With e = -1/2, U is the midpoint of x and v, and U + e*D does not cancel.
             shift = at.e + at.c / 2
-            fold(U, D, job.length * lanes, stride, shift, at.c)
+            out_of_line(fold, U, D, job.length * lanes, stride, shift, at.c)
             if index is Dense:  # the other row's dot products, or steps, fold likewise
                 us[half ^ 1] = us[half ^ 1] + ds[half ^ 1] * shift
                 ds[half ^ 1] = ds[half ^ 1] * at.c
@@ -157,32 +150,32 @@ cdef inline void accelerate_rows(
             half ^= 1
         elif width is One:
             both.join(u, d)
-            subtract[scalar, Two, index](&both, a, cols, count, U, task.A.runs)
+            subtract[Two, index](&both, a, cols, count, U, task.A.runs)
         else:
-            subtract[scalar, width, index](&u, a, cols, count, U, task.A.runs)
-            subtract[scalar, width, index](&d, a, cols, count, D, task.A.runs)
+            subtract[width, index](&u, a, cols, count, U, task.A.runs)
+            subtract[width, index](&d, a, cols, count, D, task.A.runs)
         entries += count
     if index is Dense:
-        finish_pairs[scalar, width](&pair, &task, us, U)
-        finish_pairs[scalar, width](&pair, &task, ds, D)
+        finish_pairs[width](&pair, &task, us, U)
+        finish_pairs[width](&pair, &task, ds, D)
 
     job.schedules[task.group] = at
-    energy.tally(job.system.energy + task.group * lanes)
+    squares.tally(job.system.squares + task.group * lanes)
     job.system.visited[2 * task.group] += entries
     job.system.visited[2 * task.group + 1] += folds * job.length
     shared.fault = task.fault
 
 
-cdef void accelerate(
-    const MomentumJob* job, Task* task, scalar* _scalar, index* _index, width* _width
+cdef inline void accelerate(
+    const MomentumJob* job, Task* task, index* _index, width* _width
 ) noexcept nogil:
     # As in `sweep`, constant arguments make lean copies of the loop for the common case.
     cdef bint far = far_apart(task, sizeof(scalar))
-    if lean_loops(_scalar, _index, _width):
+    if lean_loops(_index, _width):
         if task.origin < 0 and job.system.damp == 0 and job.schedules[task.group].settled:
             if far:
-                accelerate_rows(job, task, _scalar, _index, _width, True, True)
+                accelerate_rows(job, task, _index, _width, True, True)
             else:
-                accelerate_rows(job, task, _scalar, _index, _width, True, False)
+                accelerate_rows(job, task, _index, _width, True, False)
             return
-    accelerate_rows(job, task, _scalar, _index, _width, False, far)
+    accelerate_rows(job, task, _index, _width, False, far)

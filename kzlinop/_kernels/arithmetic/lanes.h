@@ -5,22 +5,12 @@
 // interleaved pairs of reals.
 #pragma once
 
-#include <complex>
 #include <cstddef>
 #include <cstdint>
 #include <utility>
 
 #ifndef KZ_VECTOR_BYTES
 #define KZ_VECTOR_BYTES 16
-#endif
-#ifndef KZ_BOUNDS_CHECKS
-#define KZ_BOUNDS_CHECKS 0
-#endif
-
-#ifdef _OPENMP
-#define KZ_OPENMP 1
-#else
-#define KZ_OPENMP 0
 #endif
 
 #define KZ_INLINE inline __attribute__((always_inline))
@@ -37,8 +27,21 @@ struct Two { static constexpr int lanes = 2; };
 struct Eight { static constexpr int lanes = 8; };
 struct Sixteen { static constexpr int lanes = 16; };
 
+template <class R> struct Complex { R re, im; };
+using float32 = float;
+using float64 = double;
+using complex64 = Complex<float>;
+using complex128 = Complex<double>;
+
 template <class T> struct RealOf { using type = T; };
-template <class R> struct RealOf<std::complex<R>> { using type = R; };
+template <class R> struct RealOf<Complex<R>> { using type = R; };
+
+// What this copy of the arithmetic is compiled for.
+using Scalar = KZ_SCALAR;
+using Real = RealOf<Scalar>::type;
+constexpr bool is_real = sizeof(Scalar) == sizeof(Real);
+constexpr bool is_single = sizeof(Real) == 4;
+constexpr bool tuned = KZ_TUNED;  // whether speed is worth extra copies of a loop
 
 template <class R, int N> struct Register {
     typedef R type __attribute__((vector_size(N * sizeof(R))));
@@ -221,6 +224,78 @@ template <class R, class I> struct Duo {
     }
 };
 
+// A register of neighbouring entries, in double precision whatever their own.
+template <class T> struct Wide {
+    using R = typename RealOf<T>::type;
+    static constexpr int parts = sizeof(T) / sizeof(R);
+    static constexpr int size = KZ_VECTOR_BYTES / sizeof(double);
+    typedef double V __attribute__((vector_size(KZ_VECTOR_BYTES), aligned(sizeof(double))));
+    typedef R Stored __attribute__((vector_size(size * sizeof(R)), aligned(sizeof(R))));
+    V v;
+
+    static constexpr int columns() { return size / parts; }
+    KZ_INLINE void clear() { v = V{}; }
+    KZ_INLINE void load(const T* a) {
+        Stored stored = *reinterpret_cast<const Stored*>(a);
+        v = build([=](int k) { return double(stored[k]); });
+    }
+    KZ_INLINE void store(T* a) const {
+        *reinterpret_cast<Stored*>(a) = __builtin_convertvector(v, Stored);
+    }
+    KZ_INLINE Wide operator*(double c) const { return {v * c}; }
+    KZ_INLINE void scale(const double* factors) {
+        if constexpr (parts == 1) v *= *reinterpret_cast<const V*>(factors);
+        else v *= build([=](int k) { return factors[k / parts]; });
+    }
+    template <class I> KZ_INLINE void scale_at(const double* factors, const I* indices) {
+        v *= build([=](int k) { return factors[indices[k / parts]]; });
+    }
+    template <class I> static KZ_INLINE void copy_columns(I* out, const I* indices) {
+        __builtin_memcpy(out, indices, columns() * sizeof(I));
+    }
+    // Add the squares of o, or keep the largest magnitudes.
+    KZ_INLINE void take(Wide o, bool largest) {
+        v = largest ? larger<V>(v, larger<V>(o.v, -o.v)) : v + o.v * o.v;
+    }
+    // Pass what was taken on to each column's total.
+    KZ_INLINE void merge(double* totals, bool largest) const {
+        if constexpr (parts == 1) {
+            V old = *reinterpret_cast<const V*>(totals);
+            *reinterpret_cast<V*>(totals) = largest ? larger<V>(old, v) : old + v;
+        } else {
+            KZ_EACH(j, size / parts) {
+                double re = v[2 * j], im = v[2 * j + 1];
+                totals[j] = largest ? larger(totals[j], larger(re, im)) : totals[j] + (re + im);
+            }
+        }
+    }
+
+    // The same for the single entry a * first * second.
+    static KZ_INLINE void scale_one(T* out, const T* a, double first, double second) {
+        KZ_EACH(k, parts) reinterpret_cast<R*>(out)[k] = R(part(a, k) * first * second);
+    }
+    static KZ_INLINE void merge_one(
+        double* total, const T* a, double first, double second, bool largest
+    ) {
+        double result = *total;
+        KZ_EACH(k, parts) {
+            double x = part(a, k) * first * second;
+            result = largest ? larger(result, __builtin_fabs(x)) : result + x * x;
+        }
+        *total = result;
+    }
+
+  private:
+    static KZ_INLINE double part(const T* a, int k) { return reinterpret_cast<const R*>(a)[k]; }
+    template <class X> static KZ_INLINE X larger(X a, X b) { return a > b ? a : b; }
+    template <class F, int... K> static KZ_INLINE V build(F f, std::integer_sequence<int, K...>) {
+        return V{f(K)...};
+    }
+    template <class F> static KZ_INLINE V build(F f) {
+        return build(f, std::make_integer_sequence<int, size>{});
+    }
+};
+
 // Over neighbouring indices: how often one fails to exceed the last, and whether any lies
 // outside [0, n).
 template <class I> struct IndexTally {
@@ -252,6 +327,12 @@ template <class I> struct IndexTally {
 KZ_INLINE void prefetch(const void* base, std::ptrdiff_t bytes) {
     // Integer arithmetic, because the address may lie past the end of the array.
     __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::size_t>(base) + bytes));
+}
+
+// Calls a function without inlining it. Cython allows only inline functions in a .pxd file.
+template <class F, class... A> KZ_INLINE void out_of_line(F* function, A... arguments) {
+    asm("" : "+r"(function));
+    function(arguments...);
 }
 
 }  // namespace kz

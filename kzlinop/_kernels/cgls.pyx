@@ -1,8 +1,31 @@
-# Conjugate gradients for min |r - C x|**2 + |e - shift * x|**2, in the form of CGLS:
-# the recurrence of both cgnr and cgmn, which differ in C.
-#
-#     s = C^H r + shift * e;  p = s + beta * p;  q = C p
-#     x += alpha * p;  r -= alpha * q;  e -= alpha * shift * p
+"""Conjugate gradients for min |r - C x|**2 + |e - shift * x|**2, in the form of CGLS: the
+recurrence of both cgnr and cgmn, which differ in C.
+
+    s = C^H r + shift * e;  p = s + beta * p;  q = C p
+    x += alpha * p;  r -= alpha * q;  e -= alpha * shift * p
+"""
+
+cimport numpy as cnp
+from libc.float cimport DBL_MAX
+from libc.math cimport INFINITY, fabs, ldexp, sqrt
+from libc.string cimport memcpy, memset
+
+from .arrays cimport Batch, address, new_zeros
+from .jobs cimport Vectors
+from .ritz cimport RitzValues, extend_ritz_values
+from .steps cimport DIVERGED, ORTHOGONAL, ROUNDING, RUNNING, Estimate, Estimates, Step
+from .tasks cimport Updater
+
+cnp.import_array()
+
+# A norm that has risen this far above its least shows drift, not CG's usual wobble.
+cdef double REBOUND = 10
+# |r|**2, relative to its start, below which it is seldom noise in the data.
+cdef double LEAST_NOISE = 1e-12
+# A fresh |s|**2 that differs by more from the recurred one has lost its conjugacy to p.
+cdef double RESTART_MISMATCH = 0.1
+# Until this iteration few rounding errors have built up in s.
+cdef Py_ssize_t EARLY_ITERATIONS = 16
 
 cdef struct Column:
     double gamma  # |s|**2
@@ -13,10 +36,13 @@ cdef struct Column:
     double top  # the largest so far, a lower bound on |C|**2
     double gamma_peak  # since s was last computed afresh
     double recurred  # gamma, before s was computed afresh
+    double beta  # with which p was made
+    double phi  # |s|**2 / |p|**2, in exact arithmetic
+    RitzValues ritz
 
 
 cdef class Cgls(Step):
-    """One CG iteration for each armed column of a gauge, from x = 0.
+    """One CG iteration for each watched column of a estimates, from x = 0.
 
     Where other processes hold more rows, `combine(sums, v)` must sum `sums` and, unless v
     is None, the first n entries of v over all of them.
@@ -24,30 +50,38 @@ cdef class Cgls(Step):
 
     cdef readonly cnp.ndarray x, p, s, r, q
     cdef readonly Py_ssize_t iterations, adjoints
-    cdef public double suspicion
+    cdef public double orthogonality_tolerance
     cdef Vectors X, P, S, R, Q, E
     cdef Batch batch
-    cdef Gauge gauge
+    cdef Estimates estimates
     cdef Updater update
     cdef Step forward, adjoint
     cdef object combine
     cdef bint alone
-    cdef cnp.ndarray sums, store, column_store
+    cdef cnp.ndarray sums, store
     cdef Column* columns
     cdef double* first_sum
     cdef double* second_sum
     cdef double* alpha
     cdef double* factor
     cdef Py_ssize_t size, unknowns
-    cdef double shift, eps, null_level
+    cdef double eps, null_level
+    # The shift is `shift`, times `diagonal` if there is one.
+    cdef double shift
+    cdef const double* diagonal
+    cdef Vectors shifted_p, spare
 
-    def __init__(self, Batch batch not None, Gauge gauge not None, Py_ssize_t unknowns, combine):
+    def __init__(
+        self, Batch batch not None, Estimates estimates not None, Py_ssize_t unknowns, combine
+    ):
+        cdef Py_ssize_t j
         self.size = batch.groups * batch.lanes
-        if gauge.size != self.size or unknowns < batch.n:
-            raise ValueError("the gauge does not fit the batch")
-        self.batch, self.gauge, self.unknowns = batch, gauge, unknowns
+        if estimates.size != self.size or unknowns < batch.n:
+            raise ValueError("the estimates do not fit the batch")
+        self.batch, self.estimates, self.unknowns = batch, estimates, unknowns
         self.combine, self.alone = combine, combine is None
         self.eps = ldexp(1, -52 if batch.real_size == 8 else -23)
+        # eps**(3/4): a smaller |s| / |r| may be rounding error, which leads into the null space.
         self.null_level = sqrt(self.eps * sqrt(self.eps))
         self.update = Updater(batch)
         self.x, self.p, self.s = batch.zeros(unknowns), batch.zeros(unknowns), batch.zeros(unknowns)
@@ -63,16 +97,39 @@ cdef class Cgls(Step):
         self.store = new_zeros(2 * self.size, cnp.NPY_FLOAT64)
         self.alpha = <double*>cnp.PyArray_DATA(self.store)
         self.factor = self.alpha + self.size
-        self.column_store = new_zeros(self.size * sizeof(Column), cnp.NPY_UINT8)
-        self.columns = <Column*>cnp.PyArray_DATA(self.column_store)
+        self.columns = <Column*>self.allocate(self.size, sizeof(Column))
+        for j in range(self.size):
+            self.columns[j].phi = 1
+            self.columns[j].ritz.smallest = INFINITY
 
-    def quotients(self, Py_ssize_t column):
+    def rayleigh_quotients(self, Py_ssize_t column):
         """The largest 1 / alpha so far, and the last: eigenvalues that CG is working on."""
-        self.gauge.dial(column)
+        self.estimates.column(column)
         return self.columns[column].top, self.columns[column].quotient
 
+    def extreme_eigenvalues(self, Py_ssize_t column):
+        """Estimates, from within, of the smallest and largest Ritz value of C^H C + shift**2."""
+        self.estimates.column(column)
+        return self.columns[column].ritz.smallest, self.columns[column].ritz.largest
+
+    def smoothed_gradient(self, Py_ssize_t column):
+        """|s| sqrt(phi). Over the root of the smallest eigenvalue, it bounds |C (x - x*)|."""
+        self.estimates.column(column)
+        return sqrt(self.columns[column].gamma * self.columns[column].phi)
+
+    cdef Vectors times_diagonal(self, Vectors v, Vectors room) noexcept nogil:
+        if self.diagonal == NULL:
+            return v
+        self.batch.scale(room, self.diagonal, v, self.batch.n)
+        return room
+
+    cdef void set_beta(self, Py_ssize_t j, double beta) noexcept nogil:
+        cdef Column* column = self.columns + j
+        self.factor[j] = column.beta = beta
+        column.phi = column.phi / (column.phi + beta) if beta else 1
+
     cdef bint active(self, Py_ssize_t j) noexcept nogil:
-        return self.gauge.dials[j].armed and self.gauge.dials[j].ending == RUNNING
+        return self.estimates.columns[j].watched and self.estimates.columns[j].termination == RUNNING
 
     cdef void clear_sums(self) noexcept nogil:
         memset(self.first_sum, 0, 2 * self.size * sizeof(double))
@@ -92,6 +149,7 @@ cdef class Cgls(Step):
     cdef int compute_gradient(self) except -1 nogil:
         """Set s, and `second_sum` to |s|**2."""
         cdef Py_ssize_t n = self.batch.n
+        cdef Vectors e
         self.adjoint.run()
         self.adjoints += 1
         self.clear_sums()
@@ -100,7 +158,8 @@ cdef class Cgls(Step):
             with gil:
                 self.combine(self.sums, self.s)
         if self.shift:
-            self.update.add(self.S, self.factors(self.shift, NULL), self.E, 0, n, NULL)
+            e = self.times_diagonal(self.E, self.spare)
+            self.update.add(self.S, self.factors(self.shift, NULL), e, 0, n, NULL)
         self.update.measure(self.S, 0, n, self.second_sum)
         return 0
 
@@ -113,12 +172,12 @@ cdef class Cgls(Step):
             self.update.measure(self.E, 0, self.batch.n, self.first_sum)
         for j in range(self.size):
             self.columns[j].first = self.columns[j].least = self.first_sum[j]
-            self.columns[j].least_ratio = self.gauge.dials[j].optimality = INFINITY
+            self.columns[j].least_ratio = self.estimates.columns[j].gradient = INFINITY
             self.judge_residual(j)
         return 0
 
     cdef void choose_steps(self) noexcept nogil:
-        """Set alpha, given |q|**2 in `first_sum` and, with a shift, |p|**2 in `second_sum`."""
+        """Set alpha, given |q|**2 in `first_sum` and, for a shift, |diagonal * p|**2 in the other."""
         cdef Py_ssize_t j
         cdef double curvature
         cdef Column* column
@@ -132,42 +191,43 @@ cdef class Cgls(Step):
                 self.alpha[j] = column.gamma / curvature
                 column.quotient = curvature / column.gamma
                 column.top = max(column.top, column.quotient)
+                extend_ritz_values(&column.ritz, column.quotient, column.beta)
             else:
-                self.gauge.dials[j].ending = EXHAUSTED if curvature == 0 else DIVERGED
+                self.estimates.columns[j].termination = ROUNDING if curvature == 0 else DIVERGED
 
     cdef void judge_residual(self, Py_ssize_t j) noexcept nogil:
         """Report |r|, whose square is in `first_sum`."""
         cdef Column* column = self.columns + j
-        cdef Dial* dial = self.gauge.dials + j
+        cdef Estimate* estimate = self.estimates.columns + j
         cdef double squared = self.first_sum[j]
         column.least = min(column.least, squared)
-        dial.residual = sqrt(squared)
-        if not squared <= 100 * column.least:  # in exact arithmetic it never rises
-            dial.ending = EXHAUSTED if column.least < self.eps * column.first else DIVERGED
+        estimate.residual = sqrt(squared)
+        if not squared <= REBOUND * REBOUND * column.least:  # in exact arithmetic it never rises
+            estimate.termination = ROUNDING if column.least < self.eps * column.first else DIVERGED
         elif squared <= self.eps * self.eps * column.first:
-            dial.ending = EXHAUSTED
+            estimate.termination = ROUNDING
 
     cdef void judge_gradient(self, Py_ssize_t j) noexcept nogil:
         """Report |s| / |r|, and stop before CG on a singular system can drift."""
         cdef Column* column = self.columns + j
-        cdef Dial* dial = self.gauge.dials + j
-        cdef double squared = dial.residual * dial.residual, level = self.null_level
+        cdef Estimate* estimate = self.estimates.columns + j
+        cdef double squared = estimate.residual * estimate.residual, level = self.null_level
         column.gamma = self.second_sum[j]
-        dial.optimality = sqrt(column.gamma / squared) if squared else 0
-        column.least_ratio = min(column.least_ratio, dial.optimality)
-        if squared > 1e-12 * column.first:  # noise in data is seldom smaller
-            level = max(level, self.suspicion / (self.iterations + 1))
-        if dial.ending != RUNNING:
+        estimate.gradient = sqrt(column.gamma / squared) if squared else 0
+        column.least_ratio = min(column.least_ratio, estimate.gradient)
+        if squared > LEAST_NOISE * column.first:
+            level = max(level, self.orthogonality_tolerance / (self.iterations + 1))
+        if estimate.termination != RUNNING:
             return
         if not column.gamma <= DBL_MAX:
-            dial.ending = DIVERGED
+            estimate.termination = DIVERGED
         elif column.least_ratio <= level * sqrt(column.top) and (
-            # An optimality alarm means that the driver wants to go as far as is safe.
-            dial.optimality_alarm == 0
-            or dial.optimality <= self.eps * sqrt(column.top)
-            or dial.optimality > 10 * column.least_ratio
+            # A gradient threshold means that the caller wants to go as far as is safe.
+            estimate.gradient_threshold == 0
+            or estimate.gradient <= self.eps * sqrt(column.top)
+            or estimate.gradient > REBOUND * column.least_ratio
         ):
-            dial.ending = ORTHOGONAL if squared > self.eps * column.first else EXHAUSTED
+            estimate.termination = ORTHOGONAL if squared > self.eps * column.first else ROUNDING
 
 
 cdef class TwoPassCgls(Cgls):
@@ -192,7 +252,7 @@ cdef class TwoPassCgls(Cgls):
             self.factor[j] = 0
             if self.active(j):
                 if self.iterations:
-                    self.factor[j] = self.second_sum[j] / self.columns[j].gamma
+                    self.set_beta(j, self.second_sum[j] / self.columns[j].gamma)
                 self.judge_gradient(j)
         self.update.turn(self.X, self.alpha, self.P, self.S, self.factor, self.unknowns, True)
 
@@ -217,15 +277,25 @@ cdef class OnePassCgls(Cgls):
 
     That loses accuracy as s shrinks, so s is computed afresh each time it has fallen by
     eps**(1/4), or by eps**(1/2) while few errors have built up.
+
+    The shift is a number, or a diagonal given as n float64 values.
     """
 
     cdef readonly cnp.ndarray t, e
     cdef Vectors T
+    cdef tuple alive
 
-    def __init__(self, Batch batch not None, Gauge gauge not None, combine, double shift):
-        Cgls.__init__(self, batch, gauge, batch.n, combine)
-        self.shift = shift
-        self.t, self.e = batch.zeros(batch.n), batch.zeros(batch.n) if shift else None
+    def __init__(self, Batch batch not None, Estimates estimates not None, combine, shift):
+        Cgls.__init__(self, batch, estimates, batch.n, combine)
+        if isinstance(shift, cnp.ndarray):
+            self.shift = 1
+            self.diagonal = <const double*>address(shift, cnp.NPY_FLOAT64, batch.n, False)
+            self.alive = shift, batch.zeros(batch.n), batch.zeros(batch.n)
+            self.shifted_p = batch.vectors(self.alive[1], batch.n, True)
+            self.spare = batch.vectors(self.alive[2], batch.n, True)
+        else:
+            self.shift = shift
+        self.t, self.e = batch.zeros(batch.n), batch.zeros(batch.n) if self.shift else None
         self.T, self.E = batch.vectors(self.t, batch.n, True), batch.vectors(self.e, batch.n, True)
 
     def start(self, Step forward not None, Step adjoint not None):
@@ -253,9 +323,11 @@ cdef class OnePassCgls(Cgls):
     cdef int run(self) except -1 nogil:
         cdef Py_ssize_t j, n = self.batch.n, m = self.batch.m
         cdef double shift = self.shift
-        cdef double fall = sqrt(self.eps) if self.iterations >= 16 else self.eps
+        cdef double fall = sqrt(self.eps) if self.iterations >= EARLY_ITERATIONS else self.eps
         cdef Column* column
+        cdef const Estimate* estimate
         cdef bint stale = False
+        cdef Vectors twice, once = self.times_diagonal(self.P, self.shifted_p)
 
         self.forward.run()
         self.clear_sums()
@@ -264,8 +336,9 @@ cdef class OnePassCgls(Cgls):
             with gil:
                 self.combine(self.sums, self.t)
         if shift:
-            self.update.add(self.T, self.factors(shift * shift, NULL), self.P, 0, n, NULL)
-            self.update.measure(self.P, 0, n, self.second_sum)
+            twice = self.times_diagonal(once, self.spare)
+            self.update.add(self.T, self.factors(shift * shift, NULL), twice, 0, n, NULL)
+            self.update.measure(once, 0, n, self.second_sum)
         self.choose_steps()
 
         self.clear_sums()
@@ -273,7 +346,7 @@ cdef class OnePassCgls(Cgls):
         self.add_up_sums()
         self.update.add(self.S, self.factor, self.T, 0, n, self.second_sum)
         if shift:
-            self.update.add(self.E, self.factors(-shift, self.alpha), self.P, 0, n, self.first_sum)
+            self.update.add(self.E, self.factors(-shift, self.alpha), once, 0, n, self.first_sum)
         self.iterations += 1
         for j in range(self.size):
             column = self.columns + j
@@ -281,7 +354,8 @@ cdef class OnePassCgls(Cgls):
             column.gamma_peak = max(column.gamma_peak, column.recurred)
             if self.active(j):
                 self.judge_residual(j)
-                if self.gauge.dials[j].residual > self.gauge.dials[j].residual_alarm:
+                estimate = self.estimates.columns + j
+                if estimate.residual > estimate.residual_threshold:
                     stale |= column.recurred < fall * column.gamma_peak
         if stale:
             self.refresh()
@@ -291,8 +365,10 @@ cdef class OnePassCgls(Cgls):
             self.factor[j] = 0
             if self.active(j):
                 # If the fresh s is not the one that p was built for, start again from it.
-                if fabs(self.second_sum[j] - column.recurred) <= 0.1 * column.recurred:
-                    self.factor[j] = self.second_sum[j] / column.gamma
+                if fabs(self.second_sum[j] - column.recurred) <= RESTART_MISMATCH * column.recurred:
+                    self.set_beta(j, self.second_sum[j] / column.gamma)
+                else:
+                    self.set_beta(j, 0)
                 self.judge_gradient(j)
         self.update.turn(self.X, self.alpha, self.P, self.S, self.factor, n, False)
         return 0

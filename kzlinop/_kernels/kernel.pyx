@@ -1,50 +1,45 @@
-# What every pass over rows shares: which rows to visit, their split among threads,
-# and staying interruptible.
+"""What every pass over rows shares: which rows to visit, their split among threads, their
+scaling, and staying interruptible."""
+
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+
+from .arrays cimport Batch, Matrix, address
+from .jobs cimport ChunkJob, Scales, Task, Vectors, share
+from .tasks cimport Tasks, Updater
+
+cnp.import_array()
 
 cdef enum:
     # Entries between two looks for Ctrl-C: some ten milliseconds from memory.
     ROUND = 1 << 23
+    ROW_COST = 4  # of starting on a row, in entries
+    # Scaled rows are written out in chunks that stay in the second-level cache...
+    CHUNK_ENTRIES = 4096
+    CHUNK_ROWS = 1024
+    # ...but dense loops take several rows at once, so a chunk may grow to hold this many.
+    DENSE_CHUNK_ROWS = 16
+    DENSE_CHUNK_ENTRIES = 32768
 
 
 cdef class Kernel(Tasks):
     """A job for the rows of a matrix. `aim` says which rows; calling it does the work."""
 
-    cdef Task plan
-    cdef Matrix matrix
-    cdef cnp.ndarray order, cut_store
-    cdef Py_ssize_t* cuts
-    cdef Py_ssize_t round, rounds
-    cdef bint opens, closes, fault
-    cdef readonly bint backward
-    cdef double cost  # of a row step beyond its entries, in entries
-    cdef list alive
-
-    # An output with a copy for each further part. A pass starts them at zero, or if there
-    # is an `initial`, at that, which the output itself must hold already.
-    cdef Vectors output, initial
-    cdef Py_ssize_t length
-    cdef Updater adder
-    cdef const double* ones
-
     cdef int prepare(self, Batch batch) except -1:
         self.batch = batch
         self.alive = []
-        self.cut_store = new_zeros(batch.parts + 1, cnp.NPY_INTP)
-        self.cuts = <Py_ssize_t*>cnp.PyArray_DATA(self.cut_store)
+        self.cuts = <Py_ssize_t*>self.allocate(batch.parts + 1, sizeof(Py_ssize_t))
         return 0
 
     cdef Vectors hold(self, cnp.ndarray array, Py_ssize_t length, bint written) except *:
         self.alive.append(array)
         return self.batch.vectors(array, length, written)
 
-    cdef void* scratch(self, Py_ssize_t size, int dtype) except NULL:
-        array = new_zeros(max(size, 1), dtype)
+    cdef double* hold_doubles(self, cnp.ndarray array, Py_ssize_t size, bint written) except? NULL:
         self.alive.append(array)
-        return cnp.PyArray_DATA(array)
-
-    cdef const double* hold_weights(self, cnp.ndarray weights) except? NULL:
-        self.alive.append(weights)
-        return <const double*>address(weights, cnp.NPY_FLOAT64, self.batch.m, False)
+        return <double*>address(array, cnp.NPY_FLOAT64, size, written)
 
     cdef Vectors hold_output(self, cnp.ndarray array, Py_ssize_t length, bint summed) except *:
         cdef Py_ssize_t k, columns = self.batch.groups * self.batch.lanes
@@ -57,11 +52,43 @@ cdef class Kernel(Tasks):
             self.output.copies = <char*>cnp.PyArray_DATA(copies)
             if summed:
                 self.adder = Updater(self.batch)
-                ones = <double*>self.scratch(columns, cnp.NPY_FLOAT64)
+                ones = <double*>self.allocate(columns, sizeof(double))
                 for k in range(columns):
                     ones[k] = 1
                 self.ones = ones
         return self.output
+
+    def scale(self, cnp.ndarray rows, cnp.ndarray columns):
+        """Work on `diag(rows) @ A @ diag(columns)`, where None is the identity.
+
+        Call it once at most, before `aim`, and do not change the arrays afterwards.
+        """
+        cdef Scales scales
+        if rows is None and columns is None:
+            return self
+        if self.scaled or self.matrix is not None:
+            raise ValueError("a kernel is scaled once, before it is aimed")
+        scales.rows = self.hold_doubles(rows, self.batch.m, False)
+        scales.columns = self.hold_doubles(columns, self.batch.n, False)
+        self.set_scales(scales)
+        self.scaled = True
+        return self
+
+    cdef int set_scales(self, Scales scales) except -1:
+        """Arrange for `work` to be given chunks of scaled rows, as blocks with an origin."""
+        cdef Py_ssize_t task, tasks = self.batch.groups * self.batch.parts, n = self.batch.n
+        cdef Py_ssize_t entries = min(DENSE_CHUNK_ROWS * n, <Py_ssize_t>DENSE_CHUNK_ENTRIES)
+        cdef ChunkJob* chunks = <ChunkJob*>self.allocate(tasks, sizeof(ChunkJob))
+        cdef ChunkJob* chunk
+        entries = max(entries, <Py_ssize_t>CHUNK_ENTRIES, n)
+        for task in range(tasks):
+            chunk = chunks + task
+            chunk.scales, chunk.most_rows, chunk.most_entries = scales, CHUNK_ROWS, entries
+            chunk.values = self.allocate(entries, self.batch.itemsize)
+            chunk.columns = self.allocate(entries, sizeof(int64_t))
+            chunk.starts = self.allocate(CHUNK_ROWS + 1, sizeof(int64_t))
+        self.chunks = chunks
+        return 0
 
     def aim(
         self, Matrix matrix not None, cnp.ndarray order, cuts,
@@ -76,7 +103,7 @@ cdef class Kernel(Tasks):
         cdef Py_ssize_t stop = self.batch.m if order is None else cnp.PyArray_SIZE(order)
         cdef double entries = matrix.block.entries / <double>max(matrix.block.rows, 1)
         if (
-            matrix.block.dtype != self.batch.type_num
+            matrix.type_num != self.batch.type_num
             or matrix.block.n != self.batch.n
             or (origin < 0 and matrix.block.rows != self.batch.m)
             or not self.accepts(matrix, stop)
@@ -99,7 +126,7 @@ cdef class Kernel(Tasks):
         self.plan.direction = -1 if self.backward else 1
         self.plan.lanes = self.batch.lanes
         self.rounds = 1 + <Py_ssize_t>(
-            (self.cuts[parts] - self.cuts[0]) * (entries + self.cost + 4)
+            (self.cuts[parts] - self.cuts[0]) * (entries + self.cost + ROW_COST)
             * self.batch.groups / parts / ROUND
         )
         return self
@@ -109,6 +136,20 @@ cdef class Kernel(Tasks):
 
     cdef void begin(self) noexcept nogil:
         pass
+
+    cdef void visit(self, Task* task) noexcept nogil:
+        cdef ChunkJob chunk
+        cdef Task scaled
+        if self.chunks == NULL:
+            self.work(task)
+            return
+        chunk = self.chunks[task.group * self.batch.parts + task.part]
+        chunk.visit = &scaled
+        while task.first != task.stop and not task.fault:
+            self.batch.table.scale_chunk(&chunk, task)
+            if not task.fault:
+                self.work(&scaled)
+                task.fault = scaled.fault
 
     cdef void work(self, Task* task) noexcept nogil:
         pass
@@ -132,7 +173,7 @@ cdef class Kernel(Tasks):
                 memcpy(
                     share(self.output, &task), share(self.initial, &task), self.output.group_bytes
                 )
-        self.work(&task)
+        self.visit(&task)
         if task.fault:
             self.fault = True
 

@@ -3,13 +3,15 @@
 #     if x is given:  q = W @ (A @ x), or without t, rhs minus that
 #     if t is given:  t += (W @ A).conj().T @ q
 
-cdef struct ProductJob:
-    Vectors x
-    Vectors q
-    Vectors t
-    Vectors rhs
-    const double* weights  # NULL if every row has the same `weight`
-    double weight
+from ..jobs cimport ProductJob, Task, share
+from .dense cimport out_of_cache
+from .lanes cimport Dense, One, Pack, Strip, index, prefetch, scalar, width
+from .row cimport dot, gather, lean_loops, locate, scatter, subtract
+
+cdef enum:
+    # Short rows are prefetched four rows ahead. Longer ones would leave the cache before use.
+    SHORT_ROW_BYTES = 8192
+    LONG_ROW_LEAD_BYTES = 512
 
 
 cdef inline void finish_row(
@@ -77,9 +79,9 @@ cdef inline void step_four(
         rest.clear()
         for j in range(k, n):
             if adjoint:
-                scatter[scalar, width](s + row, previous + row * n + j, t, j)
+                scatter[width](s + row, previous + row * n + j, t, j)
             if forward:
-                gather[scalar, width](&rest, a + row * n + j, x, j)
+                gather[width](&rest, a + row * n + j, x, j)
         s[row] = rest
     s[0] = s[0] + s0.total()
     s[1] = s[1] + s1.total()
@@ -88,7 +90,7 @@ cdef inline void step_four(
 
 
 cdef inline Py_ssize_t multiply_fours(
-    const ProductJob* job, Task* task, scalar* _scalar, width* _width
+    const ProductJob* job, Task* task, width* _width
 ) noexcept nogil:
     """Dense rows, four at a time. Returns the first row that is left over."""
     cdef Pack[scalar, width] s[4]
@@ -102,7 +104,9 @@ cdef inline Py_ssize_t multiply_fours(
     # The update of t shares the next four rows' loop, where registers allow.
     cdef bint fused = width is One and x != NULL and t != NULL
     if out_of_cache(task, sizeof(scalar)):
-        ahead = 4 * n if n * sizeof(scalar) < 8192 else 512 // sizeof(scalar)
+        ahead = LONG_ROW_LEAD_BYTES // sizeof(scalar)
+        if n * sizeof(scalar) < SHORT_ROW_BYTES:
+            ahead = 4 * n
     for row in range(4):
         s[row].clear()
     while i + 4 <= task.stop:
@@ -111,19 +115,19 @@ cdef inline Py_ssize_t multiply_fours(
             return task.stop
         a -= 3 * n
         if fused and i > task.first:
-            step_four[scalar, width](s, n, a - 4 * n, t, a, x, True, True, ahead)
+            step_four[width](s, n, a - 4 * n, t, a, x, True, True, ahead)
         elif x != NULL:
-            step_four[scalar, width](s, n, a, t, a, x, False, True, ahead)
+            step_four[width](s, n, a, t, a, x, False, True, ahead)
         for row in range(4):
-            finish_row[scalar, width](s + row, job, i + row, rhs, q, x != NULL)
+            finish_row[width](s + row, job, i + row, rhs, q, x != NULL)
         i += 4
         if t != NULL and not (fused and i + 4 <= task.stop):
-            step_four[scalar, width](s, n, a, t, a, x, True, False, ahead if x == NULL else 0)
+            step_four[width](s, n, a, t, a, x, True, False, ahead if x == NULL else 0)
     return i
 
 
 cdef inline void multiply_rows(
-    const ProductJob* shared_job, Task* shared, scalar* _scalar, index* _index, width* _width,
+    const ProductJob* shared_job, Task* shared, index* _index, width* _width,
     bint forward, bint adjoint, bint weighted,
 ) noexcept nogil:
     cdef Task task = shared[0]
@@ -143,30 +147,30 @@ cdef inline void multiply_rows(
         job.weights = NULL
     s.clear()
     if index is Dense:
-        i = multiply_fours(&job, &task, _scalar, _width)
+        i = multiply_fours(&job, &task, _width)
     while i < task.stop:
         count = locate(&task, i - origin, &a, &cols)
         if forward:
-            dot[scalar, width, index](&s, a, cols, count, x, task.A.runs)
-        finish_row[scalar, width](&s, &job, i, rhs, q, forward)
+            dot[width, index](&s, a, cols, count, x, task.A.runs)
+        finish_row[width](&s, &job, i, rhs, q, forward)
         if adjoint:
-            subtract[scalar, width, index](&s, a, cols, count, t, task.A.runs)
+            subtract[width, index](&s, a, cols, count, t, task.A.runs)
         i += 1
     shared.fault = task.fault
 
 
-cdef void multiply(
-    const ProductJob* job, Task* task, scalar* _scalar, index* _index, width* _width
+cdef inline void multiply(
+    const ProductJob* job, Task* task, index* _index, width* _width
 ) noexcept nogil:
     # As in `sweep`, constant arguments make a lean copy of the loop for each common use.
     cdef bint forward = job.x.data != NULL, adjoint = job.t.data != NULL
-    if lean_loops(_scalar, _index, _width):
+    if lean_loops(_index, _width):
         if job.weights == NULL:
             if forward and adjoint:
-                multiply_rows(job, task, _scalar, _index, _width, True, True, False)
+                multiply_rows(job, task, _index, _width, True, True, False)
             elif forward:
-                multiply_rows(job, task, _scalar, _index, _width, True, False, False)
+                multiply_rows(job, task, _index, _width, True, False, False)
             else:
-                multiply_rows(job, task, _scalar, _index, _width, False, adjoint, False)
+                multiply_rows(job, task, _index, _width, False, adjoint, False)
             return
-    multiply_rows(job, task, _scalar, _index, _width, forward, adjoint, True)
+    multiply_rows(job, task, _index, _width, forward, adjoint, True)

@@ -1,24 +1,27 @@
 # The first reading of a matrix: check its structure and take its row norms.
 # This is the only kernel that may be given arrays which nobody has checked.
 
-cdef enum Finding:
-    SOUND
-    UNSORTED  # or repeated, within a row
-    BAD_INDEX
-    BAD_OFFSET
+from libc.float cimport DBL_MAX
+from libc.math cimport NAN, fabs, sqrt
+from libc.stdint cimport INT32_MAX, int64_t
 
-cdef struct ScanJob:
-    double* norms  # NULL to check the structure alone
-    int64_t* findings  # the worst of each part
+from ..jobs cimport BAD_INDEX, BAD_OFFSET, SOUND, UNSORTED, Block, Finding, ScanJob, Task
+from .lanes cimport (
+    IS_REAL, IS_SINGLE, Dense, IndexTally, One, Strip, index, integer, real, scalar,
+)
+from .row cimport row_at
+from .vectors cimport SUM_LENGTH
+
+cdef enum:
+    ROWS_AT_ONCE = 512  # checked and then measured, while their offsets are in the cache
 
 
-cdef inline double sum_squares(const floating* v, Py_ssize_t count) noexcept nogil:
-    cdef Strip[floating, One] value, even, odd
+cdef inline double sum_squares(const real* v, Py_ssize_t count) noexcept nogil:
+    cdef Strip[real, One] value, even, odd
     cdef Py_ssize_t stop, k = 0, span = value.columns()
     cdef double total = 0
     while k + 2 * span <= count:
-        # Short runs, because a long float32 sum stops growing.
-        stop = min(k + 4096, count)
+        stop = min(k + SUM_LENGTH, count)
         even.clear()
         odd.clear()
         while k + 2 * span <= stop:
@@ -34,7 +37,7 @@ cdef inline double sum_squares(const floating* v, Py_ssize_t count) noexcept nog
     return total
 
 
-cdef double rescaled_norm(const floating* v, Py_ssize_t count) noexcept nogil:
+cdef inline double rescaled_norm(const real* v, Py_ssize_t count) noexcept nogil:
     cdef double largest = 0, total = 0
     cdef Py_ssize_t k
     for k in range(count):
@@ -48,20 +51,15 @@ cdef double rescaled_norm(const floating* v, Py_ssize_t count) noexcept nogil:
     return largest * sqrt(total)
 
 
-cdef inline double safe_norm(const scalar* v, Py_ssize_t count) noexcept nogil:
+cdef inline double norm(const void* v, Py_ssize_t length) noexcept nogil:
     """The 2-norm, free of underflow and overflow; NaN if an entry is not finite."""
-    cdef double total
-    cdef Py_ssize_t reals = count if scalar is float or scalar is double else 2 * count
-    if scalar is float or scalar is complex64:
-        total = sum_squares[float](<const float*>v, reals)
-        if 1e-22 < total <= DBL_MAX:
-            return sqrt(total)
-        return rescaled_norm[float](<const float*>v, reals)
-    else:
-        total = sum_squares[double](<const double*>v, reals)
-        if 1e-270 < total <= DBL_MAX:
-            return sqrt(total)
-        return rescaled_norm[double](<const double*>v, reals)
+    cdef Py_ssize_t reals = length if IS_REAL else 2 * length
+    cdef double total = sum_squares(<const real*>v, reals)
+    # Above this, squares that underflowed cannot have mattered.
+    cdef double least = 1e-22 if IS_SINGLE else 1e-270
+    if least < total <= DBL_MAX:
+        return sqrt(total)
+    return rescaled_norm(<const real*>v, reals)
 
 
 cdef inline Finding check_rows(
@@ -97,42 +95,27 @@ cdef inline Finding check_rows(
     return SOUND if descents + tally.descents() == between_rows else UNSORTED
 
 
-cdef void scan(
-    const ScanJob* job, Task* shared, scalar* _scalar, index* _index, width* _width
-) noexcept nogil:
+cdef inline void scan(const ScanJob* job, Task* shared, index* _index) noexcept nogil:
     cdef Task task = shared[0]
     cdef const scalar* values = <const scalar*>task.A.values
     cdef const index* starts = <const index*>task.A.starts
     cdef double* norms = job.norms
-    cdef Py_ssize_t i, stop, first = task.first
-    cdef int worst = job.findings[task.part]
-    while first < task.stop:
-        stop = min(first + 512, task.stop)
+    cdef double size
+    cdef Py_ssize_t origin = max(task.origin, 0)
+    cdef Py_ssize_t i, stop, first = task.first - origin, end = task.stop - origin
+    cdef int worst = SOUND
+    while first < end:
+        stop = min(first + ROWS_AT_ONCE, end)
         if index is not Dense:
-            worst = max(worst, <int>check_rows(&task.A, starts, first, stop))
+            if job.findings != NULL:
+                worst = max(worst, <int>check_rows(&task.A, starts, first, stop))
         if norms != NULL and worst != BAD_OFFSET:
             for i in range(first, stop):
                 if index is Dense:
-                    norms[i] = safe_norm(values + i * task.A.n, task.A.n)
+                    size = norm(values + i * task.A.n, task.A.n)
                 else:
-                    norms[i] = safe_norm(values + starts[i], starts[i + 1] - starts[i])
+                    size = norm(values + starts[i], starts[i + 1] - starts[i])
+                norms[row_at(&task, origin + i)] = size
         first = stop
-    job.findings[task.part] = worst
-
-
-cdef bint mostly_runs(const Block* A, const integer* starts) noexcept nogil:
-    """Whether, in a sample of a sound matrix, runs of four are common and easy to predict."""
-    cdef const integer* cols = <const integer*>A.columns
-    cdef Py_ssize_t sample, row, k, fours = 0, runs = 0, switches = 0
-    cdef bint run, previous = True
-    if A.entries < 16 * A.rows:
-        return False
-    for sample in range(min(A.rows, 24)):
-        row = sample * A.rows // min(A.rows, 24)
-        for k in range(starts[row], min(starts[row + 1] - 3, <Py_ssize_t>starts[row] + 400), 4):
-            run = cols[k + 3] - cols[k] == 3
-            fours += 1
-            runs += run
-            switches += run != previous
-            previous = run
-    return 3 * runs > 2 * fours and 4 * switches < fours
+    if worst != SOUND:
+        job.findings[task.part] = max(job.findings[task.part], worst)

@@ -5,19 +5,13 @@
 # caches z and w hold only the columns that the cycle's rows have touched, packed in the
 # order of their first use.
 
-cdef struct Cycle:
-    Py_ssize_t steps
-    Py_ssize_t filled
+from libc.stdint cimport int64_t
+from libc.string cimport memset
 
-cdef struct CachedJob:
-    MomentumJob base
-    Vectors z
-    Vectors w
-    Vectors slot_of  # column -> its place in the caches, or -1
-    Vectors column_of  # and back
-    Vectors slots  # the places of the current row's columns
-    Cycle* cycles  # one for each group
-    Py_ssize_t cycle_length
+from ..jobs cimport CachedJob, Cycle, Equations, Schedule, Task, share
+from .lanes cimport Dense, Pack, index, out_of_line, scalar, width
+from .momentum cimport advance_schedule, fold
+from .row cimport block_row, dot, locate, row_at, subtract
 
 
 cdef inline int64_t claim_slot(
@@ -33,9 +27,9 @@ cdef inline int64_t claim_slot(
     return slot
 
 
-cdef void flush(
+cdef inline void flush(
     const CachedJob* job, const Task* task, Schedule* at, Cycle* cycle,
-    scalar* _scalar, width* _width,
+    width* _width,
 ) noexcept nogil:
     # U += e*D + z;  D = c*D + w;  z = w = 0
     cdef Pack[scalar, width] value, cache
@@ -46,7 +40,7 @@ cdef void flush(
     cdef scalar* w = <scalar*>share(job.w, task)
     cdef int64_t* slot_of = <int64_t*>share(job.slot_of, task)
     cdef const int64_t* column_of = <const int64_t*>share(job.column_of, task)
-    fold(U, D, job.base.length * lanes, 1, at.e, at.c)
+    out_of_line(fold, U, D, job.base.length * lanes, 1, at.e, at.c)
     for slot in range(cycle.filled):
         j = column_of[slot]
         slot_of[j] = -1
@@ -64,13 +58,13 @@ cdef void flush(
     cycle.filled = 0
 
 
-cdef void accelerate_cached(
-    const CachedJob* job, Task* task, scalar* _scalar, index* _index, width* _width
+cdef inline void accelerate_cached(
+    const CachedJob* job, Task* task, index* _index, width* _width
 ) noexcept nogil:
     cdef const Equations* system = &job.base.system
     cdef Schedule at = job.base.schedules[task.group]
     cdef Cycle cycle = job.cycles[task.group]
-    cdef Pack[scalar, width] u, d, s, other, energy
+    cdef Pack[scalar, width] u, d, s, other, squares
     cdef Py_ssize_t lanes = s.lanes()
     cdef const scalar* U = <const scalar*>share(job.base.U, task)
     cdef const scalar* D = <const scalar*>share(job.base.D, task)
@@ -85,12 +79,12 @@ cdef void accelerate_cached(
     cdef double damp = system.damp, weight
     cdef Py_ssize_t i, k, count, position, slack = 0, entries = 0, updated = 0
 
-    energy.clear()
+    squares.clear()
     for position in range(task.first, task.stop):
         i = row_at(task, position)
         count = locate(task, block_row(task, position), &a, &cols)
         advance_schedule(&at)
-        fold(z, w, cycle.filled * lanes, 1, at.alpha, at.decay)
+        out_of_line(fold, z, w, cycle.filled * lanes, 1, at.alpha, at.decay)
         updated += cycle.filled
 
         if index is Dense:
@@ -99,13 +93,13 @@ cdef void accelerate_cached(
                 for k in range(count):
                     column_of[k] = k
                 cycle.filled = count
-            dot[scalar, width, Dense](&s, a, cols, count, z, False)
+            dot[width, Dense](&s, a, cols, count, z, False)
         else:
             for k in range(count):
                 slots[k] = claim_slot(&cycle, slot_of, column_of, cols[k])
-            dot[scalar, width, int64_t](&s, a, slots, count, z, False)
-        dot[scalar, width, index](&u, a, cols, count, U, False)
-        dot[scalar, width, index](&d, a, cols, count, D, False)
+            dot[width, int64_t](&s, a, slots, count, z, False)
+        dot[width, index](&u, a, cols, count, U, False)
+        dot[width, index](&d, a, cols, count, D, False)
         s = s + u + d * at.e
         if damp != 0:
             slack = claim_slot(&cycle, slot_of, column_of, task.A.n + i) * lanes
@@ -117,15 +111,15 @@ cdef void accelerate_cached(
         weight = system.weights[i]
         other.load(rhs + i * lanes)
         s = s * weight - other
-        energy = energy + s.times(s)
+        squares = squares + s.times(s)
         u = s * weight
         d = u * (at.gamma - 1)
         if index is Dense:
-            subtract[scalar, width, Dense](&u, a, cols, count, z, False)
-            subtract[scalar, width, Dense](&d, a, cols, count, w, False)
+            subtract[width, Dense](&u, a, cols, count, z, False)
+            subtract[width, Dense](&d, a, cols, count, w, False)
         else:
-            subtract[scalar, width, int64_t](&u, a, slots, count, z, False)
-            subtract[scalar, width, int64_t](&d, a, slots, count, w, False)
+            subtract[width, int64_t](&u, a, slots, count, z, False)
+            subtract[width, int64_t](&d, a, slots, count, w, False)
         if damp != 0:
             other.load(z + slack)
             (other - u * damp).store(z + slack)
@@ -136,10 +130,10 @@ cdef void accelerate_cached(
         cycle.steps += 1
         if cycle.steps >= job.cycle_length:
             updated += job.base.length + cycle.filled
-            flush(job, task, &at, &cycle, _scalar, _width)
+            out_of_line(flush[width], job, task, &at, &cycle, _width)
 
     job.base.schedules[task.group] = at
     job.cycles[task.group] = cycle
-    energy.tally(system.energy + task.group * lanes)
+    squares.tally(system.squares + task.group * lanes)
     system.visited[2 * task.group] += entries
     system.visited[2 * task.group + 1] += updated

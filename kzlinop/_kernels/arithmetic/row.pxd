@@ -2,6 +2,22 @@
 # The row is `a[:count]` in columns `cols[:count]`, all different; x has shape (n, lanes).
 # With `runs`, they must increase, and four in succession are handled as one vector.
 
+from ..jobs cimport CHECKED, DENSE, Task
+from .lanes cimport (
+    IS_REAL, TUNED, Dense, Duo, Eight, One, Pack, Quad, Strip, any_width, index, integer, prefetch,
+    real, scalar, width,
+)
+
+cdef enum:
+    LONG_ROW = 16  # entries from which a sparse row repays the start of a vector loop
+    CACHED_BYTES = 300_000  # of sparse values that stay in a core's cache, with their indices
+    # Rows of lead that hide the latency of memory: first for an offset, then for its entries.
+    OFFSET_LEAD = 12
+    ENTRY_LEAD = 5
+    MOST_LINES = 24  # further into a row, the hardware prefetches by itself
+    ORDER_SAMPLE = 16  # steps of an order that show whether it jumps about
+
+
 cdef inline Py_ssize_t locate(
     Task* task, Py_ssize_t row, const scalar** a, const index** cols
 ) noexcept nogil:
@@ -41,22 +57,22 @@ cdef inline Py_ssize_t block_row(const Task* task, Py_ssize_t position) noexcept
 
 cdef inline Py_ssize_t lines_to_prefetch(const Task* task, Py_ssize_t itemsize) noexcept nogil:
     """Cache lines in a typical row of an order."""
-    return min(task.A.entries * itemsize // (64 * max(task.A.rows, 1)) + 2, 24)
+    return min(task.A.entries * itemsize // (64 * max(task.A.rows, 1)) + 2, <Py_ssize_t>MOST_LINES)
 
 
 cdef inline Py_ssize_t prefetch_rows(
-    const Task* task, Py_ssize_t position, Py_ssize_t lines, const scalar* _a, const index* _cols
+    const Task* task, Py_ssize_t position, Py_ssize_t lines, const index* _cols
 ) noexcept nogil:
     """Ask for the entries of a stored row that comes soon, and the offset of a later one.
 
     Returns the later row, so that the caller can ask for what it keeps by row.
     """
     cdef Py_ssize_t start, line, later
-    if (task.stop - position) * task.direction <= 12:
+    if (task.stop - position) * task.direction <= OFFSET_LEAD:
         return 0
-    later = task.order[position + 12 * task.direction]
+    later = task.order[position + OFFSET_LEAD * task.direction]
     prefetch(task.A.starts, later * sizeof(index))
-    start = (<const index*>task.A.starts)[task.order[position + 5 * task.direction]]
+    start = (<const index*>task.A.starts)[task.order[position + ENTRY_LEAD * task.direction]]
     prefetch(task.A.values, start * sizeof(scalar))
     prefetch(task.A.values, start * sizeof(scalar) + 56)
     prefetch(task.A.columns, start * sizeof(index))
@@ -71,18 +87,20 @@ cdef inline bint far_apart(const Task* task, Py_ssize_t itemsize) noexcept nogil
     """Whether rows of a sparse matrix that is too large for the cache come scattered."""
     if task.order == NULL or task.origin >= 0 or task.A.layout == DENSE:
         return False
-    if task.A.entries * itemsize < 300_000 or (task.stop - task.first) * task.direction < 32:
+    if task.A.entries * itemsize < CACHED_BYTES:
+        return False
+    if (task.stop - task.first) * task.direction < 2 * ORDER_SAMPLE:
         return False
     cdef Py_ssize_t k, neighbours = 0
     cdef const Py_ssize_t* order = task.order + min(task.first, task.stop + 1)
-    for k in range(16):
+    for k in range(ORDER_SAMPLE):
         neighbours += order[k + 1] == order[k] + 1
-    return neighbours < 12
+    return 4 * neighbours < 3 * ORDER_SAMPLE
 
 
-cdef inline bint lean_loops(scalar* _scalar, index* _index, width* _width) noexcept nogil:
+cdef inline bint lean_loops(index* _index, width* _width) noexcept nogil:
     """Whether a row's arithmetic can be so slight that testing options would show."""
-    return (scalar is float or scalar is double) and index is not Dense and width is One
+    return TUNED and IS_REAL and index is not Dense and width is One
 
 
 cdef inline void gather(
@@ -108,25 +126,25 @@ cdef inline void gather_two(
     Pack[scalar, any_width]* first, Pack[scalar, any_width]* second,
     const scalar* a, const scalar* x, const index* cols,
 ) noexcept nogil:
-    gather[scalar, any_width](first, a, x, cols[0])
-    gather[scalar, any_width](second, a + 1, x, cols[1])
+    gather[any_width](first, a, x, cols[0])
+    gather[any_width](second, a + 1, x, cols[1])
 
 
 cdef inline void scatter_four(
     Pack[scalar, any_width]* step, const scalar* a, scalar* x, const index* cols
 ) noexcept nogil:
-    scatter[scalar, any_width](step, a, x, cols[0])
-    scatter[scalar, any_width](step, a + 1, x, cols[1])
-    scatter[scalar, any_width](step, a + 2, x, cols[2])
-    scatter[scalar, any_width](step, a + 3, x, cols[3])
+    scatter[any_width](step, a, x, cols[0])
+    scatter[any_width](step, a + 1, x, cols[1])
+    scatter[any_width](step, a + 2, x, cols[2])
+    scatter[any_width](step, a + 3, x, cols[3])
 
 
 cdef inline Py_ssize_t dot_by_twos(
-    Pack[floating, One]* out, const floating* a, const integer* cols, Py_ssize_t count,
-    const floating* x,
+    Pack[real, One]* out, const real* a, const integer* cols, Py_ssize_t count,
+    const real* x,
 ) noexcept nogil:
     """The dot product of as many fours of entries as there are. Returns their number."""
-    cdef Duo[floating, integer] even, odd
+    cdef Duo[real, integer] even, odd
     cdef Py_ssize_t k = 0
     even.clear()
     odd.clear()
@@ -139,10 +157,10 @@ cdef inline Py_ssize_t dot_by_twos(
 
 
 cdef inline Py_ssize_t subtract_by_twos(
-    Pack[floating, One]* step, const floating* a, const integer* cols, Py_ssize_t count,
-    floating* x,
+    Pack[real, One]* step, const real* a, const integer* cols, Py_ssize_t count,
+    real* x,
 ) noexcept nogil:
-    cdef Duo[floating, integer] two
+    cdef Duo[real, integer] two
     cdef Py_ssize_t k = 0
     while k + 4 <= count:
         two.scatter(a + k, cols + k, x, step[0])
@@ -173,21 +191,21 @@ cdef inline void dot(
             odd.add_product(entries, value)
             k += 2 * span
         while k < count:
-            gather[scalar, any_width](&s0, a + k, x, k)
+            gather[any_width](&s0, a + k, x, k)
             k += 1
         out[0] = s0 + (even + odd).total()
     elif any_width is Eight:
         # Eight lanes keep the arithmetic units busy without unrolling.
         for k in range(count):
-            gather[scalar, any_width](&s0, a + k, x, cols[k])
+            gather[any_width](&s0, a + k, x, cols[k])
         out[0] = s0
     else:
         s1.clear()
         s2.clear()
         s3.clear()
-        if count < 16:
+        if count < LONG_ROW:
             pass
-        elif (scalar is float or scalar is double) and runs:
+        elif TUNED and IS_REAL and runs:
             total.clear()
             while k + 4 <= count:
                 if cols[k + 3] - cols[k] == 3:
@@ -195,21 +213,21 @@ cdef inline void dot(
                     of_a.spread(a + k)
                     total.add_product(of_a, four)
                 else:
-                    gather_two[scalar, any_width, index](&s0, &s1, a + k, x, cols + k)
-                    gather_two[scalar, any_width, index](&s0, &s1, a + k + 2, x, cols + k + 2)
+                    gather_two[any_width, index](&s0, &s1, a + k, x, cols + k)
+                    gather_two[any_width, index](&s0, &s1, a + k + 2, x, cols + k + 2)
                 k += 4
             s3 = total.total()
-        elif (scalar is float or scalar is double) and any_width is One:
-            k = dot_by_twos[scalar, index](&s3, a, cols, count, x)
+        elif any_width is One and IS_REAL:
+            k = dot_by_twos[index](<Pack[real, One]*>&s3, <real*>a, cols, count, <real*>x)
         while k + 4 <= count:
-            gather_two[scalar, any_width, index](&s0, &s1, a + k, x, cols + k)
-            gather_two[scalar, any_width, index](&s2, &s3, a + k + 2, x, cols + k + 2)
+            gather_two[any_width, index](&s0, &s1, a + k, x, cols + k)
+            gather_two[any_width, index](&s2, &s3, a + k + 2, x, cols + k + 2)
             k += 4
         if count & 2:
-            gather_two[scalar, any_width, index](&s0, &s1, a + k, x, cols + k)
+            gather_two[any_width, index](&s0, &s1, a + k, x, cols + k)
             k += 2
         if count & 1:
-            gather[scalar, any_width](&s2, a + k, x, cols[k])
+            gather[any_width](&s2, a + k, x, cols[k])
         out[0] = (s0 + s1) + (s2 + s3)
 
 
@@ -230,15 +248,15 @@ cdef inline void subtract(
             value.store(x + k * step.lanes())
             k += span
         while k < count:
-            scatter[scalar, any_width](step, a + k, x, k)
+            scatter[any_width](step, a + k, x, k)
             k += 1
     elif any_width is Eight:
         for k in range(count):
-            scatter[scalar, any_width](step, a + k, x, cols[k])
+            scatter[any_width](step, a + k, x, cols[k])
     else:
-        if count < 16:
+        if count < LONG_ROW:
             pass
-        elif (scalar is float or scalar is double) and runs:
+        elif TUNED and IS_REAL and runs:
             repeated.fill(step[0])
             while k + 4 <= count:
                 if cols[k + 3] - cols[k] == 3:
@@ -247,16 +265,16 @@ cdef inline void subtract(
                     four.subtract_conjugate_product(of_a, repeated)
                     four.store(x + <Py_ssize_t>cols[k] * step.lanes())
                 else:
-                    scatter_four[scalar, any_width, index](step, a + k, x, cols + k)
+                    scatter_four[any_width, index](step, a + k, x, cols + k)
                 k += 4
-        elif (scalar is float or scalar is double) and any_width is One:
-            k = subtract_by_twos[scalar, index](step, a, cols, count, x)
+        elif any_width is One and IS_REAL:
+            k = subtract_by_twos[index](<Pack[real, One]*>step, <real*>a, cols, count, <real*>x)
         while k + 4 <= count:
-            scatter_four[scalar, any_width, index](step, a + k, x, cols + k)
+            scatter_four[any_width, index](step, a + k, x, cols + k)
             k += 4
         if count & 2:
-            scatter[scalar, any_width](step, a + k, x, cols[k])
-            scatter[scalar, any_width](step, a + k + 1, x, cols[k + 1])
+            scatter[any_width](step, a + k, x, cols[k])
+            scatter[any_width](step, a + k + 1, x, cols[k + 1])
             k += 2
         if count & 1:
-            scatter[scalar, any_width](step, a + k, x, cols[k])
+            scatter[any_width](step, a + k, x, cols[k])

@@ -2,6 +2,16 @@
 # steps and takes this pair's dot products. The second row's is then corrected for the
 # first row's step through the two rows' overlap, so the iterates are those of single steps.
 
+from ..jobs cimport Task
+from .lanes cimport (
+    IS_REAL, IS_SINGLE, TUNED, Dense, One, Pack, Strip, out_of_line, prefetch, scalar, width,
+)
+from .row cimport block_row, gather, locate, scatter, subtract
+
+cdef enum:
+    SHARED_CACHE_BYTES = 12_000_000  # a larger matrix comes from memory, so prefetching pays
+    LEAD_BYTES = 2048  # of prefetching, enough to hide the latency of memory
+
 cdef struct Pair:
     const void* previous[2]
     const void* rows[2]
@@ -9,11 +19,11 @@ cdef struct Pair:
 
 
 cdef inline bint out_of_cache(const Task* task, Py_ssize_t itemsize) noexcept nogil:
-    return task.A.entries * itemsize > 12_000_000
+    return task.A.entries * itemsize > SHARED_CACHE_BYTES
 
 
 cdef inline void next_pair(
-    Pair* pair, Task* task, Py_ssize_t position, scalar* _scalar
+    Pair* pair, Task* task, Py_ssize_t position
 ) noexcept nogil:
     """Move on to the rows at `position`. Past the end, the last row stands in."""
     cdef const scalar* a
@@ -45,7 +55,7 @@ cdef inline void step_pair(
     cdef Pack[scalar, One] first_entry, second_entry, cross_rest
     cdef Pack[scalar, width] u_rest0, u_rest1, d_rest0, d_rest1
     cdef Py_ssize_t j, k = 0, span = value.columns(), lanes = u.lanes()
-    cdef Py_ssize_t ahead = min(<Py_ssize_t>(2048 // sizeof(scalar)), n)
+    cdef Py_ssize_t ahead = min(<Py_ssize_t>(LEAD_BYTES // sizeof(scalar)), n)
     u_step0.fill(u[0])
     u_step1.fill(u[1])
     d_step0.fill(d[0])
@@ -88,15 +98,15 @@ cdef inline void step_pair(
             cross.subtract_conjugate_product(new0, new1)
         k += span
     for j in range(k, n):
-        scatter[scalar, width](u, p0 + j, U, j)
-        scatter[scalar, width](u + 1, p1 + j, U, j)
-        gather[scalar, width](&u_rest0, a0 + j, U, j)
-        gather[scalar, width](&u_rest1, a1 + j, U, j)
+        scatter[width](u, p0 + j, U, j)
+        scatter[width](u + 1, p1 + j, U, j)
+        gather[width](&u_rest0, a0 + j, U, j)
+        gather[width](&u_rest1, a1 + j, U, j)
         if both:
-            scatter[scalar, width](d, p0 + j, D, j)
-            scatter[scalar, width](d + 1, p1 + j, D, j)
-            gather[scalar, width](&d_rest0, a0 + j, D, j)
-            gather[scalar, width](&d_rest1, a1 + j, D, j)
+            scatter[width](d, p0 + j, D, j)
+            scatter[width](d + 1, p1 + j, D, j)
+            gather[width](&d_rest0, a0 + j, D, j)
+            gather[width](&d_rest1, a1 + j, D, j)
     u[0] = u_rest0 + u0.total()
     u[1] = u_rest1 + u1.total()
     if both:
@@ -121,16 +131,16 @@ cdef inline void start_pair(
     Pair* pair, Task* task, Py_ssize_t position, scalar* overlap,
     Pack[scalar, width]* u, scalar* U, Pack[scalar, width]* d, scalar* D, bint both,
 ) noexcept nogil:
-    next_pair(pair, task, position, U)
+    next_pair(pair, task, position)
     cdef bint far = out_of_cache(task, sizeof(scalar))
-    if scalar is double and width is One and not far:
-        step_pair[scalar, width](pair, task.A.n, overlap, u, U, d, D, both, False)
+    if width is One and TUNED and IS_REAL and not IS_SINGLE and not far:
+        step_pair[width](pair, task.A.n, overlap, u, U, d, D, both, False)
     else:
-        step_pair[scalar, width](pair, task.A.n, overlap, u, U, d, D, both, far)
+        step_pair[width](pair, task.A.n, overlap, u, U, d, D, both, far)
 
 
-cdef void correct_by_entries(
-    Pack[scalar, width]* u, const Pair* pair, Py_ssize_t n, scalar* _scalar
+cdef inline void correct_by_entries(
+    Pack[scalar, width]* u, const Pair* pair, Py_ssize_t n
 ) noexcept nogil:
     cdef Pack[scalar, width] entry, change
     cdef Py_ssize_t j
@@ -149,7 +159,8 @@ cdef inline void correct_second(
     """Bring the dot product u[1] up to date with the first row's step, u[0]."""
     cdef Pack[scalar, width] factor
     cdef Pack[scalar, width] copy[2]
-    cdef double limit = 1e28 if scalar is float or scalar is complex64 else 1e250
+    # The type's range, less room for the overlap's digits.
+    cdef double limit = 1e28 if IS_SINGLE else 1e250
     if 1 / limit < first_weight * weight < limit:
         factor.spread(overlap)
         u[1].add_product(factor, u[0])
@@ -157,7 +168,7 @@ cdef inline void correct_second(
         # At such a scale the overlap has overflowed or underflowed.
         copy[0] = u[0]
         copy[1] = u[1]
-        correct_by_entries[scalar, width](copy, pair, n, overlap)
+        out_of_line(correct_by_entries[width], &copy[0], pair, n)
         u[1] = copy[1]
 
 
@@ -167,6 +178,6 @@ cdef inline void finish_pairs(
     """Apply the steps of the last pair, which may have had one row only."""
     cdef Py_ssize_t k, count = (task.stop - task.first) * task.direction
     for k in range(min(count, 2 - count % 2)):
-        subtract[scalar, width, Dense](
+        subtract[width, Dense](
             steps + k, <const scalar*>pair.rows[k], NULL, task.A.n, x, False
         )

@@ -1,0 +1,49 @@
+arithmetic = custom_target(
+  'arithmetic',
+  input: 'table.pyx',
+  output: 'table.cpp',
+  depfile: 'table.cpp.dep',
+  command: cython + ['--cplus', '--depfile', '@INPUT@', '--output-file', '@OUTPUT@'],
+)
+
+# The vector code is explicit; the compiler's own makes slow gathers of short rows.
+arithmetic_args = common_args + cpp.get_supported_arguments(
+  '-fno-tree-vectorize',
+  '-fno-slp-vectorize',
+  '-ffp-contract=fast',
+  '-Wno-psabi',
+  '-Wno-unused-function',
+  '-Wno-unused-but-set-variable',
+)
+
+builds = {'portable': []}
+if host_machine.cpu_family() == 'x86_64'
+  avx2 = ['-mavx2', '-mfma']
+  vector_flags = {
+    'avx2': avx2 + ['-DKZ_VECTOR_BYTES=32'],
+    'avx512': avx2 + ['-mavx512f', '-mavx512vl', '-mavx512dq', '-DKZ_VECTOR_BYTES=64'],
+  }
+  foreach name : get_option('vector_builds')
+    builds += {name: vector_flags[name]}
+  endforeach
+endif
+
+foreach build, flags : builds
+  # Beside AVX2, the portable build serves few CPUs, so it is compiled for a quick install.
+  tuned = build != 'portable' or 'avx2' not in builds
+  foreach dtype : ['float32', 'float64', 'complex64', 'complex128']
+    name = build + '_' + dtype
+    py.extension_module(
+      name,
+      arithmetic,
+      cpp_args: arithmetic_args + flags + [
+        '-DKZ_SCALAR=' + dtype,
+        '-DKZ_TUNED=' + tuned.to_string(),
+        '-DPyInit_table=PyInit_' + name,
+      ],
+      override_options: tuned ? [] : ['optimization=1'],
+      subdir: 'kzlinop/_kernels/arithmetic',
+      install: true,
+    )
+  endforeach
+endforeach

@@ -1,0 +1,81 @@
+"""Lists the arithmetic in a table, and picks each loop's copy for a task's layout and lanes."""
+
+from cpython.pycapsule cimport PyCapsule_New
+from libc.stdint cimport int32_t, int64_t
+
+from ..jobs cimport (
+    CSR32, CSR64, CachedJob, ChunkJob, ColumnJob, MomentumJob, ProductJob, ScanJob, SweepJob, Table,
+    Task,
+)
+from .cached cimport accelerate_cached
+from .columns cimport measure_columns
+from .lanes cimport Dense, Eight, One, index, width
+from .momentum cimport accelerate
+from .product cimport multiply
+from .scaling cimport scale_chunk, scale_vector
+from .scan cimport norm, scan
+from .sweep cimport sweep
+from .vectors cimport update
+
+ctypedef fused job_with_lanes:
+    ProductJob
+    SweepJob
+    MomentumJob
+    CachedJob
+
+ctypedef fused any_job:
+    ScanJob
+    ColumnJob
+    ChunkJob
+    ProductJob
+    SweepJob
+    MomentumJob
+    CachedJob
+
+
+cdef void with_width(job_with_lanes* job, Task* task, index* _index, width* _width) noexcept nogil:
+    if job_with_lanes is ProductJob:
+        multiply(job, task, _index, _width)
+    elif job_with_lanes is SweepJob:
+        sweep(job, task, _index, _width)
+    elif job_with_lanes is MomentumJob:
+        accelerate(job, task, _index, _width)
+    else:
+        accelerate_cached(job, task, _index, _width)
+
+
+cdef void with_index(any_job* job, Task* task, index* _index) noexcept nogil:
+    if any_job is ScanJob:
+        scan(job, task, _index)
+    elif any_job is ColumnJob:
+        measure_columns(job, task, _index)
+    elif any_job is ChunkJob:
+        scale_chunk(job, task, _index)
+    elif task.lanes == 1:
+        with_width(job, task, _index, <One*>NULL)
+    else:
+        with_width(job, task, _index, <Eight*>NULL)
+
+
+cdef void dispatch(any_job* job, Task* task) noexcept nogil:
+    if task.A.layout == CSR32:
+        with_index(job, task, <int32_t*>NULL)
+    elif task.A.layout == CSR64:
+        with_index(job, task, <int64_t*>NULL)
+    else:
+        with_index(job, task, <Dense*>NULL)
+
+
+cdef Table table
+table.scan = dispatch[ScanJob]
+table.measure_columns = dispatch[ColumnJob]
+table.scale_chunk = dispatch[ChunkJob]
+table.multiply = dispatch[ProductJob]
+table.sweep = dispatch[SweepJob]
+table.accelerate = dispatch[MomentumJob]
+table.accelerate_cached = dispatch[CachedJob]
+table.norm = norm
+table.scale_vector = scale_vector
+table.update = update
+
+TABLE = PyCapsule_New(&table, "kzlinop.Table", NULL)

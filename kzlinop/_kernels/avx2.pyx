@@ -1,2 +1,0 @@
-"""The kernels, for AVX2 and FMA."""
-include "all.pxi"

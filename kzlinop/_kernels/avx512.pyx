@@ -1,2 +1,0 @@
-"""The kernels, for AVX-512."""
-include "all.pxi"

@@ -1,2 +1,0 @@
-"""The kernels, for any CPU."""
-include "all.pxi"
