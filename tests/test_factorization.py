@@ -16,8 +16,8 @@ from kzlinop._factorization import (
     FactorizationFailed,
     SparseCholesky,
     SparseLU,
+    compiled,
     dense_gram,
-    symbolic,
 )
 from kzlinop._factorization.supernodes import OUT_OF_WORK, Supernodes, order_nodes
 
@@ -142,7 +142,7 @@ def test_the_order_is_about_as_good_as_superlus_minimum_degree(shape):
 
 def test_an_ordering_that_runs_out_of_work_is_still_a_permutation():
     order = np.empty(900, np.int32)
-    outcome = symbolic.minimum_degree(*graph_of(grid(30, 2)), 900, -1e4, np.inf, np.inf, order)
+    outcome = compiled.minimum_degree(*graph_of(grid(30, 2)), 900, -1e4, np.inf, np.inf, order)
     assert outcome == OUT_OF_WORK
     assert sorted(order) == list(range(900))
 
@@ -263,6 +263,21 @@ def test_thousands_of_components_keep_a_sparse_null_space():
     assert x[:12_000].sum() == pytest.approx(x[-1], abs=1e-9)
 
 
+def test_nested_effects_cost_no_solve_for_each_null_vector():
+    rng = np.random.default_rng(12)
+    workers = np.arange(10_000).repeat(4)
+    firms = workers // 10 * 3 + rng.integers(5, size=workers.size)
+    industries = firms // 3
+    plan = SparseCholesky(dummies(workers, firms, industries))
+    assert plan.analyse(PLENTY)
+    factor = plan.factor(PLENTY, cost_limit=5 * plan.cost)
+    assert factor.nullity == industries.max() + 2
+    v = factor.without_null(rng.standard_normal(10_000 + firms.max() + industries.max() + 2))
+    by_firm, by_industry = np.split(v[10_000:], [firms.max() + 1])
+    sums = np.bincount(np.arange(by_firm.size) // 3, by_firm)
+    np.testing.assert_allclose(sums, by_industry, atol=1e-10)
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("damp", [0.0, 1e-5, 1.0])
 def test_dense_rows_stay_out_of_the_factor_but_count_for_the_rank(dtype, damp):
@@ -365,6 +380,14 @@ def test_lu_copes_with_penalty_rows():
     assert 1e8 < factor.condition < 1e11
 
 
+def test_lu_does_not_take_bad_units_for_singularity():
+    n = 20_000
+    rows, columns = 10.0 ** np.random.default_rng(13).uniform(-8, 8, (2, n))
+    A = sp.csr_array(sp.diags(rows) @ second_difference(n) @ sp.diags(columns))
+    x = np.sin(np.arange(n) / 1000)
+    assert_near(columns * factored(SparseLU(A)).solve(A @ (x / columns)), x, 1e-6)
+
+
 def test_lu_solves_a_saddle_point_system():
     rng = np.random.default_rng(10)
     C = sp.csr_array(random_sparse(rng, 100, 400, 0.005) + np.eye(100, 400))
@@ -414,7 +437,7 @@ def test_ctrl_c_stops_the_compiled_factorization():
 
     def interrupt(number, frame):
         # Python would run the handler only once, after a compiled call that never looked.
-        calls.append(frame.f_lasti if "numeric" in frame.f_code.co_names else None)
+        calls.append(frame.f_lasti if "compiled" in frame.f_code.co_names else None)
         if calls[-1] is not None and calls[-3:] == calls[-1:] * 3:
             raise KeyboardInterrupt
 

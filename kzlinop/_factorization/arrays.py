@@ -29,6 +29,20 @@ class Compressed(NamedTuple):
     def nbytes(self) -> int:
         return self.indptr.nbytes + self.indices.nbytes + self.data.nbytes
 
+    @property
+    def lengths(self) -> Array:
+        return self.indptr[1:] - self.indptr[:-1]
+
+    def sums(self, values: Array) -> Array:
+        """The sum in each row, none of them empty, of a value for each entry."""
+        return np.add.reduceat(values, self.indptr[:-1])
+
+    def select(self, rows: Array) -> "Compressed":
+        """The rows that a mask marks."""
+        lengths = self.lengths
+        entries = rows.repeat(lengths)
+        return Compressed(offsets(lengths[rows]), self.indices[entries], self.data[entries])
+
     def as_csr(self, columns: int) -> Any:
         # With offsets of another type, SciPy would copy the indices.
         indptr = self.indptr.astype(np.int32) if self.data.size < 2**31 else self.indptr
@@ -44,6 +58,12 @@ def offsets(lengths: Array) -> Array:
     starts = np.zeros(lengths.size + 1, np.int64)
     lengths.cumsum(dtype=np.int64, out=starts[1:])
     return starts
+
+
+def grown(array: Array, size: int) -> Array:
+    larger = np.empty(size, array.dtype)
+    larger[: array.size] = array
+    return larger
 
 
 def by_row(vector: Array, like: Array) -> Array:

@@ -14,12 +14,12 @@ cdef enum:
     BLAS_SPEEDUP = 16  # multiplications that the BLAS does in the time of one inner-loop step
 
 
-cdef inline bint is_complex(cnp.ndarray array) noexcept nogil:
-    return cnp.PyArray_TYPE(array) == cnp.NPY_COMPLEX128
+cdef inline bint is_complex(ndarray array) noexcept nogil:
+    return PyArray_TYPE(array) == NPY_COMPLEX128
 
 
-cdef inline complex128* complexes_of(cnp.ndarray array) noexcept nogil:
-    return <complex128*>cnp.PyArray_DATA(array)
+cdef inline complex128* complexes_of(ndarray array) noexcept nogil:
+    return <complex128*>PyArray_DATA(array)
 
 
 cdef inline scalar conj(scalar x) noexcept nogil:

@@ -20,7 +20,7 @@ from .arrays import (
     probe,
 )
 from .gram import product_cost
-from .limits import MAX_DIMENSION, FactorizationFailed, Limits
+from .limits import MAX_DIMENSION, UNLIMITED, FactorizationFailed, Limits
 from .normal import NormalFactor, NormalMatrix, dense_rows
 from .null_space import NullSpace, find_null_space, vector_cost
 from .projector import Projector
@@ -38,7 +38,7 @@ SAFE_SHIFT = 16
 # Above this least eigenvalue, rounding puts less than 1e-10 into the null space of a damped B.
 WELL_DAMPED = 1e-6
 # A condition number above this may only be that of the columns that the factor has kept.
-SUSPECT_CONDITION = 1e3
+SUSPECT_CONDITION = 100
 
 
 class SparseCholesky:
@@ -57,20 +57,26 @@ class SparseCholesky:
         self._entries = int(B.indptr[-1])
         self._dense = dense_rows(lengths, n)
         lengths[self._dense] = 0
-        forming = costs.CALL + product_cost(lengths, n, is_complex)[0]
+        forming, is_full = product_cost(lengths, n, is_complex)
         nodes = min(n, self._entries)
         # Rows overlap, so that G has fewer entries than they have pairs: seldom more than B.
         edges = min(self._entries, nodes * nodes / 2)
-        self.analysis_cost = forming + costs.ORDERING_NODE * nodes + costs.ORDERING_EDGE * edges
+        self.analysis_cost = (
+            costs.CALL + forming + costs.ORDERING_NODE * nodes + costs.ORDERING_EDGE * edges
+        )
         clique = float(lengths.max(initial=0)) ** 3 / 3
         self.least_cost = (
             forming
             + costs.CALL
-            + costs.ORDERING_NODE * nodes
+            + costs.ORDERING_NODE * nodes / 2
             + costs.BLAS_FLOP * costs.flop_weight(is_complex) * clique
         )
         self.cost = self.solve_cost = self.bytes = math.inf
-        self.longest_step = costs.POLL_INTERVAL
+        self.longest_step = costs.traffic_weight(is_complex) * max(
+            costs.POLL_INTERVAL,
+            costs.DENSE_GRAM_ENTRY * n * n * is_full,
+            costs.QR_ENTRY * n * self._dense.size**2,
+        )
 
     def analyse(self, memory_limit: float, cost_limit: float = math.inf) -> bool:
         """Form G, order it and count; False as soon as the factor is seen to exceed a limit."""
@@ -188,7 +194,7 @@ class CholeskyFactor:
         dtype: np.dtype[Any],
         inverse: UnitInverse | None = None,
         null: NullSpace | None = None,
-        limits: Limits = Limits(0, 0),  # noqa: B008
+        limits: Limits = UNLIMITED,
     ) -> None:
         self._n, self._dtype, self._inverse = n, dtype, inverse
         self._columns = np.zeros(0, np.intp) if inverse is None else inverse.columns

@@ -17,7 +17,7 @@ cdef struct Graph:
 
 
 cdef Graph graph_of(
-    cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray order, cnp.ndarray position,
+    ndarray indptr, ndarray indices, ndarray order, ndarray position,
 ) noexcept:
     return Graph(
         size_of(order), offsets_of(indptr), indices_of(indices), indices_of(order),
@@ -133,25 +133,21 @@ cdef int32_t group_columns(
 
 
 def analyse_tree(
-    cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray order, cnp.ndarray position,
-    cnp.ndarray parent, cnp.ndarray first, cnp.ndarray counts, int32_t max_width,
-    cnp.ndarray bounds,
+    ndarray indptr, ndarray indices, ndarray order, ndarray position, ndarray parent,
+    ndarray counts, int32_t max_width, ndarray bounds, /,
 ):
     """Postorder `order` in place, fill the arrays after it, and return the number of supernodes."""
     cdef Graph g = graph_of(indptr, indices, order, position)
     cdef int64_t size = <int64_t>g.n + 1
-    cdef cnp.ndarray work = allocate(3 * size, cnp.NPY_INT32)
+    cdef ndarray work = allocate(4 * size, NPY_INT32)
     cdef int32_t* scratch = indices_of(work)
+    cdef int32_t* first = scratch + 3 * size
     cdef int32_t supernodes
     with nogil:
         find_parents(&g, scratch, scratch + size)
-        postorder(
-            &g, scratch, indices_of(parent), indices_of(first), scratch + 2 * size, scratch + size
-        )
+        postorder(&g, scratch, indices_of(parent), first, scratch + 2 * size, scratch + size)
         memset(indices_of(counts), 0, g.n * sizeof(int32_t))
-        count_columns(
-            &g, indices_of(parent), indices_of(first), indices_of(counts), scratch, scratch + size
-        )
+        count_columns(&g, indices_of(parent), first, indices_of(counts), scratch, scratch + size)
         supernodes = group_columns(
             g.n, indices_of(parent), indices_of(counts), max_width, indices_of(bounds)
         )
@@ -159,16 +155,15 @@ def analyse_tree(
 
 
 def list_rows(
-    cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray order, cnp.ndarray position,
-    cnp.ndarray parent, cnp.ndarray bounds, cnp.ndarray owners, cnp.ndarray row_starts,
-    cnp.ndarray rows,
+    ndarray indptr, ndarray indices, ndarray order, ndarray position, ndarray parent,
+    ndarray bounds, ndarray owners, ndarray row_starts, ndarray rows, /,
 ):
     """Fill `owners` with each column's supernode, and `rows` with each supernode's, sorted."""
     cdef Graph g = graph_of(indptr, indices, order, position)
     cdef int32_t i, j, s, supernodes = size_of(bounds) - 1
     cdef int64_t k, steps = 0
-    cdef cnp.ndarray cursors = allocate(supernodes, cnp.NPY_INT64)
-    cdef cnp.ndarray work = allocate(2 * <int64_t>supernodes, cnp.NPY_INT32)
+    cdef ndarray cursors = allocate(supernodes, NPY_INT64)
+    cdef ndarray work = allocate(2 * <int64_t>supernodes, NPY_INT32)
     cdef int64_t* cursor = offsets_of(cursors)
     cdef int32_t* last_row = indices_of(work)
     cdef int32_t* above = last_row + supernodes
@@ -198,44 +193,3 @@ def list_rows(
                         s = above[s]
                         steps += 1
             poll(&steps, g.indptr[g.order[i] + 1] - g.indptr[g.order[i]] + 1)
-
-
-def unite(
-    cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray other_indptr, cnp.ndarray other_indices,
-    cnp.ndarray out_indptr, cnp.ndarray out_indices,
-):
-    """Write the union of two square patterns."""
-    cdef int32_t i, n = size_of(indptr) - 1
-    cdef int64_t k, used = 0, steps = 0
-    cdef cnp.ndarray work = allocate(n, cnp.NPY_INT32)
-    cdef int32_t* seen = indices_of(work)
-    cdef int32_t* out = indices_of(out_indices)
-    with nogil:
-        offsets_of(out_indptr)[0] = 0
-        for i in range(n):
-            for k in range(offsets_of(indptr)[i], offsets_of(indptr)[i + 1]):
-                out[used] = indices_of(indices)[k]
-                seen[out[used]] = i + 1
-                used += 1
-            for k in range(offsets_of(other_indptr)[i], offsets_of(other_indptr)[i + 1]):
-                out[used] = indices_of(other_indices)[k]
-                used += seen[out[used]] != i + 1
-            offsets_of(out_indptr)[i + 1] = used
-            poll(&steps, used - offsets_of(out_indptr)[i] + 1)
-
-
-def sample_degrees(cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray sample, cnp.ndarray met):
-    """Set in met[j] the bits of `sample` of all the columns that share a row with column j."""
-    cdef int64_t i, k, steps = 0
-    cdef int64_t* starts = offsets_of(indptr)
-    cdef int32_t* columns = indices_of(indices)
-    cdef int64_t bits
-    with nogil:
-        for i in range(size_of(indptr) - 1):
-            bits = 0
-            for k in range(starts[i], starts[i + 1]):
-                bits |= offsets_of(sample)[columns[k]]
-            if bits:
-                for k in range(starts[i], starts[i + 1]):
-                    offsets_of(met)[columns[k]] |= bits
-            poll(&steps, starts[i + 1] - starts[i] + 1)

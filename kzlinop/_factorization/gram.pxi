@@ -1,6 +1,10 @@
 # The Gram matrix of a matrix in CSR form with sorted rows.
 
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void*)
+
 cdef enum:
+    AHEAD = 8  # a column's rows lie far apart in memory, so they are fetched this many early
     LONG_ROWS_AT_ONCE = 64  # enough for the BLAS to run near its peak
 
 
@@ -38,12 +42,11 @@ cdef int add_outer_products(
 
 
 def add_dense_gram(
-    cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray data, cnp.ndarray scale,
-    int64_t long_row, cnp.ndarray out,
+    ndarray indptr, ndarray indices, ndarray data, ndarray scale, int64_t long_row, ndarray out, /,
 ):
     """Add (BD)ᴴ(BD) to the upper triangle of `out`, by the BLAS for the long rows."""
     cdef int64_t m = size_of(indptr) - 1, n = size_of(scale)
-    cdef cnp.ndarray work = allocate((1 + LONG_ROWS_AT_ONCE) * n, cnp.PyArray_TYPE(data))
+    cdef ndarray work = allocate((1 + LONG_ROWS_AT_ONCE) * n, PyArray_TYPE(data))
     with nogil:
         if is_complex(data):
             add_outer_products(
@@ -59,7 +62,7 @@ def add_dense_gram(
             )
 
 
-def survey_columns(cnp.ndarray indices, cnp.ndarray data, cnp.ndarray counts, cnp.ndarray largest):
+def survey_columns(ndarray indices, ndarray data, ndarray counts, ndarray largest, /):
     """Accumulate each column's number of entries and, within √2, its largest magnitude."""
     cdef int64_t k, steps = 0
     cdef int32_t j
@@ -80,7 +83,7 @@ def survey_columns(cnp.ndarray indices, cnp.ndarray data, cnp.ndarray counts, cn
             poll(&steps, 1)
 
 
-def list_column_rows(cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray ends, cnp.ndarray rows):
+def list_column_rows(ndarray indptr, ndarray indices, ndarray ends, ndarray rows, /):
     """Transpose a pattern. `ends` comes in as the start of each column in `rows`."""
     cdef int64_t i, k, steps = 0
     cdef int64_t* starts = offsets_of(indptr)
@@ -123,6 +126,12 @@ cdef int32_t multiply_columns(
         seen[j] = j + 1
         used += 1
         for a in range(p.column_starts[j], p.column_starts[j + 1]):
+            if a + 2 * AHEAD < p.column_starts[p.n]:
+                prefetch(p.cursors + p.column_rows[a + 2 * AHEAD])
+                prefetch(p.row_ends + p.column_rows[a + 2 * AHEAD])
+                start = p.cursors[p.column_rows[a + AHEAD]]
+                prefetch(data + start)
+                prefetch(indices + start)
             i = p.column_rows[a]
             start = p.cursors[i]
             end = p.row_ends[i]
@@ -145,16 +154,16 @@ cdef int32_t multiply_columns(
 
 
 def lower_gram(
-    cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray data, cnp.ndarray scale,
-    cnp.ndarray column_starts, cnp.ndarray column_rows, cnp.ndarray cursors, int32_t column,
-    cnp.ndarray out_indptr, cnp.ndarray out_indices, cnp.ndarray out_data,
+    ndarray indptr, ndarray indices, ndarray data, ndarray scale, ndarray column_starts,
+    ndarray column_rows, ndarray cursors, int32_t column, ndarray out_indptr, ndarray out_indices,
+    ndarray out_data, /,
 ):
     """Form the lower triangle of (BD)ᴴ(BD) by columns, each with its diagonal entry first.
 
     Starts at `column`, and returns the first column that might not fit in the output.
     """
     cdef int32_t n = size_of(scale)
-    cdef cnp.ndarray seen = allocate(n, cnp.NPY_INT32), sums = allocate(n, cnp.PyArray_TYPE(data))
+    cdef ndarray seen = allocate(n, NPY_INT32), sums = allocate(n, PyArray_TYPE(data))
     cdef Product p = Product(
         n, size_of(out_indices), offsets_of(indptr) + 1, offsets_of(cursors), indices_of(indices),
         offsets_of(column_starts), indices_of(column_rows), doubles_of(scale),
@@ -197,12 +206,12 @@ cdef int mirror_entries(
 
 
 def mirror(
-    cnp.ndarray indptr, cnp.ndarray indices, cnp.ndarray data, cnp.ndarray out_indptr,
-    cnp.ndarray out_indices, cnp.ndarray out_data,
+    ndarray indptr, ndarray indices, ndarray data, ndarray out_indptr, ndarray out_indices,
+    ndarray out_data, /,
 ):
     """Complete the Hermitian matrix of which `lower_gram` made a triangle."""
     cdef int32_t n = size_of(indptr) - 1
-    cdef cnp.ndarray cursors = allocate(n, cnp.NPY_INT64)
+    cdef ndarray cursors = allocate(n, NPY_INT64)
     offsets_of(out_indptr)[0] = 0
     with nogil:
         if is_complex(data):

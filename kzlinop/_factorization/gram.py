@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from . import costs, numeric, symbolic
-from .arrays import Compressed, offsets
+from . import compiled, costs
+from .arrays import Compressed, grown, offsets
 from .limits import Limits
 
 # Columns whose exact degrees foretell the size of a Gram matrix: the bits of a word, but its sign.
@@ -31,7 +31,7 @@ def dense_gram(B: Any, column_scale: Array, out: Array) -> None:
         raise ValueError(f"out must be {n} × {n}, in Fortran order and B's double precision")
     if scale.shape != (n,):
         raise ValueError(f"column_scale must have shape ({n},), not {scale.shape}")
-    numeric.add_dense_gram(
+    compiled.add_dense_gram(
         np.ascontiguousarray(B.indptr, np.int64),
         np.ascontiguousarray(B.indices, np.int32),
         np.ascontiguousarray(B.data, out.dtype),
@@ -73,14 +73,14 @@ def form_gram(
         return None
     size = 2 * lower.data.size - n
     G = Compressed(np.empty(n + 1, np.int64), np.empty(size, np.int32), np.empty(size, dtype))
-    numeric.mirror(*lower, *G)
+    compiled.mirror(*lower, *G)
     return G, lower.data[lower.indptr[:-1]].real
 
 
 def _full_gram(B: Compressed, scale: Array) -> tuple[Compressed, Array]:
     n = scale.size
     G = np.zeros((n, n), B.data.dtype, order="F")
-    numeric.add_dense_gram(*B, scale, long_row(n), G)
+    compiled.add_dense_gram(*B, scale, long_row(n), G)
     diagonal = G.diagonal().real.copy()
     G += G.conj().T
     np.fill_diagonal(G, diagonal)
@@ -93,7 +93,7 @@ def _sampled_entries(B: Compressed, n: int) -> float:
     sample, met = np.zeros((2, n), np.int64)
     bits = np.int64(1) << np.arange(SAMPLE, dtype=np.int64)
     sample[np.random.default_rng(0).choice(n, SAMPLE, replace=False)] = bits
-    symbolic.sample_degrees(B.indptr, B.indices, sample, met)
+    compiled.sample_degrees(B.indptr, B.indices, sample, met)
     met = met[met != 0]
     degrees = sorted(np.count_nonzero(met & bit) for bit in bits)
     return float(sum(degrees[:-OUTLIERS])) * n / SAMPLE / 2
@@ -113,7 +113,7 @@ def _lower_gram(
             size = max(size, 2 * sampled)
     starts = offsets(counts)
     rows = np.empty(B.data.size, np.int32)
-    numeric.list_column_rows(B.indptr, B.indices, starts.copy(), rows)
+    compiled.list_column_rows(B.indptr, B.indices, starts.copy(), rows)
     cursors = B.indptr[:-1].copy()
     indptr = np.zeros(n + 1, np.int64)
     indices, data = np.empty(0, np.int32), np.empty(0, dtype)
@@ -124,13 +124,9 @@ def _lower_gram(
             return None
         # The compiled loop starts a column only if a full one would fit.
         capacity = int(min(size, most, entry_limit)) + n + 1
-        indices, data = _grown(indices[:used], capacity), _grown(data[:used], capacity)
-        column = numeric.lower_gram(*B, scale, starts, rows, cursors, column, indptr, indices, data)
+        indices, data = grown(indices[:used], capacity), grown(data[:used], capacity)
+        column = compiled.lower_gram(
+            *B, scale, starts, rows, cursors, column, indptr, indices, data
+        )
         size *= 2
     return Compressed(indptr, indices[: indptr[n]], data[: indptr[n]])
-
-
-def _grown(array: Array, size: int) -> Array:
-    larger = np.empty(size, array.dtype)
-    larger[: array.size] = array
-    return larger

@@ -30,3 +30,6 @@ class Limits(NamedTuple):
         cost = costs.QR_ENTRY * rows * columns**2 * costs.flop_weight(itemsize > 8)
         longest = Limits(self.memory, min(self.cost, costs.LONGEST_UNANNOUNCED))
         longest.require(what, 5 * rows * columns * itemsize, cost)
+
+
+UNLIMITED = Limits(float("inf"), float("inf"))

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from .._typing import Array
-from . import costs, numeric, symbolic
+from . import compiled, costs
 from .arrays import Compressed, apply_to_copy, by_row, double_type, norm, probe
 from .limits import MAX_DIMENSION, FactorizationFailed, Limits
 from .normal import NormalMatrix
@@ -52,7 +52,7 @@ class SparseLU:
             + costs.ORDERING_NODE * n
             + (costs.EQUILIBRATION_ENTRY + costs.ORDERING_EDGE / 2) * entries
         )
-        self.least_cost = self.analysis_cost + costs.CALL + costs.FACTOR_ENTRY * entries
+        self.least_cost = self.analysis_cost / 2 + costs.FACTOR_ENTRY * entries
         self.cost = self.solve_cost = self.bytes = math.inf
         self.longest_step = costs.POLL_INTERVAL
 
@@ -97,7 +97,9 @@ class SparseLU:
         # Equilibration has brought the norm of A near 1.
         x = inverse.solve(probe(self._A.shape[0]).astype(self._dtype))
         condition = norm(inverse.solve_adjoint(x / norm(x)))
-        if not condition * self._eps < 1:
+        # Fast refinement proves A regular in double precision, even if it is still badly scaled.
+        proven = contraction <= FAST_CONTRACTION and self._eps == EPS
+        if not (proven or condition * self._eps < 1):
             raise FactorizationFailed("A is numerically singular")
         return LUFactor(inverse, self._row_scale, self._column_scale, self._dtype, condition, plan)
 
@@ -155,7 +157,7 @@ class DiagonalPivots:
         self._columns, rows = Compressed.of(A.tocsc()), Compressed.of(A)
         self._adjoint = rows._replace(data=rows.data.conj())
         indptr, indices = np.empty_like(rows.indptr), np.empty(2 * rows.data.size + 1, np.int32)
-        symbolic.unite(*self._columns[:2], *rows[:2], indptr, indices)
+        compiled.unite(*self._columns[:2], *rows[:2], indptr, indices)
         each = Limits(limits.memory / 2, limits.cost / 2)
         supernodes = Supernodes.within(each, indptr, indices[: indptr[-1]], A.dtype)
         if supernodes is None:
@@ -167,8 +169,8 @@ class DiagonalPivots:
     def factor(self) -> Inverse:
         supernodes, dtype = self._supernodes, self._columns.data.dtype
         L, K = Triangle(supernodes, dtype), Triangle(supernodes, dtype)
-        numeric.lu(
-            L.layout, tuple(self._columns), tuple(self._adjoint), np.ones(L.size), LEAST_PIVOT,
+        compiled.lu(
+            L.layout, self._columns, self._adjoint, np.ones(L.size), LEAST_PIVOT,
             L.values, K.values,
         )  # fmt: skip
         return TriangleInverse(L, K, supernodes.order, supernodes.position)

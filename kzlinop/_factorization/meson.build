@@ -5,33 +5,35 @@ factorization_args = meson.get_compiler('c').get_supported_arguments(
   '-Wno-unused-function',
 ) + ['-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION']
 
-foreach name : ['numeric', 'symbolic']
-  py.extension_module(
-    name,
-    name + '.pyx',
-    cython_args: [
-      '--directive', 'language_level=3,cdivision=True,binding=False,auto_pickle=False',
-    ],
-    c_args: factorization_args,
-    dependencies: numpy,
-    subdir: 'kzlinop/_factorization',
-    install: true,
-  )
-endforeach
+factorization_directives = [
+  'language_level=3',
+  'cdivision=True',
+  'auto_pickle=False',
+  'binding=False',
+]
+
+py.extension_module(
+  'compiled',
+  'compiled.pyx',
+  cython_args: ['--directive', ','.join(factorization_directives)],
+  c_args: factorization_args,
+  dependencies: numpy,
+  subdir: 'kzlinop/_factorization',
+  install: true,
+)
 
 py.install_sources(
   '__init__.py',
   'arrays.py',
   'cholesky.py',
+  'compiled.pyi',
   'costs.py',
   'gram.py',
   'limits.py',
   'lu.py',
   'normal.py',
   'null_space.py',
-  'numeric.pyi',
   'projector.py',
   'supernodes.py',
-  'symbolic.pyi',
   subdir: 'kzlinop/_factorization',
 )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import Array
-from . import costs, numeric
+from . import compiled, costs
 from .arrays import Compressed, adjoint_times, by_row, largest_eigenvalue, offsets, probe
 from .gram import form_gram
 from .limits import FactorizationFailed, Limits
@@ -12,9 +12,13 @@ from .supernodes import Supernodes, Triangle
 # A row longer than this many times √n would add more entries to G than a dense vector costs.
 DENSE_ROW = 4
 # The clique of a shorter row takes about as long as Python's part of the low-rank update.
-SHORTEST_DENSE_ROW = 300
+SHORTEST_DENSE_ROW = 200
 # The update costs n times the square of the number of rows, so it takes only so many.
 MAX_DENSE_ROWS = 128
+# Up to this length a clique takes milliseconds, and is worth avoiding only by leaving out very few
+# rows: the others may have a null space that differs from B's, and is slow to correct.
+CHEAP_CLIQUE = 1000
+MAX_CHEAP_ROWS = 4
 # Powers of two that, like their inverses, are normal numbers.
 MAX_EXPONENT = 1020
 
@@ -22,7 +26,8 @@ MAX_EXPONENT = 1020
 def dense_rows(lengths: Array, n: int) -> Array:
     """The few rows, far longer than the rest, that are better left out of the Gram matrix."""
     dense = (lengths > max(DENSE_ROW * n**0.5, SHORTEST_DENSE_ROW)).nonzero()[0]
-    most = min(MAX_DENSE_ROWS, lengths.size // 4)
+    most = MAX_DENSE_ROWS if lengths[dense].max(initial=0) > CHEAP_CLIQUE else MAX_CHEAP_ROWS
+    most = min(most, lengths.size // 4)
     if dense.size > most:
         dense = dense[lengths[dense] > 2 * np.sort(lengths[dense])[-most - 1]]
     return dense
@@ -38,7 +43,7 @@ class NormalMatrix:
     def __init__(self, B: Compressed, n: int, dense: Array, limits: Limits) -> None:
         self.dtype = B.data.dtype
         counts, largest = np.zeros(n, np.int64), np.zeros(n)
-        numeric.survey_columns(B.indices, B.data, counts, largest)
+        compiled.survey_columns(B.indices, B.data, counts, largest)
         live = counts.nonzero()[0]
         if live.size < n:
             renumbered = (counts > 0).cumsum(dtype=np.int32) - np.int32(1)
@@ -123,9 +128,7 @@ class NormalMatrix:
         L = Triangle(self.supernodes, self.dtype)
         removed = np.zeros(self.size, bool)
         shift = np.zeros(self.size) if shift is None else shift
-        numeric.cholesky(
-            L.layout, tuple(self._gram), scale, shift, noise, budget, L.values, removed
-        )
+        compiled.cholesky(L.layout, self._gram, scale, shift, noise, budget, L.values, removed)
         return NormalFactor(L, removed.nonzero()[0], dense)
 
 
@@ -184,6 +187,12 @@ class NormalFactor:
             U[removed] = 0
             Q, sigma, _ = np.linalg.svd(U, full_matrices=False)
             self._update = Q, 1 - 1 / np.hypot(1, sigma)
+
+    def solve_sparse_rows(self, X: Array) -> Array:
+        """As `solve`, for the normal matrix of the sparse rows alone."""
+        X = self.L.forward(X)
+        X[self.removed] = 0
+        return self.L.backward(X)
 
     def solve(self, X: Array) -> Array:
         """The solution, in the place of X if its layout allows."""

@@ -1,24 +1,27 @@
 """The null space of B, from the variables that the Cholesky factorization has removed.
 
-A removed variable j gives a candidate z = L⁻ᴴeⱼ, which is zero outside j's subtree. The Gram
+A removed variable j gives a candidate z = L⁻ᴴeⱼ, which is often sparse. The Gram
 matrix cannot tell whether ‖Bz‖ is 1e-8 or zero, so each candidate is refined and judged on B.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import qr
 
 from .._typing import Array
 from . import costs
-from .arrays import offsets
+from .arrays import Compressed, offsets
 from .limits import Limits
 from .normal import NormalFactor, NormalMatrix, UnitRows
 
-# Before each verdict, entries below these fractions of a candidate's norm are made zero. They are
-# mostly rounding, which would fill the basis, and which a column of tiny units would magnify.
-DROP_TOLERANCES = (1e-9, 1e-11, 1e-13, 1e-16)
+# Entries below the first of these fractions of a candidate are made zero: they are mostly rounding,
+# which would fill the basis, and which a column of tiny units would magnify. If the candidate then
+# fails, it is tried again with the second.
+DROP_TOLERANCES = (1e-10, 1e-15)
+SPARSE_REFINEMENTS = 3
+# Rounding in the factor and the dropped entries do not leave a null vector a residual this large.
+FAR_FROM_NULL = 1e-8
 # A candidate has a 1 where the others have 0. If it is far longer than that, they may be nearly
 # dependent, and a combination of vectors that each pass need not pass.
 MAX_GROWTH = 1e4
@@ -74,82 +77,90 @@ def _sparse_null_vectors(
     normal: NormalMatrix, B: UnitRows, factor: NormalFactor, tolerance: float, limits: Limits
 ) -> tuple[Any, Array]:
     """The candidates that are null vectors as they stand, and their variables."""
-    n, removed = normal.size, factor.removed
-    first = normal.supernodes.first_descendant[removed]
-    # Disjoint subtrees share no sparse row of B, so candidates at one depth share a dense vector.
-    depth = np.sort(first).searchsorted(removed, "right") - np.arange(removed.size) - 1
-    depths = int(depth.max()) + 1
+    n = normal.size
     vector_bytes = (B.count + 10 * n) * normal.dtype.itemsize
-    limits.require("the null space", vector_bytes, depths * vector_cost(normal, B.entries))
     room = int(min(BLOCK_ENTRIES // (B.count + n), limits.memory / 2 / vector_bytes))
     width = max(1, min(BLOCK_VECTORS, room))
     limits = limits.less(width * vector_bytes)
+    price = vector_cost(normal, B.entries)
 
-    parts: list[tuple[Array, Array, Array, Array]] = []
-    for start in range(0, depths, width):
-        block = (depth >= start) & (depth < start + width)
-        parts += _verify(B, factor, first[block], removed[block], depth[block], tolerance)
-        limits.require("the null space", _bytes(normal, sum(part[0].size for part in parts)))
-    data, rows, lengths, found = map(np.concatenate, zip(*parts, strict=True))
-    Z = sp.csc_array((data, rows, offsets(lengths)), shape=(n, found.size))
-    if len(B.dense) and found.size:
-        squares = np.add.reduceat(abs(data) ** 2, Z.indptr[:-1])
-        null = (abs(Z.T @ B.dense.T) ** 2).sum(axis=1) <= tolerance**2 * squares
-        return Z[:, null.nonzero()[0]], found[null]
-    return Z, found
+    def require(entries: int) -> None:
+        limits.require("the null space", _bytes(normal, entries), price * entries / n)
+
+    passed = [Compressed(np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0, normal.dtype))]
+    variables = factor.removed
+    for drop in DROP_TOLERANCES:
+        Z = factor.L.inverse_columns(variables, drop, require)
+        # Candidates that share no row of B can share a dense vector.
+        colours = normal.supernodes.colour_apart(Z)
+        count = int(colours.max()) + 1
+        limits.require("the null space", 0, price * count)
+        settled = np.zeros(n, bool)
+        for start in range(0, count, width):
+            block = (colours >= start) & (colours < start + width)
+            null, hopeless = _verify(B, factor, Z.select(block), colours[block], drop, tolerance)
+            passed += null
+            settled[hopeless] = True
+        settled[np.concatenate([_variables(part) for part in passed])] = True
+        variables = variables[~settled[variables]]
+        if variables.size == 0:
+            break
+    Z = Compressed(
+        offsets(np.concatenate([part.lengths for part in passed])),
+        np.concatenate([part.indices for part in passed]),
+        np.concatenate([part.data for part in passed]),
+    )
+    if len(B.dense):
+        Z = Z.select(np.linalg.norm(Z.as_csr(n) @ B.dense.T, axis=1) <= tolerance * _norms(Z))
+    return Z.as_csr(n).T, _variables(Z)
+
+
+def _variables(Z: Compressed) -> Array:
+    """The removed variable of each candidate, which is its first entry."""
+    return Z.indices[Z.indptr[:-1]]
+
+
+def _norms(Z: Compressed) -> Array:
+    return np.sqrt(Z.sums(abs(Z.data) ** 2))
 
 
 def _verify(
-    B: UnitRows, factor: NormalFactor, first: Array, last: Array, depth: Array, tolerance: float
-) -> list[tuple[Array, Array, Array, Array]]:
-    """Refine candidates on the subtrees first:last + 1, until the sparse rows annihilate them.
+    B: UnitRows, factor: NormalFactor, Z: Compressed, colours: Array, drop: float, tolerance: float
+) -> tuple[list[Compressed], Array]:
+    """Refine the rows of Z, each on its own pattern, until the sparse rows of B annihilate them.
 
-    Returns, in parts, the entries, rows, lengths and variables of those that pass.
+    Returns those that pass, and the variables of those that a finer `drop` could not help.
     """
-    L = factor.L
-    kept = np.ones(L.size, bool)
-    kept[factor.removed] = False
-    parts = []
-    z = gradient = np.zeros(0)
-    for step, drop in enumerate(DROP_TOLERANCES):
-        # z holds the candidates end to end, and `places` says where they lie in the dense block.
-        levels, column = np.unique(depth, return_inverse=True)
-        lengths = last + 1 - first
-        starts = offsets(lengths)
-        starts, total = starts[:-1], starts[-1]
-        rows = np.arange(total) + (first - starts).repeat(lengths)
-        places = rows * levels.size + column.repeat(lengths)
-        shape = L.size, levels.size
-        if step == 0:
-            ones = np.ones(last.size, L.values.dtype)
-            z = L.backward(_spread(ones, last * levels.size + column, shape)).take(places)
-        else:
-            half = L.forward(_spread(gradient, places, shape)).take(places) * kept[rows]
-            z -= L.backward(_spread(half, places, shape)).take(places)
-        sizes = abs(z)
-        norms = np.sqrt(np.add.reduceat(sizes * sizes, starts))
-        z *= sizes > (drop * norms).repeat(lengths)
-        gradient = B.sparse_normal(_spread(z, places, shape)).take(places)
-        residuals = abs(np.add.reduceat(z.conj() * gradient, starts)) ** 0.5
-
-        modest = norms <= MAX_GROWTH
-        passed = modest & (residuals <= tolerance * norms)
-        stored = passed.repeat(lengths) & (z != 0)
-        counts = np.add.reduceat(stored, starts, dtype=np.int64)
-        parts.append((z[stored], rows[stored], counts[passed], last[passed]))
-        again = modest & ~passed
+    norms = _norms(Z)
+    hopeless = [_variables(Z)[~(norms <= MAX_GROWTH)]]
+    passed: list[Compressed] = []
+    again, previous = norms <= MAX_GROWTH, np.full(norms.size, np.inf)
+    for _ in range(SPARSE_REFINEMENTS + 1):
         if not again.any():
             break
-        entries = again.repeat(lengths)
-        z, gradient = z[entries], gradient[entries]
-        first, last, depth = first[again], last[again], depth[again]
-    return parts
+        Z, colours, norms, previous = Z.select(again), colours[again], norms[again], previous[again]
+        distinct, column = np.unique(colours, return_inverse=True)
+        places = Z.indices * np.intp(distinct.size) + column.repeat(Z.lengths)
+        block = np.zeros((factor.L.size, distinct.size), Z.data.dtype)
+        block.ravel()[places] = Z.data
+        gradient = B.sparse_normal(block)
+        residuals = abs(Z.sums(Z.data.conj() * gradient.take(places))) ** 0.5 / norms
+        null = residuals <= tolerance
+        passed.append(_without_zeros(Z.select(null)))
+        far = ~(residuals <= max(FAR_FROM_NULL, tolerance))
+        hopeless.append(_variables(Z)[far])
+        again = ~null & ~far & (residuals < previous / 2)
+        # A candidate that is far from null would spoil the correction of others of its colour.
+        if again.any() and not far.any():
+            z = Z.data - factor.solve_sparse_rows(gradient).take(places)
+            Z = Z._replace(data=z * (abs(z) > (drop * norms).repeat(Z.lengths)))
+            previous = residuals
+    return passed, np.concatenate(hopeless)
 
 
-def _spread(values: Array, places: Array, shape: tuple[int, int]) -> Array:
-    block = np.zeros(shape, values.dtype)
-    block.ravel()[places] = values
-    return block
+def _without_zeros(Z: Compressed) -> Compressed:
+    kept = Z.data != 0
+    return Compressed(offsets(kept)[Z.indptr], Z.indices[kept], Z.data[kept])
 
 
 def _singular_vectors(
@@ -160,13 +171,16 @@ def _singular_vectors(
     V = np.zeros((factor.L.size, k), factor.L.values.dtype)
     V[variables, np.arange(k)] = 1
     V = factor.L.backward(V)
+    previous = np.inf
     for _ in range(MAX_REFINEMENTS):
         V = qr(V, mode="economic", check_finite=False)[0]
         gradient = B.normal(V)
         step = factor.solve(gradient.copy())
         V -= step
-        if abs(np.vdot(step, gradient)) <= k * (tolerance / 10) ** 2:
+        change = abs(np.vdot(step, gradient)) ** 0.5
+        if change <= tolerance or change > previous / 2:
             break
+        previous = change
     R = np.zeros((k, k), V.dtype)
     R[: B.count] = np.linalg.qr(B.times(V), mode="r")
     _, sigma, Yh = np.linalg.svd(R)

@@ -315,8 +315,8 @@ cdef int order_graph(
 
 
 def minimum_degree(
-    cnp.ndarray indptr, cnp.ndarray indices, int64_t dense_degree, double step_limit,
-    double entry_limit, double flop_limit, cnp.ndarray order,
+    ndarray indptr, ndarray indices, int64_t dense_degree, double step_limit, double entry_limit,
+    double flop_limit, ndarray order, /,
 ):
     """Write to the start of `order` the nodes whose lists are no longer than `dense_degree`.
 
@@ -330,10 +330,10 @@ def minimum_degree(
     q.n = n
     # The lists never outgrow the graph; the rest is for one element, and to compact seldom.
     q.capacity = edges + edges // 4 + 2 * n
-    cdef cnp.ndarray nodes = allocate(n * (sizeof(Node) // 8), cnp.NPY_INT64)
-    cdef cnp.ndarray work = allocate(7 * n + q.capacity, cnp.NPY_INT32)
+    cdef ndarray nodes = allocate(n * (sizeof(Node) // 8), NPY_INT64)
+    cdef ndarray work = allocate(7 * n + q.capacity, NPY_INT32)
     cdef int32_t* seen = indices_of(work)
-    q.nodes = <Node*>cnp.PyArray_DATA(nodes)
+    q.nodes = <Node*>PyArray_DATA(nodes)
     q.by_degree = seen + n
     q.by_hash = seen + 2 * n
     q.after = seen + 3 * n

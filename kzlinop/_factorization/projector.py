@@ -14,10 +14,10 @@ from .normal import NormalMatrix, dense_rows
 # The normal equations serve for the sparse vectors as long as their eigenvalues stay above this:
 # one projection is then right to eight digits, and two to all.
 LEAST_EIGENVALUE = 1e-7
-# Up to so many multiplications, a dense QR takes less than Python's part of a sparse factorization.
-SMALL_QR = 1e6
-# A basis with a larger share of nonzero entries is faster to apply as a dense matrix.
-DENSE_SHARE = 0.2
+# A basis is made dense if orthogonalizing it takes no more multiplications than this for each
+# nonzero entry, plus the second number: about what a sparse factorization would take.
+DENSE_WORK_PER_ENTRY = 500
+DENSE_WORK = 1e6
 # Vectors whose Gram matrix is this near the identity are orthonormal after one more pass.
 SETTLED = 0.1
 # A generous bound on the rounding of a product of unit vectors, over the root of their length.
@@ -45,7 +45,7 @@ class Projector:
                 np.diff(sparse.indptr)
             )
             sparse = sp.csc_array((data, sparse.indices, sparse.indptr), shape=(n, k))
-            if n * k * k > SMALL_QR:
+            if n * k * k > DENSE_WORK + DENSE_WORK_PER_ENTRY * data.size:
                 sparse = sparse[:, self._factor(sparse.tocsr(), limits)]
         k = sparse.shape[1] + dense.shape[1]
         if k:
@@ -72,7 +72,7 @@ class Projector:
         self._normal = normal.factor(np.full(k, LEAST_EIGENVALUE))
         data = Z.data / normal.norms[normal.supernodes.position][Z.indices]
         Z = sp.csr_array((data, normal.supernodes.position[Z.indices], Z.indptr), shape=(n, k))
-        self._basis = Z.toarray() if Z.nnz > DENSE_SHARE * n * k else Z.tocsc()
+        self._basis = Z.tocsc()
         self._adjoint = self._basis.conj().T
         self.bytes = normal.factor_bytes + 2 * (data.itemsize + 4) * data.size
         self.cost = 2 * normal.solve_cost + 4 * data.size

@@ -4,7 +4,7 @@
 
 cdef enum:
     CHUNK = 256  # rows in one call of the BLAS, and no fewer than a supernode's columns
-    BLOCK = 32  # columns that are factored together without the BLAS
+    BLOCK = 16  # columns that are factored together without the BLAS
     SMALL = 400  # multiplications that take less time than a call of the BLAS
     PROBES = 4  # random vectors that estimate each pivot's rounding error
 
@@ -44,7 +44,7 @@ cdef struct Pivoting:
     double least  # LU: smaller pivots are raised to this
 
 
-cdef Layout layout_of(tuple arrays) except *:
+cdef Layout layout_of(arrays) except *:
     cdef Layout layout = Layout(
         size_of(arrays[0]), size_of(arrays[2]) - 1, 0, indices_of(arrays[0]),
         indices_of(arrays[1]), indices_of(arrays[2]), indices_of(arrays[3]),
@@ -54,7 +54,7 @@ cdef Layout layout_of(tuple arrays) except *:
     return layout
 
 
-cdef Columns columns_of(tuple arrays) except *:
+cdef Columns columns_of(arrays) except *:
     return Columns(offsets_of(arrays[0]), indices_of(arrays[1]), doubles_of(arrays[2]))
 
 
@@ -79,6 +79,7 @@ cdef void assemble(
 ) noexcept nogil:
     cdef int64_t c, k
     cdef int32_t i, j
+    memset(panel, 0, t.width * t.height * sizeof(scalar))
     for c in range(t.width):
         j = f.order[t.first + c]
         for k in range(a.indptr[j], a.indptr[j + 1]):
@@ -121,7 +122,7 @@ cdef int update(
         return poll(steps, width * inside * height)
     while top < height:
         count = min(height - top, <int64_t>CHUNK)
-        if top == 0 and left == right and inside >= BLOCK:
+        if top == 0 and left == right and inside >= 2 * BLOCK:
             count = inside
         direct = adjacent and local[rows[top + count - 1]] - local[rows[top]] == count - 1
         if direct:
@@ -130,7 +131,7 @@ cdef int update(
         else:
             target = buffer
             stride, sign, keep = inside, 1, 0
-        if top == 0 and left == right and inside >= BLOCK:
+        if top == 0 and left == right and inside >= 2 * BLOCK:
             herk(c'C', inside, width, sign, right, width, keep, target, stride)
         else:
             a, b = sign, keep
@@ -351,14 +352,14 @@ cdef int factor_supernodes(
 
 
 cdef int run_factorization(
-    tuple layout, tuple matrix, tuple adjoint, cnp.ndarray scale, double* shift, Pivoting* rule,
-    cnp.ndarray lower, cnp.ndarray upper,
+    layout, matrix, adjoint, ndarray scale, double* shift, Pivoting* rule,
+    ndarray lower, ndarray upper,
 ) except -1:
     cdef Layout f = layout_of(layout)
     cdef Columns a = columns_of(matrix), b = columns_of(adjoint)
     cdef int64_t n = f.n, supernodes = f.supernodes
-    cdef cnp.ndarray buffer = allocate(CHUNK * f.widest + PROBES * n, cnp.PyArray_TYPE(lower))
-    cdef cnp.ndarray work = allocate(n + 3 * supernodes, cnp.NPY_INT32)
+    cdef ndarray buffer = allocate(CHUNK * f.widest + PROBES * n, PyArray_TYPE(lower))
+    cdef ndarray work = allocate(n + 3 * supernodes, NPY_INT32)
     with nogil:
         if is_complex(lower):
             factor_supernodes(
@@ -374,22 +375,19 @@ cdef int run_factorization(
 
 
 def cholesky(
-    tuple layout, tuple matrix, cnp.ndarray scale, cnp.ndarray shift, cnp.ndarray noise,
-    double budget, cnp.ndarray lower, cnp.ndarray removed,
+    layout, matrix, ndarray scale, ndarray shift, ndarray noise, double budget, ndarray lower,
+    ndarray removed, /,
 ):
-    """Factor diag(scale) A diag(scale) + diag(shift) into `lower`, which comes in zero.
+    """Factor diag(scale) A diag(scale) + diag(shift) into `lower`.
 
     A variable whose pivot is lost in rounding is marked in `removed`, and gets a column of the
     identity. `scale` is in the order of A; `shift`, `noise` and `removed` are in the factor's.
     """
-    cdef Pivoting rule = Pivoting(doubles_of(noise), <uint8_t*>cnp.PyArray_DATA(removed), budget, 0, 0)
+    cdef Pivoting rule = Pivoting(doubles_of(noise), <uint8_t*>PyArray_DATA(removed), budget, 0, 0)
     run_factorization(layout, matrix, matrix, scale, doubles_of(shift), &rule, lower, lower)
 
 
-def lu(
-    tuple layout, tuple matrix, tuple adjoint, cnp.ndarray scale, double least_pivot,
-    cnp.ndarray lower, cnp.ndarray upper,
-):
+def lu(layout, matrix, adjoint, ndarray scale, double least_pivot, ndarray lower, ndarray upper, /):
     """Factor diag(scale) A diag(scale) as lower · upperᴴ, with its pivots on the diagonal."""
     cdef Pivoting rule = Pivoting(NULL, NULL, 0, 0, least_pivot)
     run_factorization(layout, matrix, adjoint, scale, NULL, &rule, lower, upper)

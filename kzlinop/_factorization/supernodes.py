@@ -1,13 +1,14 @@
 """The order and the structure of a sparse triangular factor, and what it will cost."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._typing import Array
-from . import costs, numeric, symbolic
-from .arrays import offsets
+from . import compiled, costs
+from .arrays import Compressed, grown, offsets
 from .limits import Limits
 
 # Wide enough for the BLAS to reach its peak, and at most the compiled code's CHUNK.
@@ -34,7 +35,7 @@ def order_nodes(
     dense_degree = max(SHORT_LIST, int(DENSE_NODE * degrees.size**0.5))
     steps = STEPS_PER_EDGE * (indices.size + degrees.size)
     while True:
-        outcome = symbolic.minimum_degree(
+        outcome = compiled.minimum_degree(
             indptr, indices, dense_degree, steps, entry_limit, flop_limit, order
         )
         if outcome == TOO_MUCH_FILL:
@@ -48,23 +49,35 @@ def order_nodes(
     return order
 
 
+class Layout(NamedTuple):
+    """All that the compiled factorizations and solves need to know, in the order they read it."""
+
+    order: Array
+    position: Array
+    bounds: Array  # the first column of each supernode, and n
+    owners: Array  # the supernode of each column
+    row_starts: Array
+    rows: Array
+    value_starts: Array
+    widest: int
+    tallest: int
+
+
 class Supernodes:
     """The symbolic factorization of a graph.
 
-    Column j of the factor is node `order[j]`. It has `counts[j]` entries, and its descendants
-    in the elimination tree are the columns from `first_descendant[j]` up to itself.
+    Column j of the factor is node `order[j]`. It has `counts[j]` entries.
     """
 
     def __init__(self, indptr: Array, indices: Array, order: Array, dtype: np.dtype[Any]) -> None:
         n = order.size
         self.order = order
-        self.position, self._parent, self.first_descendant, self.counts = np.empty((4, n), np.int32)
+        self.position, self._parent, self.counts = np.empty((3, n), np.int32)
         self._graph = indptr, indices
         bounds = np.empty(n + 1, np.int32)
-        count = symbolic.analyse_tree(
-            indptr, indices, order, self.position, self._parent, self.first_descendant,
-            self.counts, MAX_WIDTH, bounds,
-        )  # fmt: skip
+        count = compiled.analyse_tree(
+            indptr, indices, order, self.position, self._parent, self.counts, MAX_WIDTH, bounds
+        )
         self._bounds = bounds = bounds[: count + 1]
         self._widths = bounds[1:] - bounds[:-1]
         self._heights = self._widths + self.counts[bounds[1:] - 1] - 1
@@ -101,39 +114,69 @@ class Supernodes:
         fits = self.value_bytes + self.index_bytes <= limits.memory and self.cost <= limits.cost
         return self if fits else None
 
+    def colour_apart(self, vectors: Compressed) -> Array:
+        """Colours for sparse vectors, such that no edge joins the entries of two of one colour."""
+        colours = np.empty(vectors.indptr.size - 1, np.int64)
+        compiled.colour_apart(*self._graph, vectors.indptr, self.order[vectors.indices], colours)
+        return np.unique(colours, return_inverse=True)[1]
+
     @cached_property
-    def layout(self) -> tuple[Any, ...]:
-        """All that the compiled factorizations and solves need to know."""
+    def layout(self) -> Layout:
         row_starts = offsets(self._heights)
         owners = np.empty(self.order.size, np.int32)
         rows = np.empty(row_starts[-1], np.int32)
-        symbolic.list_rows(
+        compiled.list_rows(
             *self._graph, self.order, self.position, self._parent, self._bounds, owners,
             row_starts, rows,
         )  # fmt: skip
         value_starts = offsets(self._heights.astype(np.int64) * self._widths)
-        return (
+        return Layout(
             self.order, self.position, self._bounds, owners, row_starts, rows, value_starts,
             int(self._widths.max()), int(self._heights.max()),
         )  # fmt: skip
 
 
 class Triangle:
-    """A lower triangular matrix L in supernodes, zero until it is factored into."""
+    """A lower triangular matrix L in supernodes, undefined until it is factored into."""
 
     def __init__(self, supernodes: Supernodes, dtype: np.dtype[Any]) -> None:
         self.size = supernodes.order.size
         self.layout = supernodes.layout
-        self.values = np.zeros(int(supernodes.entries), dtype)
+        self.values = np.empty(int(supernodes.entries), dtype)
 
     def forward(self, X: Array) -> Array:
         """L⁻¹X, in the place of X if its layout allows."""
         X = np.ascontiguousarray(X, self.values.dtype)
-        numeric.solve_triangle(self.layout, self.values, False, X)
+        compiled.solve_triangle(self.layout, self.values, False, X)
         return X
 
     def backward(self, X: Array) -> Array:
         """L⁻ᴴX, in the place of X if its layout allows."""
         X = np.ascontiguousarray(X, self.values.dtype)
-        numeric.solve_triangle(self.layout, self.values, True, X)
+        compiled.solve_triangle(self.layout, self.values, True, X)
         return X
+
+    def inverse_columns(
+        self, variables: Array, drop: float, require: Callable[[int], None]
+    ) -> Compressed:
+        """These columns of L⁻ᴴ, less their entries below `drop` times the largest.
+
+        The work goes with the entries that are kept. `require` is told their number as it grows.
+        """
+        layout, n = self.layout, self.size
+        starts = offsets(np.bincount(layout.rows, minlength=n))
+        holders = np.empty_like(layout.rows)
+        compiled.list_column_rows(layout.row_starts, layout.rows, starts.copy(), holders)
+        variables = variables.astype(np.int64)
+        indptr = np.zeros(variables.size + 1, np.int64)
+        indices, data = np.empty(0, np.int32), self.values[:0]
+        column = used = 0
+        while column < variables.size:
+            indices, data = (grown(array[:used], 2 * (used + n)) for array in (indices, data))
+            column = compiled.inverse_columns(
+                layout, self.values, starts, holders, variables, drop, column, indptr,
+                indices, data,
+            )  # fmt: skip
+            used = int(indptr[column])
+            require(used)
+        return Compressed(indptr, indices[:used], data[:used])

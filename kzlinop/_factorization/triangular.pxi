@@ -1,5 +1,8 @@
 # Solves with a supernodal triangle, in place, for the k columns of a C-ordered matrix.
 
+cdef extern from * nogil:
+    int leading_zeros "__builtin_clzll"(uint64_t)
+
 
 cdef inline void conjugate(scalar* x, int64_t count) noexcept nogil:
     cdef int64_t i
@@ -121,13 +124,13 @@ cdef int solve_supernodes(
     return 0
 
 
-def solve_triangle(tuple layout, cnp.ndarray values, bint adjoint, cnp.ndarray x):
+def solve_triangle(layout, ndarray values, bint adjoint, ndarray x, /):
     """Overwrite x, which is in the factor's order, with L⁻¹x or L⁻ᴴx."""
     cdef Layout f = layout_of(layout)
-    cdef int64_t k = cnp.PyArray_DIM(x, 1) if cnp.PyArray_NDIM(x) == 2 else 1
+    cdef int64_t k = PyArray_DIM(x, 1) if PyArray_NDIM(x) == 2 else 1
     cdef int64_t tallest = layout[8]
-    cdef cnp.ndarray buffer = allocate(
-        tallest if k == 1 else k * min(tallest, <int64_t>CHUNK), cnp.PyArray_TYPE(values)
+    cdef ndarray buffer = allocate(
+        tallest if k == 1 else k * min(tallest, <int64_t>CHUNK), PyArray_TYPE(values)
     )
     with nogil:
         if is_complex(values):
@@ -136,3 +139,81 @@ def solve_triangle(tuple layout, cnp.ndarray values, bint adjoint, cnp.ndarray x
             )
         else:
             solve_supernodes(&f, doubles_of(values), adjoint, doubles_of(x), k, doubles_of(buffer))
+
+
+cdef struct SparseSolves:
+    int64_t* starts  # for each row of the triangle, of its supernodes in `holders`
+    int32_t* holders
+    uint64_t* pending  # a bit for each supernode
+    double drop
+    int64_t capacity
+    int64_t* indptr
+    int32_t* indices
+    int64_t steps
+
+
+cdef int solve_unit_vector(
+    Layout* f, SparseSolves* p, int64_t column, int32_t j, scalar* values, scalar* x, scalar* out,
+) except -1 nogil:
+    """Visit, from the top down, only the supernodes that hold a row where x is not zero."""
+    cdef int64_t k, used = p.indptr[column]
+    cdef int32_t i, s = f.owner[j], word = s // 64, left = 1
+    cdef double largest = 1
+    cdef Supernode t
+    x[j] = 1
+    p.pending[word] = 1ULL << (s % 64)
+    while left:
+        while p.pending[word] == 0:
+            word -= 1
+        s = 64 * word + 63 - leading_zeros(p.pending[word])
+        t = supernode(f, s)
+        backward_vector(&t, values + t.offset, x, x + f.n)
+        for i in range(t.first + t.width - 1, t.first - 1, -1):
+            largest = max(largest, magnitude(x[i]))
+            if i != j and not magnitude(x[i]) > p.drop * largest:
+                x[i] = 0
+                continue
+            p.indices[used] = i
+            used += 1
+            for k in range(p.starts[i], p.starts[i + 1]):
+                left += (~p.pending[p.holders[k] // 64] >> (p.holders[k] % 64)) & 1
+                p.pending[p.holders[k] // 64] |= 1ULL << (p.holders[k] % 64)
+        p.pending[word] ^= 1ULL << (s % 64)
+        left -= 1
+        poll(&p.steps, t.width * t.height + 1)
+    for k in range(p.indptr[column], used):
+        out[k] = x[p.indices[k]]
+        x[p.indices[k]] = 0
+    p.indptr[column + 1] = used
+    return 0
+
+
+def inverse_columns(
+    layout, ndarray values, ndarray starts, ndarray holders, ndarray variables, double drop,
+    int64_t column, ndarray indptr, ndarray indices, ndarray data, /,
+):
+    """The columns of L⁻ᴴ for these variables, less the entries below `drop` times the largest.
+
+    Starts at variables[column], and returns the first column that might not fit in the output.
+    """
+    cdef Layout f = layout_of(layout)
+    cdef ndarray x = allocate(2 * <int64_t>f.n, PyArray_TYPE(values))
+    cdef ndarray pending = allocate(f.supernodes // 64 + 1, NPY_INT64)
+    cdef SparseSolves p = SparseSolves(
+        offsets_of(starts), indices_of(holders), <uint64_t*>offsets_of(pending), drop,
+        size_of(indices), offsets_of(indptr), indices_of(indices), 0,
+    )
+    cdef int32_t j
+    with nogil:
+        while column < size_of(variables) and p.indptr[column] + f.n <= p.capacity:
+            j = offsets_of(variables)[column]
+            if is_complex(values):
+                solve_unit_vector(
+                    &f, &p, column, j, complexes_of(values), complexes_of(x), complexes_of(data)
+                )
+            else:
+                solve_unit_vector(
+                    &f, &p, column, j, doubles_of(values), doubles_of(x), doubles_of(data)
+                )
+            column += 1
+    return column
