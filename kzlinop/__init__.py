@@ -3,12 +3,10 @@
 from importlib import metadata as _metadata
 
 from . import mpi
-from ._api import ark, solve
-from ._compare import compare
-from ._comparison import Comparison
+from ._api import Solver, ark, solve
+from ._compare import Comparison, compare
 from ._operators import RowOperator
 from ._result import Result, Status
-from ._solver import Solver
 
 __version__ = _metadata.version("kzlinop")
 

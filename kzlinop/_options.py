@@ -2,17 +2,36 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import operator
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-METHODS = ("rk", "ark", "sark", "cgnr", "cgmn")
+from ._kernels import available_threads
+
 SAMPLINGS = ("shuffle", "uniform", "norm", "cyclic")
+
+# SciPy's names, and what to use in their place.
+FOREIGN_NAMES = {
+    "tol": "rtol",
+    "btol": "rtol",
+    "iter_lim": "maxiter",
+    "conlim": "damp, or a small maxiter, to regularize",
+    "show": "progress=True",
+    "sample_weight": "weights",
+}
+
+
+class Demand(NamedTuple):
+    """An option in use that only some methods can honour."""
+
+    label: str  # for error messages
+    feature: str  # which those methods list in `honours`
 
 
 @dataclass(slots=True)
@@ -36,9 +55,12 @@ class Options:
     history: bool = False
     progress: bool = False
     workers: int = 1
+    M: Any = "auto"
+    weights: Any = None
 
     def __post_init__(self) -> None:
-        _choice("method", self.method, (*METHODS, "auto"))
+        if isinstance(self.M, str) and self.M != "auto":
+            _choice("M", self.M, ("auto", "columns", "factor"), "None, an array, an operator or ")
         _choice("sampling", self.sampling, SAMPLINGS)
         _choice("callback_type", self.callback_type, ("x", "state"))
         self.rtol = _nonnegative("rtol", self.rtol)
@@ -77,38 +99,38 @@ class Options:
                 "reach that minimum; drop one, or use scipy.optimize.lsq_linear"
             )
 
-    def demands(self, many_columns: bool) -> dict[str, tuple[str, tuple[str, ...]]]:
-        """For each option in use that some methods cannot honour: its label, and who can."""
-        demands: dict[str, tuple[str, tuple[str, ...]]] = {}
+    def demands(self, many_columns: bool) -> dict[str, Demand]:
+        """By the name of the option."""
+        demands = {}
         if self.lam != "auto":
-            demands["lam"] = "lam", ("ark", "sark")
+            demands["lam"] = Demand("lam", "lam")
         if self.sampling != "shuffle":
-            able = ("rk", "ark", "sark") if self.sampling == "uniform" else ("rk",)
-            demands["sampling"] = f"sampling={self.sampling!r}", able
+            feature = "uniform sampling" if self.sampling == "uniform" else "other sampling"
+            demands["sampling"] = Demand(f"sampling={self.sampling!r}", feature)
         if self.cycle is not None:
-            demands["cycle"] = "cycle", ("sark",)
+            demands["cycle"] = Demand("cycle", "cycle")
         if self.relax != 1:
-            demands["relax"] = "relax", ("rk", "cgmn")
+            demands["relax"] = Demand("relax", "relax")
         if self.bounds is not None:
-            demands["bounds"] = "bounds", ("rk",)
+            demands["bounds"] = Demand("bounds", "bounds")
         if self.workers != 1 and not many_columns:
-            demands["workers"] = "workers, for one right-hand side,", ("cgnr", "cgmn")
+            demands["workers"] = Demand("workers, for one right-hand side,", "workers")
+        if (kind := self.M_kind) in ("factor", "operator"):
+            label = "M='factor'" if kind == "factor" else "an M that is not diagonal"
+            demands["M"] = Demand(label, "any M")
         return demands
 
-    def candidates(self, many_columns: bool) -> tuple[str, ...]:
-        """The methods that may run: the one named, or those that honour every option."""
-        demands = self.demands(many_columns).values()
-        names: tuple[str, ...] = METHODS if self.method == "auto" else (self.method,)
-        for _, able in demands:
-            names = tuple(name for name in names if name in able)
-        if not names:
-            needs = "; ".join(
-                f"{label} needs method {' or '.join(map(repr, able))}"
-                for label, able in demands
-                if self.method not in able
-            )
-            raise ValueError(f"method={self.method!r} cannot honour these options: {needs}")
-        return names
+    @property
+    def M_kind(self) -> str | None:
+        """`M` itself if it is a word or None; otherwise "diagonal" or "operator"."""
+        M = self.M
+        if M is None or isinstance(M, str):
+            return M
+        try:
+            dimensions = len(M.shape) if hasattr(M, "shape") else np.ndim(M)
+        except ValueError:  # ragged, which the checks on a matrix report
+            dimensions = 2
+        return "diagonal" if dimensions < 2 else "operator"
 
     @property
     def may_minimize(self) -> bool:
@@ -118,13 +140,18 @@ class Options:
     @property
     def threads(self) -> int:
         """`workers`, with negative values counted back from the number of CPUs."""
-        return self.workers if self.workers > 0 else cpu_count() + 1 + self.workers
+        return self.workers if self.workers > 0 else max(available_threads() + 1 + self.workers, 1)
 
 
-def cpu_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def refuse_unknown(caller: str, names: Iterable[str]) -> None:
+    """Raise for the first of these names that is no option, and say which one is meant."""
+    for name in names:
+        if name in Options.__slots__:
+            continue
+        close = difflib.get_close_matches(name, Options.__slots__, 1)
+        remedy = FOREIGN_NAMES.get(name, close[0] if close else "")
+        hint = f"; use {remedy}" if remedy else ""
+        raise TypeError(f"{caller} got an unexpected keyword argument {name!r}{hint}")
 
 
 def _choice(name: str, value: object, allowed: Collection[str], also: str = "") -> None:
@@ -173,6 +200,6 @@ def _flag(name: str, value: Any, allowed: str = "True or False") -> bool:
 
 def _workers(value: Any) -> int:
     count = 1 if value is None else _integer("workers", value)
-    if count < 1 and not -cpu_count() <= count < 0:
+    if count < 1 and not -(os.cpu_count() or 1) <= count < 0:
         raise ValueError(f"workers must be at least 1, or -1 for every CPU; got {count}")
     return count

@@ -1,10 +1,10 @@
-"""What a solve returns."""
+"""What a solve returns. Pickles name this module, so it must stay where it is."""
 
 from __future__ import annotations
 
 import enum
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Status(enum.Enum):
     CONVERGED
         ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, recomputed for the returned x.
     LEAST_SQUARES
-        x minimizes the (damped) residual to within `rtol`, recomputed likewise.
+        The fit is right: ``norm(A @ (x - x*)) <= rtol * norm(b - A @ x)`` for a minimum x*.
     MAXITER
         The iterations ran out.
     INCONSISTENT
@@ -72,6 +72,25 @@ class History:
         return f"<History of {len(self)} iterations>"
 
 
+class StageSummary(NamedTuple):
+    """One stage of a solve.
+
+    Attributes
+    ----------
+    method : str
+    preconditioner : str or None
+        "rows", "columns", "diagonal", "operator", "factor", or "rows and" another.
+    iterations : int
+    reason : str
+        Why it ended.
+    """
+
+    method: str
+    preconditioner: str | None
+    iterations: int
+    reason: str
+
+
 @dataclass(eq=False, repr=False)
 class Result:
     """The outcome of a solve.
@@ -101,6 +120,10 @@ class Result:
         Seconds, set-up included.
     history : History or None
         Present with ``history=True``.
+    stages : tuple
+        What ran, in order. Each has `method`, `preconditioner`, `iterations` and `reason`.
+    condition : float or None
+        An estimate of the condition number of A, if the run gave one.
     """
 
     x: Array
@@ -114,6 +137,9 @@ class Result:
     lam: float | None
     elapsed: float
     history: History | None
+    # With defaults, which a result that was pickled by version 0.1.0 falls back on.
+    stages: tuple[StageSummary, ...] = ()
+    condition: float | None = None
 
     def __repr__(self) -> str:
         names = "/".join(dict.fromkeys(status.name for status in np.atleast_1d(self.status)))

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _kernels
-from ._monitor import Monitor
+from ._driver import Monitor
+from ._methods import able_to, candidates
 from ._operators.mpi_communicator import MpiCommunicator
-from ._options import Options
+from ._options import Options, refuse_unknown
 from ._result import Result
-from ._system import System
+from ._solve import System
 
 __all__ = ["solve"]
 
@@ -46,7 +47,8 @@ def solve(
         The whole start, the same on every rank.
     **options
         Those of `kzlinop.solve`, with `method` one of "auto", "cgmn" and "cgnr". Only
-        `callback`, `callback_type`, `history` and `progress` may differ between ranks.
+        `callback`, `callback_type`, `history` and `progress` may differ between ranks,
+        and `weights` are those of this rank's rows.
 
     Returns
     -------
@@ -54,35 +56,36 @@ def solve(
         With the whole of x.
     """
     began = perf_counter()
-    with MpiCommunicator(comm) as comm:
-
-        def check() -> tuple[System, Options, dict[str, object]]:
-            checked, system = Options(**options), System(A_local, comm)
-            b, start, _ = system.checked(b_local, x0)
-            if not {"cgmn", "cgnr"} & set(checked.candidates(b.ndim == 2)):
-                raise ValueError(
-                    "kzlinop.mpi.solve needs method 'auto', 'cgmn' or 'cgnr', and their options"
-                )
-            facts = {name: getattr(checked, name) for name in _SAME_EVERYWHERE}
-            facts["the number of columns of A"] = system.source.shape[1]
-            facts["the number of columns of b"] = b.shape[1:]
-            if start is not None:
-                digest = hashlib.sha256(np.ascontiguousarray(start, complex).tobytes())
-                facts["x0"] = digest.hexdigest()[:12]
-            return system, checked, facts
-
-        system, checked, facts = comm.together(check)
-        everyone = comm.gather(facts)
-        for name in (*_SAME_EVERYWHERE, *sorted(set().union(*everyone) - set(_SAME_EVERYWHERE))):
-            values = [other.get(name) for other in everyone]
+    with MpiCommunicator(comm) as ranks:
+        refuse_unknown("kzlinop.mpi.solve", options)
+        checked, system = Options(**options), System(A_local, ranks)
+        b, start, _ = system.checked(b_local, x0)
+        if candidates(checked, b.ndim == 2)[0] not in able_to("ranks"):
+            names = " or ".join(map(repr, able_to("ranks")))
+            raise ValueError(f"kzlinop.mpi.solve needs method 'auto', {names}, and their options")
+        facts = {name: getattr(checked, name) for name in _SAME_EVERYWHERE}
+        facts["the number of columns of A"] = system.source.shape[1]
+        facts["the number of columns of b"] = b.shape[1:]
+        facts["x0"] = _digest(start)
+        facts["M"] = _digest(checked.M) if checked.M_kind == "diagonal" else checked.M_kind
+        facts["the presence of weights"] = checked.weights is not None
+        everyone = ranks.gather(facts)
+        for name in facts:
+            values = [other[name] for other in everyone]
             if values.count(values[0]) != len(values):
                 raise ValueError(f"{name} must be the same on every rank; got {values}")
 
         # The ranks take their decisions apart, so they must round alike.
-        builds = comm.gather(_kernels.BUILDS)
+        builds = ranks.gather(_kernels.BUILDS)
         shared = [build for build in builds[0] if all(build in other for other in builds)]
         if shared != _kernels.BUILDS:
             system.kernels = _kernels.load(shared[-1])
         result = system.solve(b_local, x0, checked, Monitor(checked, began))
-        result.elapsed = max(comm.gather(result.elapsed))
-        return result
+        result.elapsed = max(ranks.gather(result.elapsed))
+    return result
+
+
+def _digest(array: Any) -> str | None:
+    if array is None:
+        return None
+    return hashlib.sha256(np.ascontiguousarray(array, complex).tobytes()).hexdigest()[:12]

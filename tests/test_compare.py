@@ -6,7 +6,7 @@ from helpers import assert_close, assert_solves, consistent, nearest, random, wi
 from matplotlib.figure import Figure
 from scipy.sparse.linalg import aslinearoperator
 
-from kzlinop import Status, _compare, ark, compare, solve
+from kzlinop import Status, ark, compare, solve
 
 ALL = ["rk", "ark", "sark", "cgnr", "cgmn", "auto", "lsqr", "lsmr"]
 
@@ -47,7 +47,7 @@ def test_failures_are_shown_as_such():
 
 
 def test_the_table_and_a_method_that_is_cut_off(monkeypatch):
-    monkeypatch.setattr(_compare, "MIN_OPERATIONS", 0)
+    monkeypatch.setattr("kzlinop._compare.run.MIN_OPERATIONS", 0)
     A = with_spectrum(40, 40, np.repeat([1, 1e-3], 20))
     table = compare(A, random(40), ["rk", "cgnr"], rng=0)
     header, slow, quick = (line.split() for line in str(table).splitlines())

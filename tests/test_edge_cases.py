@@ -30,7 +30,8 @@ def test_the_tolerance_met_on_the_last_iteration_is_success(run):
 
 
 def test_no_division_by_zero_after_an_exact_step(run):
-    assert_close(run(np.eye(3), [1, 2, 3], rtol=0, maxiter=5, lstsq=False).x, [1, 2, 3], 0.3)
+    result = run(np.eye(3), [1, 2, 3], rtol=0, maxiter=5, lstsq=False)
+    assert (result.status, result.x.tolist()) == (Status.CONVERGED, [1, 2, 3])
 
 
 @pytest.mark.parametrize(

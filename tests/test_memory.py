@@ -1,6 +1,7 @@
 """Memory beyond A is O(m + n), also where A is a file."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def test_memory_does_not_grow_with_entries_or_iterations(method, layout):
     A, b = layout(random((500, 500))), random(500)
     solve(A, b, method=method, maxiter=1)  # imports and caches
     for maxiter in (10, 300):
-        _, used = peak(lambda: solve(A, b, method=method, maxiter=maxiter, rtol=1e-9))  # noqa: B023
+        _, used = peak(partial(solve, A, b, method=method, maxiter=maxiter, rtol=1e-9, M=None))
         assert used < 30 * 8 * (500 + 500)
 
 

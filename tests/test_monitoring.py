@@ -8,7 +8,7 @@ import scipy.sparse
 from helpers import assert_close, consistent, poisson, random
 
 from kzlinop import Status, ark, solve
-from kzlinop._goals import Column
+from kzlinop._driver import Monitor
 
 A, b = consistent()
 
@@ -39,7 +39,7 @@ def test_states_may_be_kept(method, rhs):
 
 
 def test_the_residual_is_computed_only_if_read(monkeypatch):
-    monkeypatch.setattr(Column, "true_norm", pytest.fail)
+    monkeypatch.setattr(Monitor, "_true_norms", pytest.fail)
     assert solve(A, b, callback=lambda state: state.x, callback_type="state").success
 
 
@@ -74,11 +74,11 @@ def test_history_leaves_out_its_own_cost(monkeypatch):
 
     def slow_norm(column, x):
         now[0] += 1
-        return 1.0
+        return [1.0]
 
-    for module in ("kzlinop._api", "kzlinop._monitor"):
+    for module in ("kzlinop._api.calls", "kzlinop._driver.monitor"):
         monkeypatch.setattr(sys.modules[module], "perf_counter", lambda: now[0])
-    monkeypatch.setattr(Column, "true_norm", slow_norm)
+    monkeypatch.setattr(Monitor, "_true_norms", slow_norm)
     result = solve(A, b, history=True)
     assert now[0] == result.iterations
     assert not result.history.elapsed.any()

@@ -77,8 +77,7 @@ def test_small_noise_is_found_out(method):
     A = of_rank(60, 20, 20)
     b = right_side(A) + 1e-7 * random(60)
     result = solve(A, b, rtol=1e-8, method=method, rng=0)
-    assert result.success == (result.status is Status.LEAST_SQUARES)
-    assert result.success or result.status is Status.STAGNATED
+    assert result.status is Status.LEAST_SQUARES
     assert_close(result.x, nearest(A, b), 1e-10)
 
 
@@ -110,9 +109,9 @@ def test_ark_recovers_where_a_tall_matrix_has_rows_of_full_leverage(sampling):
     assert result.iterations < 100 / np.sqrt(least_eigenvalue(A))
 
 
-def test_the_automatic_choice():
+def test_the_automatic_choice_among_iterations():
     def chosen(A, **options):
-        result = solve(A, right_side(A), rtol=1e-8, rng=0, **options)
+        result = solve(A, right_side(A), rtol=1e-8, rng=0, M=None, **options)
         assert result.status is Status.CONVERGED
         return result
 
@@ -132,11 +131,11 @@ def test_the_automatic_choice():
         assert chosen(A, **options).method == name
 
 
-def test_auto_uses_two_stages_on_a_very_tall_sparse_matrix():
+def test_auto_factors_a_very_tall_sparse_matrix():
     A = random((4000, 150), density=0.05) * np.logspace(0, -2, 150)
     A = np.hstack([A, A[:, :3]])
     b, x0 = random(4000, seed=1), random(153, seed=2)
     for lstsq in (True, "auto"):
         result = solve(scipy.sparse.csr_array(A), b, x0=x0, rtol=1e-11, lstsq=lstsq)
-        assert (result.status, result.method) == (Status.LEAST_SQUARES, "cgmn")
-        assert_close(result.x, nearest(A, b, x0), 1e-6)
+        assert (result.status, result.stages[-1].preconditioner) == (Status.LEAST_SQUARES, "factor")
+        assert_close(result.x, nearest(A, b, x0), 1e-10)

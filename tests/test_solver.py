@@ -34,7 +34,7 @@ def test_lam_and_the_method_are_remembered():
     assert lams[0] == first.lam < 0.01
 
     A = tomography(16, 40)
-    solver, methods = Solver(A), []
+    solver, methods = Solver(A, M=None), []
     assert solver.solve(right_side(A)).method == "cgmn"
     solver.solve(
         right_side(A, 3), callback=lambda s: methods.append(s.method), callback_type="state"

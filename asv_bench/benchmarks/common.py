@@ -12,9 +12,11 @@ import numpy as np
 import problems
 import scipy.sparse
 
-from kzlinop._methods import BY_NAME
+from kzlinop._driver import Run, Stage
+from kzlinop._methods import METHODS
 from kzlinop._options import Options
-from kzlinop._system import System
+from kzlinop._solve import System
+from kzlinop._stopping import Residual
 
 GENERATED: dict[str, Callable[[], Any]] = {
     "dense 500": lambda: problems.gaussian(500, 500),
@@ -57,11 +59,13 @@ def product_pair(A: Any) -> Callable[[], object]:
 def one_iteration(A: Any, method: str, **options: Any) -> Callable[[], object]:
     """A pass of a row method, with the drawing of its order, or a step of CG."""
     b = problems.right_side(A).astype(A.dtype)
-    setup, _, (column,) = System(A).pose(b, None, Options(method=method, rng=0, **options))
-    setup.learnt.lam, setup.learnt.leverage = 1e-4, 1.0  # as late in a hard solve
     with np.errstate(divide="ignore"):
-        running = BY_NAME[method](setup, [column.start()])
-    running.gauge.watch(0, -1, 0)
+        posed = System(A).pose(b, None, Options(method=method, rng=0, **options))
+        preconditioner = posed.setup.preconditioner
+        preconditioner.lam, preconditioner.leverage = 1e-4, 1.0  # as late in a hard solve
+        stage = Stage(METHODS[method], preconditioner, Residual(), posed.solutions)
+        running = Run(stage, posed.setup).method
+    running.estimates.watch(0, -1, 0)
     return running.step
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import problems
 
 from kzlinop import _kernels, solve
-from kzlinop._system import System
+from kzlinop._solve import System
 
 from .common import matrix, one_iteration, product_pair, pyamg_pass, race
 
@@ -25,10 +25,10 @@ class Rows:
     def setup(self, density):
         self.A = of_density(density)
         self.x, self.b = np.ones(950), np.ones(self.A.shape[0])
-        self.rows = System(self.A).operand(self.A.dtype, True, 1)
+        self.rows = System(self.A).operator(self.A.dtype, True, 1)
 
     def time_check_and_row_norms(self, density):
-        System(self.A).operand(self.A.dtype, True, 1)
+        System(self.A).operator(self.A.dtype, True, 1)
 
     def time_residual_check(self, density):
         self.rows.norm(self.rows.residual(self.x, self.b))

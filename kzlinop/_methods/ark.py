@@ -5,20 +5,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from .. import _kernels
+from .._kernels import Accelerated, Momentum, Projections
+from .._precondition import Start
 from .._typing import Array
-from .base import Setup, Start, Work
+from .base import Setup, Work
 from .lam import AdaptiveLam, warmup_estimate, warmup_passes
 from .row_action import RowAction
 
-if TYPE_CHECKING:
-    from .._kernels import Accelerated, Projections
+# The rows' leverage that a shuffle lets ARK assume, where the paper's bound is 1. A permutation
+# is steadier than independent draws, and bears more momentum; one by tiles, less so.
+SHUFFLED_LEVERAGE, TILED_LEVERAGE = 0.7, 0.85
 
 
 class Ark(RowAction):
     name = "ark"
+    honours = frozenset({"lam", "uniform sampling"})
+    preference = 2
     # Operations for each entry of a row, and for each entry that a fold updates.
     costs = (8, 3)
 
@@ -31,25 +34,24 @@ class Ark(RowAction):
         lam = setup.options.lam
         if lam == "warmup":
             self.warm_x = self.batch.zeros(self.unknowns)
-            self.warmup = _kernels.Projections(*self.system, self.warm_x, 1.0)
+            self.warmup = Projections(*self.system, self.warm_x, 1.0)
             self.step = self.one_pass(self.warmup)
             self.first, self.last = warmup_passes(setup.maxiter)
-            self.early = [self.gauge.read(column)[0] for column in range(len(starts))]
+            self.early = [self.estimates.read(column)[0] for column in range(len(starts))]
             self.review_at = self.first or self.last
             return
         self.step = self.one_pass(self.kernel)
         if isinstance(lam, float):
             self._follow_paper(lam)
         else:
-            # A permutation is steadier than independent draws, and bears more momentum.
-            usual = 1.0 if setup.options.sampling != "shuffle" else 0.85 if self.tiled else 0.7
-            self.adaptive = AdaptiveLam(self.m, self.unknowns, usual, setup.learnt)
+            usual = TILED_LEVERAGE if self.tiled else SHUFFLED_LEVERAGE
+            usual = usual if setup.options.sampling == "shuffle" else 1.0
+            self.adaptive = AdaptiveLam(self.m, self.unknowns, usual, self.preconditioner)
             self.saved = self.kernel.iterate() if self.adaptive.bold else None
             self._follow_adaptive()
 
     def make_kernel(self) -> Accelerated:
-        kernel: Accelerated = _kernels.Momentum(*self.system, max(self.m, 1), self.setup.rows.dense)
-        return kernel
+        return Momentum(*self.system, max(self.m, 1), self.setup.rows.dense)
 
     def advance(self, limit: int) -> int:
         done = super().advance(int(min(limit, self.review_at - self.iterations)))
@@ -72,7 +74,7 @@ class Ark(RowAction):
         # An inconsistent column would suggest 0, so believe the most hopeful one.
         estimates = [
             warmup_estimate(self.early[column], norms[column], passes, self.m)
-            for column in self.gauge.watched()
+            for column in self.estimates.watched()
         ]
         self._follow_paper(max(estimates))
         self.kernel.restart(self.warm_x)
@@ -86,7 +88,7 @@ class Ark(RowAction):
 
     def _review_adaptive(self) -> None:
         # A bold guess can blow up within one window, so the last good iterate is kept.
-        if not self.adaptive.observe(self.gauge.take_squared_residuals()):
+        if not self.adaptive.observe(self.estimates.take_squared_residuals()):
             self.kernel.restart(self.kernel.iterate() if self.saved is None else self.saved)
         if not self.adaptive.bold:
             self.saved = None
@@ -96,7 +98,7 @@ class Ark(RowAction):
 
     def remember(self) -> None:
         if self.setup.options.lam == "auto":
-            self.setup.learnt.lam, self.setup.learnt.leverage = self.lam, self.adaptive.leverage
+            self.preconditioner.lam, self.preconditioner.leverage = self.lam, self.adaptive.leverage
 
     def iterate(self) -> Array:
         return self.kernel.iterate() if self.warm_x is None else self.warm_x

@@ -5,69 +5,56 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _kernels
+from .._floats import power_of_two, widened
+from .._kernels import Batch, Estimates, Step
 from .._operators import Operator, Rows
 from .._options import Options
+from .._precondition import Preconditioner, Start
 from .._typing import Array
 
-if TYPE_CHECKING:
-    from .._kernels import Batch, Step
+# Operations between two returns to Python, which sees Ctrl-C: a hundredth of a second.
+BURST = 1e7
+# What a product costs beyond its entries, where it runs the caller's Python code.
+PYTHON_CALL = 30_000
 
 
-@dataclass(slots=True)
-class Learnt:
-    """What solves on one matrix have found out, for the next one to start from."""
+class RandomStream:
+    """A solve's own random numbers, which no callback or other thread can draw from."""
 
-    lam: float | None = None
-    leverage: float | None = None
-    method: str | None = None
-    order: Array | None = None
-    of_adjoint: Learnt | None = None
+    __slots__ = ("generator", "rng")
+
+    def __init__(self, rng: Any) -> None:
+        self.rng = rng
+        self.generator: np.random.BitGenerator | None = None
+        if not (rng is None or isinstance(rng, int)):
+            self.bit_generator()  # before a callback can draw from the caller's generator
+
+    def bit_generator(self) -> np.random.BitGenerator:
+        if self.generator is None:
+            rng = self.rng
+            seeds = None if rng is None else np.random.default_rng(rng).bit_generator.random_raw(2)
+            self.generator = np.random.SFC64(seeds)
+        return self.generator
 
 
-@dataclass(slots=True)
-class Setup:
+class Setup(NamedTuple):
     """All that a method needs apart from its right-hand sides."""
 
-    operand: Operator
+    preconditioner: Preconditioner  # which holds the matrix and the damping to iterate on
     options: Options
     maxiter: int
-    workers: int = 1
-    learnt: Learnt = field(default_factory=Learnt)
-    bounds: tuple[Array, Array] | None = None
-    vector: bool = True  # whether b is 1-D
-    stream: np.random.BitGenerator | None = None
-
-    def __post_init__(self) -> None:
-        if not (self.options.rng is None or isinstance(self.options.rng, int)):
-            self.bit_generator()  # before a callback can draw from the caller's generator
+    workers: int
+    stream: RandomStream
+    bounds: tuple[Array, Array] | None
 
     @property
     def rows(self) -> Rows:
-        assert isinstance(self.operand, Rows)
-        return self.operand
-
-    def bit_generator(self) -> np.random.BitGenerator:
-        """A private stream, which neither a callback nor another thread can draw from."""
-        if self.stream is None:
-            rng = self.options.rng
-            seeds = None if rng is None else np.random.default_rng(rng).bit_generator.random_raw(2)
-            self.stream = np.random.SFC64(seeds)
-        return self.stream
-
-
-class Start(NamedTuple):
-    """One right-hand side: find d with `A @ d = residual`, to be added to `x`."""
-
-    x: Array
-    residual: Array
-    norm: float  # of the residual
-    moved: Array | None = None  # x - x0, where damping pulls it back
+        assert isinstance(self.preconditioner.operator, Rows)
+        return self.preconditioner.operator
 
 
 class Work(NamedTuple):
@@ -77,40 +64,53 @@ class Work(NamedTuple):
     operations: float
 
 
+def pass_price(operator: Operator) -> float:
+    """What one reading of A costs an iteration, for one right-hand side, in operations.
+
+    An operation is the time of one sparse entry. Dense entries come a register at a time.
+    """
+    entries = operator.total_entries / (3 if getattr(operator, "all_dense", False) else 1)
+    price = entries + 3 * operator.total_rows + operator.shape[1] + 200
+    if operator.dtype.kind == "c":
+        price *= 2.5
+    return 4 * price + PYTHON_CALL if operator.calls_python else price
+
+
 class Method:
     """Advances a correction from zero, for each of several right-hand sides.
 
     Each right-hand side is scaled by a power of two to a norm near 1, so that squares
-    cannot overflow. The gauge holds the estimates, in those units.
+    cannot overflow. The estimates are in those units.
     """
 
     name: str
-    step: Step  # one iteration
-    lam: float | None = None
+    honours: frozenset[str]  # the features of `Options.demands` that it offers
+    preference: int  # where options leave a choice, the least runs
+    passes = 1  # over A, in one iteration
     krylov = False  # whether it finds out by itself that a system is inconsistent
     minimizes = False  # whether it tends to the least-squares solution of A itself
-    optimality_unit = 1.0  # if so, what its gauge shows for |Aᴴr| = |A|_F |r|
-    resigned = False  # set to hand over to whatever the plan has next
+
+    step: Step  # one iteration
+    lam: float | None = None
+    # For a method that minimizes: its estimate of the gradient where |Aᴴr| = |A|_F |r|.
+    gradient_unit = 1.0
 
     def __init__(self, setup: Setup, batch: Batch) -> None:
-        self.setup = setup
-        self.batch = batch
-        self.kernels = setup.operand.kernels
-        self.gauge = _kernels.Estimates(batch)
+        self.setup, self.batch = setup, batch
+        self.preconditioner = setup.preconditioner
+        self.operator = setup.preconditioner.operator
+        self.estimates: Any = Estimates(batch)
         self.iterations = 0
         self.scales: list[float] = []
 
     def advance(self, limit: int) -> int:
-        """Make 1 to `limit` iterations, fewer if the gauge rings; return how many.
+        """Make 1 to `limit` iterations, fewer if a check falls due; return how many.
 
         The iterates must not depend on how a run is cut into calls.
         """
-        done: int = self.step.repeat(limit, self.gauge)
+        done = self.step.repeat(limit, self.estimates)
         self.iterations += done
         return done
-
-    def remember(self) -> None:
-        """Keep what this run found out, now that it has met a goal."""
 
     @abstractmethod
     def iterate(self) -> Array:
@@ -120,46 +120,61 @@ class Method:
     def work(self) -> Work:
         """What the iterations so far have cost."""
 
-    @property
-    def iteration_cost(self) -> float:
-        """Roughly the entries that an iteration touches, for every member of a comm."""
-        operand = self.setup.operand
-        return operand.total_entries + 4 * operand.total_rows + operand.shape[1]
+    def remember(self) -> None:
+        """Keep what this run found out, now that it has met a criterion."""
+
+    def gradient_floor(self, column: int) -> float:
+        """For a method that minimizes: the estimate below which the gradient is rounding error."""
+        return 0.0
+
+    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
+        """For a method that minimizes: its own residual, and its own gradient over the norm
+        of that, in the caller's terms."""
+        return None, None
+
+    def fit_estimate(self, column: int) -> float:
+        """The error of the fit over the residual norm, if the method can tell."""
+        return math.inf
+
+    def condition(self, column: int) -> float | None:
+        """The condition number of A, as far as the run has shown it."""
+        return None
+
+    def lowest(self, column: int) -> Array | None:
+        """An earlier correction that may be better than the last."""
+        return None
 
     @property
-    def burst(self) -> int:
-        """Iterations that take some hundredths of a second, so that Ctrl-C is seen soon."""
-        return max(int(1e7 / (self.iteration_cost * self.batch.groups + 100)), 1)
+    def iteration_price(self) -> float:
+        """In operations, for all the right-hand sides and ranks."""
+        batch = self.batch
+        return self.passes * pass_price(self.operator) * batch.groups * math.sqrt(batch.lanes)
 
     def lane(self, array: Array, column: int) -> Array:
         lanes = self.batch.lanes
         return array[column // lanes, :, column % lanes]
 
     def correction(self, iterate: Array, column: int) -> Array:
-        scaled: Array = self.lane(iterate, column)[: self.batch.n]
-        return np.multiply(scaled, self.scales[column], dtype=scaled.dtype)
+        """In the caller's variables."""
+        scaled = self.preconditioner.restore(self.lane(iterate, column))
+        scale = self.scales[column]
+        if scaled.dtype == self.batch.dtype and 1e-30 < scale < 1e30:
+            return scaled * scale
+        return (scaled.astype(widened(scaled.dtype)) * scale).astype(self.batch.dtype)
 
     def load_weighted(
         self, out: Array, starts: Sequence[Start], weights: Array, order: Array | None = None
     ) -> list[float]:
         """Fill `out` with the residuals, in that order, times `weights`; return their norms."""
-        operand = self.setup.operand
         norms = []
         for column, start in enumerate(starts):
             weighted = weights * (start.residual if order is None else start.residual.take(order))
-            norm = operand.norm(weighted)
+            norm = self.operator.norm(weighted)
             scale = power_of_two(norm)
             np.multiply(weighted, 1 / scale, out=self.lane(out, column), casting="same_kind")
-            self.scales.append(scale)
+            self.scales.append(scale * start.scale)
             norms.append(norm / scale)
         return norms
 
 
 MethodFactory = Callable[[Setup, Sequence[Start]], Method]
-
-
-def power_of_two(size: float, dtype: np.dtype[Any] | None = None) -> float:
-    """The next one above `size` that, like its inverse, is a normal number of `dtype`."""
-    limit = 126 if dtype is not None and dtype.char in "fF" else 1022
-    exponent = math.frexp(size)[1]
-    return 2.0 ** (limit if exponent > limit else -limit if exponent < -limit else exponent)

@@ -10,34 +10,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import _kernels
+from .._kernels import Step, Sweep, TwoPassCgls
 from .._operators import Operator, Rows
+from .._precondition import Start
 from .._typing import Array
-from .base import Setup, Start, Work
+from .base import Setup, Work
 from .krylov import Krylov, combiner
 
-if TYPE_CHECKING:
-    from .._kernels import Step, TwoPassCgls
+# A matrix with more entries than this has left the cache, and moves in runs of rows.
+CACHED_ENTRIES = 40_000
+LONGEST_RUN, FEWEST_RUNS = 64, 128
 
 
-def is_tall(operand: Operator) -> bool:
-    return 2 * operand.total_rows >= 3 * operand.shape[1]
+def is_tall(operator: Operator) -> bool:
+    """Whether a good share of the rows must depend on the others."""
+    return 2 * operator.total_rows >= 3 * operator.shape[1]
 
 
 def sweep_order(rows: Rows) -> Array | None:
-    """The stored order (None), or for tall matrices one that parts similar neighbours.
+    """The stored order (None), or for tall matrices one that puts neighbours far apart.
 
-    That one strides through the rows by the golden ratio, which needs no random numbers.
-    Beyond the cache it moves runs of rows, which memory delivers faster.
+    Neighbouring rows tend to be alike, so a step on one gains little after the other. The order
+    strides by the golden ratio, which needs no random numbers. Beyond the cache it moves runs
+    of rows, which memory delivers faster.
     """
     m = rows.shape[0]
     if not is_tall(rows) or m < 3 or rows.mapped:
         return None
-    run = 1 if rows.dense or rows.entries < 40_000 or m < 2048 else min(m // 128, 64)
+    cached = rows.entries < CACHED_ENTRIES or m < 16 * FEWEST_RUNS
+    run = 1 if rows.dense or cached else min(m // FEWEST_RUNS, LONGEST_RUN)
     count = m // run
     stride = max(round(count * (3 - math.sqrt(5)) / 2), 1)
     while math.gcd(stride, count) != 1:
@@ -50,32 +54,33 @@ def sweep_order(rows: Rows) -> Array | None:
 
 
 class Cgmn(Krylov):
-    """With a `suspicion`, it calls a system inconsistent on far less evidence."""
+    """With an `orthogonality_tolerance`, it gives up on far less evidence of inconsistency."""
 
     name = "cgmn"
+    honours = frozenset({"relax", "workers", "ranks"})
+    preference = 1
+    passes = 2
     cg: TwoPassCgls
 
     def __init__(
-        self, setup: Setup, starts: Sequence[Start], relax: float = 0.0, suspicion: float = 0.0
+        self, setup: Setup, starts: Sequence[Start], orthogonality_tolerance: float = 0.0
     ) -> None:
-        rows, damp = setup.rows, setup.options.damp
-        relax = relax or setup.options.relax
+        rows, damp = setup.rows, setup.preconditioner.damp
+        relax = setup.options.relax
         m, n = rows.shape
         batch = rows.batch(len(starts), setup.workers)
         super().__init__(setup, batch)
-        cg = _kernels.TwoPassCgls(batch, self.gauge, n + m if damp else n, combiner(rows.comm, n))
+        cg = TwoPassCgls(batch, self.estimates, n + m if damp else n, combiner(rows.comm, n))
         self.step = self.cg = cg
-        weights = rows.weights(damp)
-        cg.orthogonality_tolerance = suspicion
-        order = setup.learnt.order
-        if order is None:
-            order = setup.learnt.order = sweep_order(rows)
+        weights = rows.inverse_norms(damp)
+        cg.orthogonality_tolerance = orthogonality_tolerance
+        self.order = order = sweep_order(rows)
         if order is not None:
             weights = weights.take(order)
         self.load_weighted(cg.q, starts, weights, order)
 
         def sweep(rhs: Array | None, start: Array | None, record: Array | None) -> Step:
-            kernel = _kernels.Sweep(batch, weights, rhs, damp, cg.s, relax, start, record)
+            kernel = Sweep(batch, weights, rhs, damp, cg.s, relax, start, record)
             return rows.bind(kernel, order)
 
         # The steps from zero towards b are the negative of C's right-hand side.
@@ -83,10 +88,17 @@ class Cgmn(Krylov):
         np.negative(cg.r, out=cg.r)
         cg.start(forward=sweep(None, cg.p, cg.q), adjoint=sweep(cg.r, None, None))
 
+    def iterate(self) -> Array:
+        x = super().iterate()
+        if self.order is not None and self.preconditioner.damp:
+            slack = x[:, self.batch.n :]  # which the sweeps keep in their own order
+            slack[:, self.order] = slack.copy()
+        return x
+
     def work(self) -> Work:
-        operand = self.setup.operand
-        m, sweeps = operand.total_rows, 2 * self.iterations + 1
-        vectors = (20 if self.setup.options.damp else 6) * m + 6 * self.batch.n
+        operator = self.operator
+        m, sweeps = operator.total_rows, 2 * self.iterations + 1
+        vectors = (20 if self.preconditioner.damp else 6) * m + 6 * self.batch.n
         return Work(
-            sweeps, sweeps * (4 * operand.total_entries + 4 * m) + self.iterations * vectors
+            sweeps, sweeps * (4 * operator.total_entries + 4 * m) + self.iterations * vectors
         )

@@ -4,74 +4,117 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import _kernels
+from .._floats import power_of_two, widened
+from .._kernels import OnePassCgls
+from .._operators import Rows
+from .._precondition import Start
 from .._typing import Array
-from .base import Setup, Start, Work, power_of_two
+from .base import Setup, Work
 from .krylov import Krylov, combiner
 
-if TYPE_CHECKING:
-    from .._kernels import OnePassCgls
+# CG's gradient is rounding error below eps to this power, relative to |C| |r|.
+FLOOR_EXPONENT = 0.9
 
 
-class WeightedCgnr(Krylov):
-    """CGLS on C = W A, for a diagonal W."""
+class Cgnr(Krylov):
+    """CGLS on C = W A, where W is a number, or the preconditioner's row weights."""
 
     name = "cgnr"
+    honours = frozenset({"workers", "ranks", "products alone", "any M"})
+    preference = 0
+    minimizes = True
     cg: OnePassCgls
 
-    def __init__(self, setup: Setup, columns: int, shift: float) -> None:
-        super().__init__(setup, setup.operand.batch(columns, setup.workers))
-        combine = combiner(setup.operand.comm, self.batch.n)
-        self.step = self.cg = _kernels.OnePassCgls(self.batch, self.gauge, combine, shift)
-
-    def start(self, weights: float | Array) -> None:
-        operand, cg = self.setup.operand, self.cg
-        cg.start(
-            operand.product(self.batch, weights, cg.p, cg.q, cg.t),
-            operand.product(self.batch, weights, None, cg.r, cg.s),
-        )
-
-    def work(self) -> Work:
-        operand = self.setup.operand
-        m, n = operand.total_rows, self.batch.n
-        passes = self.iterations + self.cg.adjoints / 2
-        vectors = 6 * m + (18 if self.setup.options.damp else 8) * n
-        return Work(
-            passes, passes * (4 * operand.total_entries + 2 * m) + self.iterations * vectors
-        )
-
-
-class Cgnr(WeightedCgnr):
-    minimizes = True
-
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
-        operand, damp = setup.operand, setup.options.damp
-        if operand.frobenius == 0:
+        preconditioner = setup.preconditioner
+        operator = preconditioner.operator
+        super().__init__(setup, operator.batch(len(starts), setup.workers))
+        weights: float | Array
+        if preconditioner.row_weights is None:
+            weights = self._load(starts)
+        else:
+            weights, self.minimizes = preconditioner.row_weights, False
+            self._make_recurrence(0.0)
+            self.load_weighted(self.cg.r, starts, weights)
+        cg = self.cg
+        cg.start(
+            operator.product(self.batch, weights, cg.p, cg.q, cg.t),
+            operator.product(self.batch, weights, None, cg.r, cg.s),
+        )
+        # With an adjoint that is only nearly right, the residual falls and then rises again.
+        self.records: dict[int, tuple[float, Array]] | None = (
+            None if isinstance(operator, Rows) else {}
+        )
+
+    def _make_recurrence(self, shift: float | Array) -> None:
+        combine = combiner(self.operator.comm, self.batch.n)
+        self.step = self.cg = OnePassCgls(self.batch, self.estimates, combine, shift)
+
+    def _load(self, starts: Sequence[Start]) -> float:
+        """Returns W, which gives C a norm of 1 at most, or near it for an opaque operator."""
+        operator, damp, columns = (
+            self.operator,
+            self.preconditioner.damp,
+            self.preconditioner.columns,
+        )
+        if operator.frobenius == 0:
             for start in starts:  # an opaque operator learns its size from a product
-                operand.adjoint(start.residual / power_of_two(start.norm, operand.dtype))
-        # C has a norm of 1 at most, or near it for an opaque operator.
-        size = math.hypot(operand.frobenius, damp)
-        weight = 1 / power_of_two(size, operand.dtype)
-        super().__init__(setup, len(starts), damp * weight)
-        self.optimality_unit = size * weight
+                operator.adjoint(start.residual / power_of_two(start.norm, operator.dtype))
+        largest_shift = damp if columns is None else damp * columns.max(initial=0)
+        size = math.hypot(operator.frobenius, largest_shift)
+        weight = 1 / power_of_two(size, operator.dtype)
+        damped = largest_shift * weight > 0
+        shift = (damp if columns is None else damp * columns) * weight
+        self._make_recurrence(shift if damped else 0.0)
+        self.weight, self.gradient_unit = weight, size * weight
         for column, start in enumerate(starts):
-            scale = power_of_two(start.norm, operand.dtype)
+            scale = power_of_two(start.norm, operator.dtype)
             np.multiply(start.residual, 1 / scale, out=self.lane(self.cg.r, column))
             self.scales.append(scale * weight)
-            if start.moved is not None and damp * weight:
+            if start.moved is not None and damped:
                 self.lane(self.cg.e, column)[:] = start.moved * (-damp / scale)
-        self.start(weight)
+        return weight
 
+    def advance(self, limit: int) -> int:
+        if self.records is None:
+            return super().advance(limit)
+        done = super().advance(1)
+        for column in self.estimates.watched():
+            residual = self.estimates.read(column)[0]
+            if column not in self.records or residual < self.records[column][0]:
+                self.records[column] = residual, self.correction(self.iterate(), column)
+        return done
 
-class ScaledCgnr(WeightedCgnr):
-    """On unit rows. Its least-squares solution is not that of A."""
+    def lowest(self, column: int) -> Array | None:
+        if not self.records or column not in self.records:
+            return None
+        residual, correction = self.records[column]
+        return correction if residual < self.estimates.read(column)[0] else None
 
-    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
-        super().__init__(setup, len(starts), 0)
-        weights = setup.rows.weights(0)
-        self.load_weighted(self.cg.r, starts, weights)
-        self.start(weights)
+    def gradient_floor(self, column: int) -> float:
+        top = self.cg.rayleigh_quotients(column)[0]
+        return self.operator.eps**FLOOR_EXPONENT * (math.sqrt(top) or self.gradient_unit)
+
+    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
+        wide, columns = widened(self.operator.dtype), self.preconditioner.columns
+        residual = self.lane(self.cg.r, column).astype(wide) * (self.scales[column] / self.weight)
+        gradient = self.lane(self.cg.s, column).astype(wide)
+        gradient /= self.weight * self.estimates.read(column)[0]
+        return residual, gradient if columns is None else gradient / columns
+
+    def condition(self, column: int) -> float | None:
+        if self.preconditioner.name is not None:
+            return None
+        smallest, largest = self.cg.extreme_eigenvalues(column)
+        return math.sqrt(max(largest / smallest, 1)) if 0 < smallest < math.inf else None
+
+    def work(self) -> Work:
+        m, n = self.operator.total_rows, self.batch.n
+        passes = self.iterations + self.cg.adjoints / 2
+        vectors = 6 * m + (18 if self.preconditioner.damp else 8) * n
+        return Work(
+            passes, passes * (4 * self.operator.total_entries + 2 * m) + self.iterations * vectors
+        )

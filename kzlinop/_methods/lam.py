@@ -4,9 +4,17 @@ from __future__ import annotations
 
 import math
 
-from .base import Learnt
+from .._precondition import Preconditioner
 
 MAX_WARMUP = 300  # passes
+# λ is lowered once the residual falls at less than this share of the promised rate, which
+# leaves room for the noise in one window.
+SLOW = 0.8
+# The most by which one review changes λ or the leverage, and the rise in the squared residual
+# that noise can explain.
+MAX_CHANGE = 4
+# Row steps in the shortest window that is a fair sample.
+FAIR_SAMPLE = 48
 
 
 def warmup_passes(maxiter: int) -> tuple[int, int]:
@@ -33,13 +41,13 @@ class AdaptiveLam:
     is less, and is raised when the residual rises.
     """
 
-    def __init__(self, m: int, n: int, usual: float, learnt: Learnt) -> None:
+    def __init__(self, m: int, n: int, usual: float, earlier: Preconditioner) -> None:
         self.m, self.usual = max(m, 1), usual
         self.leverage = min(usual, max(n, 1) / self.m)
         self.lam = 1 / self.leverage  # which makes ARK plain RK
-        if learnt.lam and learnt.leverage:
-            self.lam = learnt.lam
-            self.leverage = learnt.leverage if usual < 1 else max(learnt.leverage, self.leverage)
+        if earlier.lam and earlier.leverage:
+            self.lam = earlier.lam
+            self.leverage = earlier.leverage if usual < 1 else max(earlier.leverage, self.leverage)
         self.previous: dict[int, float] = {}
         self.least: dict[int, float] = {}
         self.improved = False
@@ -49,31 +57,31 @@ class AdaptiveLam:
         self.bold = self.leverage < self.usual
         self.best = math.sqrt(self.lam / self.leverage)
         # Passes between reviews: enough for a fall by e, and for a fair sample.
-        self.window = math.ceil(max(1 / self.best, 48 / self.m))
+        self.window = math.ceil(max(1 / self.best, FAIR_SAMPLE / self.m))
 
-    def observe(self, energies: dict[int, float]) -> bool:
+    def observe(self, squared_residuals: dict[int, float]) -> bool:
         """Take each column's squared residuals, summed over a window. False if they rose."""
         rise = fall = 0.0
-        for column, energy in energies.items():
-            mean = energy / self.window
+        for column, squared in squared_residuals.items():
+            mean = squared / self.window
             if not mean < math.inf:
                 rise = math.inf
             elif mean > 0:
                 least = self.least.get(column, math.inf)
                 rise = max(rise, mean / least)
                 # An inconsistent column looks like λ = 0, so the fastest one decides. The
-                # driver ends a solve in which all are inconsistent.
+                # strategy ends a solve in which all are inconsistent.
                 fall = max(fall, self.previous.get(column, 0) / mean)
                 self.previous[column], self.least[column] = mean, min(mean, least)
         self.improved = rise <= 1
 
-        unstable = self.leverage < 1 and rise > (1 if self.bold else 4)
+        unstable = self.leverage < 1 and rise > (1 if self.bold else MAX_CHANGE)
         if unstable:
-            self.leverage = min(4 * self.leverage, self.usual) if self.bold else 1.0
+            self.leverage = min(MAX_CHANGE * self.leverage, self.usual) if self.bold else 1.0
             self.least.clear()
             self._change(min(self.lam, 1 / self.leverage))
-        elif fall and (rate := math.log(max(fall, 1)) / (2 * self.window)) < 0.8 * self.best:
-            self._change(max(self.leverage * rate * (2 * self.best - rate), self.lam / 4))
+        elif fall and (rate := math.log(max(fall, 1)) / (2 * self.window)) < SLOW * self.best:
+            self._change(max(self.leverage * rate * (2 * self.best - rate), self.lam / MAX_CHANGE))
         return not unstable
 
     def _change(self, lam: float) -> None:

@@ -3,36 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from .. import _kernels
+from .._kernels import Chain, RowSteps, Sampler, Step
+from .._precondition import Start
 from .._typing import Array
-from .base import Method, Setup, Start
-
-if TYPE_CHECKING:
-    from .._kernels import RowSteps, Step
-
+from .base import Method, Setup
 
 # Short rows in a random order each miss the cache once x outgrows it, so a shuffle then
 # keeps this many neighbours together.
 TILE = 256
+# That takes this many rows and columns, and rows shorter than a few cache lines.
+TILED_SIZE, SHORT_ROW = 64 * TILE, 48
+# With fewer rows than this, the draws of one pass may all hit rows that happen to be solved.
+FEW_ROWS = 32
 
 
 class RowAction(Method):
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
-        rows, damp = setup.rows, setup.options.damp
+        rows, damp = setup.rows, setup.preconditioner.damp
         super().__init__(setup, rows.batch(len(starts), setup.workers, split=False))
-        self.weights = rows.weights(damp)
+        self.weights = rows.inverse_norms(damp)
         self.rhs = self.batch.zeros(rows.shape[0])
         for column, norm in enumerate(self.load_weighted(self.rhs, starts, self.weights)):
-            self.gauge.reset(column, norm)
-        self.system = (self.batch, self.weights, self.rhs, damp, self.gauge)
+            self.estimates.reset(column, norm)
+        self.system = (self.batch, self.weights, self.rhs, damp, self.estimates)
         self.unknowns = rows.shape[1] + (rows.shape[0] if damp else 0)
 
         # Zero rows do not count in m.
         self.order = self.weights.nonzero()[0]
         self.m = len(self.order)
-        self.tiled = min(self.m, rows.shape[1]) >= 64 * TILE and rows.entries < 48 * self.m
+        self.tiled = min(self.m, rows.shape[1]) >= TILED_SIZE and rows.entries < SHORT_ROW * self.m
         self.sampler = None
         sampling = setup.options.sampling
         if sampling != "cyclic" and self.m:
@@ -41,23 +41,22 @@ class RowAction(Method):
                 weights = self.weights[self.order]
                 odds = (weights.min() / weights) ** 2
             tile = TILE if self.tiled else 0
-            self.sampler = _kernels.Sampler(
-                self.order, setup.bit_generator(), sampling != "shuffle", tile, odds
+            self.sampler = Sampler(
+                self.order, setup.stream.bit_generator(), sampling != "shuffle", tile, odds
             )
             self.order = self.sampler.order
 
     def one_pass(self, kernel: RowSteps) -> Step:
         rows = self.setup.rows
-        if self.setup.options.sampling in ("uniform", "norm") and self.m < 32:
-            kernel.memory = 0.5  # a few draws may all hit rows that happen to be solved
+        if self.setup.options.sampling in ("uniform", "norm") and self.m < FEW_ROWS:
+            kernel.memory = 0.5
         if self.sampler is None:
             return rows.bind(kernel, None if self.m == rows.shape[0] else self.order)
-        step: Step = _kernels.Chain(self.sampler, rows.bind(kernel, self.order))
-        return step
+        return Chain(self.sampler, rows.bind(kernel, self.order))
 
     def true_residuals(self, iterate: Array, columns: Sequence[int]) -> list[float]:
         """The residual norms of the normalized system."""
-        rows, damp, n = self.setup.rows, self.setup.options.damp, self.batch.n
+        rows, damp, n = self.setup.rows, self.preconditioner.damp, self.batch.n
         norms = []
         for column in columns:
             x = self.lane(iterate, column)

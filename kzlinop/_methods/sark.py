@@ -4,18 +4,16 @@ Kaczmarz Algorithm"."""
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
-from .. import _kernels
+from .._kernels import Accelerated, CachedMomentum
 from .._lazy import lazy
 from .ark import Ark
-
-if TYPE_CHECKING:
-    from .._kernels import Accelerated
 
 
 class Sark(Ark):
     name = "sark"
+    honours = Ark.honours | {"cycle"}
+    preference = 3
     costs = (10, 3)
 
     @lazy
@@ -28,10 +26,9 @@ class Sark(Ark):
         return self.setup.options.cycle or round(2 / math.sqrt(density))
 
     def make_kernel(self) -> Accelerated:
-        kernel: Accelerated = _kernels.CachedMomentum(*self.system, max(self.m, 1), self.cycle)
-        return kernel
+        return CachedMomentum(*self.system, max(self.m, 1), self.cycle)
 
     @property
-    def iteration_cost(self) -> float:
+    def iteration_price(self) -> float:
         filled = min(self.cycle * self.row_length / 2, self.unknowns)
-        return super().iteration_cost + self.m * (filled + self.unknowns / self.cycle)
+        return super().iteration_price + self.m * (filled + self.unknowns / self.cycle)

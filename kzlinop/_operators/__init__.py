@@ -2,6 +2,7 @@
 
 from .base import Operator, Rows
 from .row_operator import RowOperator
+from .scaled import scaled
 from .source import Source
 
-__all__ = ["Operator", "RowOperator", "Rows", "Source"]
+__all__ = ["Operator", "RowOperator", "Rows", "Source", "scaled"]

@@ -25,11 +25,6 @@ def working_type(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(_WORKING_TYPES[dtype.char])
 
 
-def double_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """float64, or complex128 for a complex type."""
-    return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
-
-
 def library_of(value: Any) -> str:
     """The package that defines the value's class, which spares importing it to ask."""
     return type(value).__module__.partition(".")[0]
@@ -101,6 +96,22 @@ def split_columns(name: str, array: Array, dtype: np.dtype[Any]) -> list[Array]:
     for column in columns:
         require_finite(name, _kernels.active.norm(column))
     return columns
+
+
+def as_root_weights(weights: Any, m: int) -> Array:
+    """The square roots, which are what the rows are multiplied by."""
+    given = as_array("weights", weights)
+    if given.shape != (m,) or given.dtype.kind not in "biuf":
+        raise ValueError(
+            f"weights must be {m} real numbers, one for each row of A; "
+            f"got shape {given.shape} and type {given.dtype}"
+        )
+    given = given.astype(np.float64)
+    if not np.isfinite(given).all():
+        raise ValueError("weights contains NaN or infinity; use 0 to drop a row")
+    if (given < 0).any():
+        raise ValueError(f"weights must not be negative; got {given.min()}. Use 0 to drop a row")
+    return np.sqrt(given)
 
 
 def as_bounds(bounds: Any, n: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:

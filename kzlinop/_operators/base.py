@@ -1,56 +1,61 @@
-"""What the methods and the driver know of a matrix."""
+"""What the methods and the criteria know of a matrix.
+
+Under MPI, a method marked *collective* must be called by every rank. No attribute is.
+"""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .. import _kernels
+from .._floats import DOUBLE_EPS, SINGLE_EPS, inverses, is_single, widened
+from .._kernels import Arithmetic, Batch, ColumnSquares, Kernel, Product, Step, cpu_count
 from .._lazy import lazy
-from .._options import cpu_count
 from .._typing import Array
 from .arrays import require_finite
 from .communicator import Communicator
 
-if TYPE_CHECKING:
-    from .._kernels import Batch, Kernel, Step
-
 # Entries in a block of rows that is fetched or converted at once.
 BLOCK_ENTRIES = 1 << 19
+# Fewer entries than this for each thread take less time than waking it, in a lone product.
+ENTRIES_FOR_A_THREAD = 100_000
+# Eight lanes cost about as much as three single right-hand sides.
+LANES, FEWEST_FOR_LANES = 8, 3
 
 
 class Operator:
     """A checked matrix of one working type, known at least by its products.
 
-    Under MPI, `shape`, `entries` and vectors of length m are this member's share.
+    Under MPI, `shape`, `entries` and vectors of length m are this rank's share.
     """
 
     entries: int
-    frobenius: float  # the norm, or a lower bound on it
+    frobenius: float  # the norm, or an estimate from below
     calls_python = False  # whether each product runs the caller's code
-    origin: Any = None  # the caller's A, if these rows are a copy of it
+    origin: Any = None  # the caller's own A, where the kernels read a copy
 
     def __init__(
-        self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Any, comm: Communicator
-    ):
+        self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Arithmetic, comm: Communicator
+    ) -> None:
         self.shape = shape
         self.dtype = dtype
         self.kernels = kernels
         self.comm = comm
-        self.eps = 2.0**-23 if dtype.char in "fF" else 2.0**-52
+        self.eps = SINGLE_EPS if is_single(dtype) else DOUBLE_EPS
 
     def measure(self) -> None:
         """Finish the set-up. Collective."""
         self.total_rows, self.total_entries = self.shape[0], self.entries
-        self.second_hand = self.origin is not None
+        self.is_copy = self.origin is not None
         if not self.comm.serial:
-            shares = self.comm.gather((self.total_rows, self.total_entries, self.second_hand))
-            rows, entries, copies = map(sum, zip(*shares, strict=True))
-            self.total_rows, self.total_entries, self.second_hand = rows, entries, bool(copies)
+            mine = self.total_rows, self.total_entries, self.is_copy, self.calls_python, self.eps
+            rows, entries, copies, calls, eps = zip(*self.comm.gather(mine), strict=True)
+            self.total_rows, self.total_entries, self.eps = sum(rows), sum(entries), max(eps)
+            self.is_copy, self.calls_python = any(copies), any(calls)
 
     @property
     def frobenius_bound(self) -> float:
@@ -59,21 +64,18 @@ class Operator:
 
     def batch(self, columns: int = 1, workers: int = 1, split: bool = True) -> Batch:
         """Lay out that many right-hand sides. With `split`, spare workers share the rows."""
-        lanes = 1 if columns < 3 else 8
+        lanes = 1 if columns < FEWEST_FOR_LANES else LANES
         groups = -(-columns // lanes)
         parts = workers if split and groups < workers else 1
         threads = 1 if workers == 1 else min(workers, cpu_count())
-        batch: Batch = _kernels.Batch(
-            self.kernels, self.dtype, *self.shape, groups, lanes, parts, threads
-        )
-        return batch
+        return Batch(self.kernels, self.dtype, *self.shape, groups, lanes, parts, threads)
 
     def workers_for_products(self, workers: int) -> int:
         """As many of `workers` as a lone product can keep busy."""
-        return workers if workers > 1 and self.entries > 100_000 * workers else 1
+        return workers if workers > 1 and self.entries > ENTRIES_FOR_A_THREAD * workers else 1
 
     def norm(self, v: Array) -> float:
-        """The norm of a vector with one entry for each row."""
+        """The norm of a vector with one entry for each row. Collective."""
         return self.comm.norm(self.kernels.norm(v))
 
     def residual(self, x: Array, b: Array | None, workers: int = 1) -> Array:
@@ -83,11 +85,31 @@ class Operator:
         return r
 
     def adjoint(self, y: Array, workers: int = 1) -> Array:
-        """`A.conj().T @ y`."""
+        """`A.conj().T @ y`. Collective."""
         t = np.empty(self.shape[1], self.dtype)
         self.product(self.batch(1, self.workers_for_products(workers)), 1.0, None, y, t)()
         self.comm.add_up(t)
         return t
+
+    def multiply(self, vectors: Array, adjoint: bool = False, workers: int = 1) -> Array:
+        """The product with each row of `vectors`, as rows. Collective if `adjoint`."""
+        count, length = len(vectors), self.shape[adjoint]
+        vectors = np.ascontiguousarray(vectors, self.dtype)
+        if count == 1:
+            v = vectors[0]
+            return (self.adjoint(v, workers) if adjoint else self.residual(v, None, workers))[None]
+        batch = self.batch(count, self.workers_for_products(workers))
+        given, out = batch.zeros(vectors.shape[1]), batch.zeros(length)
+        for k, v in enumerate(vectors):
+            given[k // batch.lanes, :, k % batch.lanes] = v
+        if adjoint:
+            self.product(batch, 1.0, None, given, out)()
+            self.comm.add_up(out)
+        else:
+            self.product(batch, 1.0, given, out, None)()
+        return np.ascontiguousarray(
+            out.transpose(0, 2, 1).reshape(batch.groups * batch.lanes, length)[:count]
+        )
 
     @abstractmethod
     def product(
@@ -103,7 +125,19 @@ class Operator:
 
     @abstractmethod
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:
-        """This member's share of a product, in double precision and without the kernels."""
+        """This rank's share of a product with the caller's own A, without the kernels."""
+
+    @abstractmethod
+    def column_norms(self, rows: Array | None = None) -> Array:
+        """Those of `diag(rows) @ A`, or estimates of them. Collective."""
+
+    def measure_precision(self) -> float:
+        """`eps`, made sure of where it takes products to find out."""
+        return self.eps
+
+    def adjoint_mismatch(self) -> float:
+        """By how much, relatively, the adjoint product fails the dot test."""
+        return 0.0
 
     def recheck(self) -> None:
         """Raise if the caller has since made the matrix unsafe for the kernels."""
@@ -115,6 +149,7 @@ class Rows(Operator):
     norms: Array
     dense: bool
     mapped = False  # whether it lives in a file, or nowhere at all
+    _column_norms: Array | None = None
 
     def product(
         self,
@@ -125,21 +160,34 @@ class Rows(Operator):
         t: Array | None,
         rhs: Array | None = None,
     ) -> Step:
-        return self.bind(_kernels.Product(batch, weights, x, q, t, rhs))
+        return self.bind(Product(batch, weights, x, q, t, rhs))
 
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:
-        v = v.astype(np.promote_types(self.dtype, np.float64))
-        out = np.zeros(self.shape[adjoint], v.dtype)
+        if self.origin is None:
+            return self._multiply_blocks(v[None], adjoint)[0]
+        out = np.zeros(self.shape[adjoint], widened(self.dtype))
+        self.comm.guard(lambda: np.copyto(out, self.origin.product(v, adjoint)))
+        return out
+
+    def multiply_in_double(self, vectors: Array, adjoint: bool = False, workers: int = 1) -> Array:
+        """As `multiply`, but in double precision whatever the type of the entries."""
+        if not is_single(self.dtype):
+            return self.multiply(vectors, adjoint, workers)
+        out = self._multiply_blocks(vectors, adjoint)
+        if adjoint:
+            self.comm.add_up(out)
+        return out
+
+    def _multiply_blocks(self, vectors: Array, adjoint: bool) -> Array:
+        columns = vectors.T.astype(widened(self.dtype))
+        out = np.zeros((len(vectors), self.shape[adjoint]), columns.dtype)
 
         def multiply() -> None:
-            if self.origin is not None:
-                out[:] = self.origin.product(v, adjoint)
-                return
             for span, block in self.blocks():
                 if adjoint:
-                    out[:] += (block.T @ v[span].conj()).conj()
+                    out[:] += (block.T @ columns[span].conj()).conj().T
                 else:
-                    out[span] = block @ v
+                    out[:, span] = (block @ columns).T
 
         self.comm.guard(multiply)
         return out
@@ -152,8 +200,11 @@ class Rows(Operator):
     def blocks(self) -> Iterator[tuple[slice, Any]]:
         """The rows, a few at a time, as NumPy or SciPy matrices."""
 
-    @property
-    def adjoint_rows(self) -> Rows | None:
+    def whole(self) -> Any:
+        """The matrix as a NumPy or CSR array, not to be changed; None unless it is in memory."""
+        return None
+
+    def transposed(self) -> Rows | None:
         """The conjugate transpose, stored, if this matrix is."""
         return None
 
@@ -161,33 +212,50 @@ class Rows(Operator):
         super().measure()
         self.frobenius = self.comm.norm(self.kernels.norm(self.norms))
         require_finite("A", self.frobenius)
+        self.all_dense = all(self.comm.gather(self.dense))
 
-    @property
-    def mostly_full(self) -> bool:
-        return 2 * self.total_entries > self.total_rows * self.shape[1]
+    def column_norms(self, rows: Array | None = None) -> Array:
+        if rows is not None:
+            return self._measure_columns(rows)
+        if self._column_norms is None:
+            self._column_norms = self._measure_columns(None)
+        return self._column_norms
 
-    def weights(self, damp: float) -> Array:
+    def _measure_columns(self, rows: Array | None) -> Array:
+        def accumulate(columns: Array | None, largest: bool = False) -> Array:
+            out = np.zeros(self.shape[1])
+            self.bind(ColumnSquares(self.batch(), out, largest).scale(rows, columns))()
+            if largest:
+                return np.max(self.comm.gather(out), axis=0)
+            self.comm.add_up(out)
+            return out
+
+        squares = accumulate(None)
+        # In double precision the squares can overflow or vanish. A zero may be either.
+        if is_single(self.dtype) or (
+            squares.min(initial=1) > 1e-280 and squares.max(initial=1) < 1e280
+        ):
+            return np.sqrt(squares)
+        largest = accumulate(None, largest=True)
+        if ((largest == 0) | ((largest > 1e-130) & (largest < 1e130))).all():
+            return np.sqrt(squares)
+        return np.sqrt(accumulate(inverses(largest, self.dtype))) * largest
+
+    def inverse_norms(self, damp: float = 0.0) -> Array:
         """The inverse norms of the rows of [A, damp * I]; 0 for zero rows."""
-        return self._inverse(np.hypot(self.norms, damp)) if damp else self._weights
+        return inverses(np.hypot(self.norms, damp), self.dtype) if damp else self._inverse_norms
 
     @lazy
-    def _weights(self) -> Array:
-        return self._inverse(self.norms)
+    def _inverse_norms(self) -> Array:
+        return inverses(self.norms, self.dtype)
 
-    def _inverse(self, norms: Array) -> Array:
-        # A row whose inverse norm overflows counts as zero.
-        smallest = 2.0**-126 if self.dtype.char in "fF" else 2.0**-1022
-        inverse: Array = 1 / norms
-        inverse[norms < smallest] = 0
-        return inverse
+    def zero_row_norm(self, v: Array) -> float:
+        """The norm of the part of v that belongs to zero rows. Collective."""
+        return self.norm(v[self.norms == 0])
 
-    @lazy
-    def zero_rows(self) -> Array:
-        return (self.norms == 0).nonzero()[0]
-
-    @lazy
-    def spread(self) -> float:
-        """The largest row norm over the smallest that is not zero."""
-        local = (self.norms.min(where=self.norms > 0, initial=math.inf), self.norms.max(initial=0))
-        least, most = zip(*self.comm.gather(local), strict=True)
-        return float(max(most)) / float(min(least))
+    def light_row_norm(self) -> float:
+        """The norm that nine in ten nonzero rows exceed, on every rank. Collective."""
+        nonzero = self.norms[self.norms > 0]
+        tenth = len(nonzero) // 10
+        local = float(np.partition(nonzero, tenth)[tenth]) if len(nonzero) else math.inf
+        return min(self.comm.gather(local))

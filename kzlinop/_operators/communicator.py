@@ -18,26 +18,30 @@ class Communicator:
     serial = True
 
     def gather(self, value: T) -> list[T]:
-        """Every member's value, in the same order for all."""
+        """Every rank's value, in the same order for all."""
         return [value]
 
     def add_up(self, *arrays: Array) -> None:
-        """Replace each array by its sum over the members."""
+        """Replace each array by its sum over the ranks."""
 
     def norm(self, local: float) -> float:
-        """The norm of a vector, from the norm of this member's piece of it."""
+        """The norm of a vector, from the norm of this rank's piece of it."""
         return local
 
+    def on_root(self, action: Callable[[], T]) -> T:
+        """The first rank's result, for all. LAPACK may round otherwise on another machine."""
+        return action()
+
     def guard(self, action: Callable[[], object]) -> None:
-        """Run code that may raise on some members only. The next collective raises on all."""
+        """Run code that may raise on some ranks only. The next collective raises on all."""
         action()
 
     def together(self, action: Callable[[], T]) -> T:
-        """Run such code on every member; if it raises on one, raise on all at once."""
+        """Run such code on every rank; if it raises on one, raise on all at once."""
         return action()
 
     def common_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
-        """The type that holds every member's values."""
+        """The type that holds every rank's values."""
         return dtype
 
 

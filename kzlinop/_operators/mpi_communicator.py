@@ -1,13 +1,16 @@
 """A communicator over MPI ranks.
 
-A rank that raised and left would leave the others waiting. So an error is held until
-the next collective operation, each of which carries a flag, and is then raised on all.
+A rank that raised and left would leave the others waiting. So every collective operation
+opens with the same small reduction, which carries an error flag. A rank that fails anywhere
+can then join whichever one comes next, and the error is raised on all.
 """
 
 from __future__ import annotations
 
 import math
 import pickle
+import signal
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +20,9 @@ from .._typing import Array
 from .communicator import Communicator
 
 T = TypeVar("T")
+
+# Doubles that travel with the flag: the sums of CG for eight right-hand sides.
+HEADER_ROOM = 16
 
 
 class MpiCommunicator(Communicator):
@@ -33,12 +39,42 @@ class MpiCommunicator(Communicator):
         self.comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
         self.in_place = MPI.IN_PLACE
         self.error: BaseException | None = None
+        self.error_is_shared = False
+        self.interrupt_handler: Any = None
 
     def __enter__(self) -> MpiCommunicator:
+        # Ctrl-C must not come between the two messages of one operation.
+        handler = signal.getsignal(signal.SIGINT)
+        if callable(handler) and threading.current_thread() is threading.main_thread():
+            self.interrupt_handler = handler
+            signal.signal(signal.SIGINT, lambda *event: self.guard(lambda: handler(*event)))
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.comm.Free()
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        try:
+            if not self.error_is_shared:
+                self.error = self.error or error
+                self._open()
+        finally:
+            if self.interrupt_handler is not None:
+                signal.signal(signal.SIGINT, self.interrupt_handler)
+            self.comm.Free()
+
+    def _open(self, values: Array | None = None) -> Array:
+        """Begin a collective: add up a few values, or raise any rank's error on all."""
+        header = np.zeros(HEADER_ROOM + 1)
+        if values is not None:
+            header[: len(values)] = values
+        header[-1] = self.error is not None
+        self.comm.Allreduce(self.in_place, header)
+        if header[-1]:
+            self.error_is_shared = True
+            errors = self.comm.allgather(_portable(self.error))
+            if self.error is not None:
+                raise self.error
+            rank, error = next((k, error) for k, error in enumerate(errors) if error is not None)
+            raise _restored(*error) from RuntimeError(f"raised on rank {rank}")
+        return header
 
     def guard(self, action: Callable[[], object]) -> None:
         if self.error is None:
@@ -50,24 +86,26 @@ class MpiCommunicator(Communicator):
     def together(self, action: Callable[[], T]) -> T:
         results: list[T] = []
         self.guard(lambda: results.append(action()))
-        self.gather(None)
+        self._open()
         return results[0]
 
+    def on_root(self, action: Callable[[], T]) -> T:
+        result: T = self.comm.bcast(self.together(lambda: None if self.comm.rank else action()))
+        return result
+
     def gather(self, value: T) -> list[T]:
-        everyone = self.comm.allgather((value, _portable(self.error)))
-        if self.error is not None:
-            raise self.error
-        for rank, (_, error) in enumerate(everyone):
-            if error is not None:
-                raise _restored(*error) from RuntimeError(f"raised on rank {rank}")
-        return [value for value, _ in everyone]
+        self._open()
+        everyone: list[T] = self.comm.allgather(value)
+        return everyone
 
     def add_up(self, *arrays: Array) -> None:
         wide = [np.ravel(array.astype(np.promote_types(array.dtype, float))) for array in arrays]
-        message = np.concatenate([*(array.view(float) for array in wide), [self.error is not None]])
-        self.comm.Allreduce(self.in_place, message)
-        if message[-1]:
-            self.gather(None)
+        message = np.concatenate([array.view(float) for array in wide])
+        if len(message) <= HEADER_ROOM:
+            message = self._open(message)
+        else:
+            self._open()
+            self.comm.Allreduce(self.in_place, message)
         start = 0
         for array, sent in zip(arrays, wide, strict=True):
             stop = start + sent.nbytes // 8

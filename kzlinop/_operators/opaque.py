@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _kernels
+from .._floats import SINGLE_EPS, widened
 from .._typing import Array
-from .arrays import double_type
 from .base import Operator
 from .communicator import Communicator
-from .precision import SINGLE_EPS, eps_behind, fits_single, relative_difference
+from .precision import eps_behind, fits_single, relative_difference
 from .products import apply, gaussian, input_type
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Opaque(Operator):
         return step
 
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:
-        return self._apply(v, adjoint).astype(double_type(self.dtype), copy=False)
+        return self._apply(v, adjoint).astype(widened(self.dtype), copy=False)
 
     def measure_precision(self) -> float:
         """Settle `eps`, from at most four products, and return it.
@@ -109,7 +109,7 @@ class Opaque(Operator):
         """The relative defect of `rmatvec` in a dot test: near `eps` if it is the adjoint."""
         if self._mismatch is None:
             rng, norm = np.random.default_rng(0), self.kernels.norm
-            wide = double_type(self.dtype)
+            wide = widened(self.dtype)
             v = self._probe(rng, False)
             image = apply(self.operator, v).astype(wide)
             # For a random y, either side of yᴴ(A v) = (Aᴴy)ᴴv has the size |A v|, and their

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._floats import widened
 from .._typing import Array
-from .arrays import double_type
 from .base import BLOCK_ENTRIES
 from .containers import as_matrix
 from .products import NoAdjoint, apply
@@ -57,12 +57,12 @@ class OperatorOrigin:
             out = apply(self.operator, v.astype(self.dtype, copy=False), adjoint)
         except NoAdjoint:
             return double_product(self.rows, v.conj(), transposed=True).conj()
-        return out.astype(double_type(self.dtype), copy=False)
+        return out.astype(widened(self.dtype), copy=False)
 
 
 def double_product(matrix: Any, v: Array, transposed: bool) -> Array:
     """`matrix @ v` or `matrix.T @ v`. Another type is converted a block at a time."""
-    dtype = double_type(matrix.dtype)
+    dtype = widened(matrix.dtype)
     if v.dtype.kind == "c" and dtype.kind != "c":  # or else the matrix would be made complex
         real, imaginary = (double_product(matrix, part, transposed) for part in (v.real, v.imag))
         return real + 1j * imaginary

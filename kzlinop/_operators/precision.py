@@ -7,11 +7,9 @@ import math
 import numpy as np
 
 from .. import _kernels
+from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
 from .._typing import Array
-from .arrays import double_type
 
-SINGLE_EPS = 2.0**-23
-DOUBLE_EPS = 2.0**-52
 # Two evaluations in one precision differ by less than this many of its eps, even for sums of
 # a million terms, and by more than its inverse.
 ROUNDING_RANGE = 1024
@@ -21,7 +19,7 @@ EPS_PER_DIFFERENCE = 4
 
 def relative_difference(u: Array, v: Array) -> float:
     """|u - v| over the larger norm; NaN if an entry is not finite."""
-    wide = double_type(np.result_type(u, v))
+    wide = widened(np.result_type(u, v))
     u, v = np.ascontiguousarray(u, wide), np.ascontiguousarray(v, wide)
     norm = _kernels.active.norm
     difference: float = norm(u - v)

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._floats import DOUBLE_EPS, SINGLE_EPS
 from .._typing import Array
 from .arrays import contiguous
 from .base import BLOCK_ENTRIES
-from .precision import DOUBLE_EPS, SINGLE_EPS, eps_behind, relative_difference
+from .precision import eps_behind, relative_difference
 from .products import apply, declared_kind, gaussian, has_adjoint, input_type
 from .sparse import as_csr
 

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import mmap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .. import _kernels
+from .._kernels import Arithmetic, Kernel, Matrix, Scan, Step
 from .._lazy import lazy
 from .._typing import Array
 from .arrays import contiguous
 from .base import BLOCK_ENTRIES, Rows
 from .communicator import SERIAL, Communicator
 from .sparse import csr_arrays, raise_if_malformed
-
-if TYPE_CHECKING:
-    from .._kernels import Kernel, Step
 
 
 class StoredRows(Rows):
@@ -32,7 +29,7 @@ class StoredRows(Rows):
         self,
         matrix: Any,
         dtype: np.dtype[Any],
-        kernels: Any,
+        kernels: Arithmetic,
         comm: Communicator = SERIAL,
         workers: int = 1,
     ) -> None:
@@ -40,12 +37,12 @@ class StoredRows(Rows):
         self.dense = isinstance(matrix, np.ndarray)
         self.arrays = (contiguous(matrix, dtype),) if self.dense else csr_arrays(matrix, dtype)
         self.entries = self.arrays[0].size
-        self.matrix = _kernels.Matrix(*self.shape, *self.arrays)
+        self.matrix = Matrix(*self.shape, *self.arrays)
         self.norms = np.empty(self.shape[0])
         self.canonical = self._scan(self.norms, self.workers_for_products(workers))
 
     def _scan(self, norms: Array | None, parts: int) -> bool:
-        scan = _kernels.Scan(self.batch(1, parts), norms)
+        scan = Scan(self.batch(1, parts), norms)
         scan.aim(self.matrix, None, even_cuts(0, self.shape[0], scan.batch.parts))()
         raise_if_malformed(scan.finding, self.shape[1])
         return bool(scan.finding == "sound")
@@ -100,10 +97,16 @@ class StoredRows(Rows):
         copy.sum_duplicates()
         return copy
 
-    @lazy
-    def adjoint_rows(self) -> Rows | None:
-        if not self.comm.serial:
+    def whole(self) -> Any:
+        if self.mapped or not self.comm.serial:
             return None
+        return self.arrays[0] if self.dense else scipy.sparse.csr_array(self.arrays, self.shape)
+
+    def transposed(self) -> Rows | None:
+        return self._transposed if self.comm.serial else None
+
+    @lazy
+    def _transposed(self) -> Rows:
         if self.dense:
             flipped = values = np.array(self.arrays[0].T, order="C")
         else:
@@ -116,10 +119,24 @@ class StoredRows(Rows):
         return rows
 
 
-def canonical_rows(matrix: Any, dtype: np.dtype[Any], kernels: Any) -> StoredRows:
+def canonical_rows(matrix: Any, dtype: np.dtype[Any], kernels: Arithmetic) -> StoredRows:
     """The rows of a block, which is copied if it has unsorted or duplicate entries."""
     rows = StoredRows(matrix, dtype, kernels)
     return rows if rows.canonical else StoredRows(rows.summed(), dtype, kernels)
+
+
+def in_memory(rows: Rows) -> Rows:
+    """The rows themselves, unless they are mapped or streamed: then a copy."""
+    if not (rows.comm.serial and rows.mapped and rows.shape[0]):
+        return rows
+    blocks = [block for _, block in rows.blocks()]
+    if rows.dense:
+        whole = np.vstack([b if isinstance(b, np.ndarray) else b.toarray() for b in blocks])
+    else:
+        whole = scipy.sparse.vstack([scipy.sparse.csr_array(b) for b in blocks], format="csr")
+    copy = canonical_rows(whole, rows.dtype, rows.kernels)
+    copy.measure()
+    return copy
 
 
 def even_cuts(start: int, stop: int, parts: int) -> list[int]:

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .. import _kernels
+from .._kernels import Arithmetic, Call, Kernel, Step
 from .._typing import Array
 from .base import BLOCK_ENTRIES, Rows
 from .communicator import Communicator
 from .row_operator import RowOperator
 from .sparse import as_csr
 from .stored import StoredRows, canonical_rows, even_cuts
-
-if TYPE_CHECKING:
-    from .._kernels import Kernel, Step
 
 
 class StreamedRows(Rows):
@@ -26,7 +23,7 @@ class StreamedRows(Rows):
     mapped = calls_python = True
 
     def __init__(
-        self, operator: RowOperator, dtype: np.dtype[Any], kernels: Any, comm: Communicator
+        self, operator: RowOperator, dtype: np.dtype[Any], kernels: Arithmetic, comm: Communicator
     ):
         super().__init__(operator.shape, dtype, kernels, comm)
         self.operator = operator
@@ -79,8 +76,7 @@ class StreamedRows(Rows):
                     rows.matrix, order, cuts, start, start == starts[0], start == starts[-1]
                 )()
 
-        step: Step = _kernels.Call(lambda: self.comm.guard(visit))
-        return step
+        return Call(lambda: self.comm.guard(visit))
 
     def blocks(self) -> Iterator[tuple[slice, Any]]:
         return self.operator._blocks()

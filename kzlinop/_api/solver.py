@@ -10,26 +10,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._monitor import Monitor
-from ._operators import Rows, Source
-from ._options import Options
-from ._result import Result
-from ._system import System
+from .._driver import Monitor
+from .._methods import candidates
+from .._operators import Source
+from .._options import Options, refuse_unknown
+from .._result import Result
+from .._solve import System
 
 
 class Solver:
     """Prepare A once, and solve for many right-hand sides in turn.
 
-    It keeps the row norms, any converted or recovered copy of A, the transpose, the
-    method that "auto" chose and the λ that ark learnt.
+    It keeps the row norms, any converted or recovered copy of A, the transpose, any
+    factorization, the method that "auto" chose and the λ that ark learnt.
 
-    Each solve answers for A as it is then. It compares one product with A against the
-    last, and if the caller has changed A, prepares it afresh.
+    Before each solve it takes a checksum of A, and starts afresh if A has been changed.
+    A pickle or copy of it holds A and the options, and prepares A again when first used.
 
     Parameters
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
-    method, lstsq, damp, lam, sampling, cycle, relax, bounds, rng, workers : optional
+    method, lstsq, damp, lam, sampling, cycle, relax, bounds, rng, workers, M, weights : optional
         As in `solve`.
 
     Examples
@@ -54,31 +55,42 @@ class Solver:
         bounds: Any = None,
         rng: Any = None,
         workers: int = 1,
+        M: Any = "auto",
+        weights: ArrayLike | None = None,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown("Solver", unknown)
+        if unknown:
+            raise TypeError(f"{next(iter(unknown))} is an option of Solver.solve, not of Solver")
         self._options = Options(
             method=method, lstsq=lstsq, damp=damp, lam=lam, sampling=sampling, cycle=cycle,
-            relax=relax, bounds=bounds, rng=rng, workers=workers,
+            relax=relax, bounds=bounds, rng=rng, workers=workers, M=M, weights=weights,
         )  # fmt: skip
         self._A = A
-        self._prepared = self._prepare()
+        self._prepared: tuple[System, object] | None = self._prepare()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_prepared": None}
 
     def _prepare(self) -> tuple[System, object]:
-        system = System(self._A)
-        need_rows = "cgnr" not in self._options.candidates(many_columns=True)
+        system, options = System(self._A), self._options
+        need_rows = system.needs_rows(candidates(options, many_columns=True), options)
         with np.errstate(all="ignore"):
-            operand = system.operand(system.source.dtype, need_rows, self._options.threads)
-            # Of an opaque operator nothing is kept that could go stale.
-            return system, system.source.fingerprint() if isinstance(operand, Rows) else None
+            if system.source.opaque:  # which rows to recover, if any, depends on b
+                return system, system.source.fingerprint() if need_rows else None
+            system.operator(system.source.dtype, need_rows, options.threads)
+            return system, system.source.fingerprint()
 
     def _current_system(self) -> System:
-        fingerprint = self._prepared[1]
-        if fingerprint is None:
-            return System(self._A)
-        with np.errstate(all="ignore"):
-            changed = Source(self._A).fingerprint() != fingerprint
-        if changed:
-            self._prepared = self._prepare()
-        return self._prepared[0]
+        prepared = self._prepared
+        if prepared is not None:
+            if prepared[1] is None:  # of an operator's products nothing is kept to go stale
+                return System(self._A)
+            with np.errstate(all="ignore"):
+                if Source(self._A).fingerprint() == prepared[1]:
+                    return prepared[0]
+        self._prepared = prepared = self._prepare()
+        return prepared[0] if prepared[1] is not None else System(self._A)
 
     def solve(
         self,
@@ -100,6 +112,7 @@ class Solver:
         constructor that is given here applies to this solve alone.
         """
         began = perf_counter()
+        refuse_unknown("Solver.solve", overrides)
         options = dataclasses.replace(
             self._options, rtol=rtol, atol=atol, maxiter=maxiter, callback=callback,
             callback_type=callback_type, history=history, progress=progress, **overrides,
@@ -107,5 +120,5 @@ class Solver:
         return self._current_system().solve(b, x0, options, Monitor(options, began))
 
     def __repr__(self) -> str:
-        source = self._prepared[0].source
+        source = Source(self._A)
         return f"<Solver: shape {source.shape}, {source.dtype}, method={self._options.method!r}>"

@@ -10,20 +10,25 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._comparison import Comparison
-from ._monitor import Monitor
-from ._operators.recover import rebuilt_matrix
-from ._options import METHODS, Options
-from ._result import Result, Status
-from ._rivals import RIVALS, run_rival
-from ._system import System
+from .._driver import Monitor
+from .._methods import BY_PREFERENCE, METHODS, able_to
+from .._options import Options, refuse_unknown
+from .._result import Result, Status
+from .._solve import System
+from .comparison import Comparison
+from .rivals import RIVALS, run_rival
+
+
+def is_krylov(name: str) -> bool:
+    return name in RIVALS or METHODS[name].krylov
+
 
 # A method is cut off at this multiple of the operations of the first to end, but never
 # within its first few tenths of a second.
 PATIENCE = 50
 MIN_OPERATIONS = 5e8
 # The likely winners run first, so that they set the limit.
-RUNNING_ORDER = ("auto", "cgnr", "cgmn", *RIVALS, "ark", "sark", "rk")
+RUNNING_ORDER = ("auto", *sorted((*BY_PREFERENCE, *RIVALS), key=lambda name: not is_krylov(name)))
 
 
 def compare(
@@ -74,8 +79,10 @@ def compare(
         raise ValueError(f"methods must be some of {', '.join(RUNNING_ORDER)}; got {names}")
     if "method" in options:
         raise TypeError("compare takes methods=[...] in place of method")
+    refuse_unknown("compare", options)
     shared = Options(rtol=rtol, atol=atol, maxiter=maxiter, lstsq=lstsq, damp=damp, **options)
-    for option, (label, able) in shared.demands(many_columns=False).items():
+    for option, (label, feature) in shared.demands(many_columns=False).items():
+        able = able_to(feature)
         # Bounds change the problem, so they must hold for all.
         takers = [name for name in names if name in able or name == "auto"]
         if not takers or (option == "bounds" and takers != names):
@@ -96,8 +103,6 @@ def beside_cgnr(A: Any, b: Any, x0: Any, options: Options, result: Result) -> Co
     results = {options.method: result}
     if options.method != "cgnr":
         unwatched = dataclasses.replace(options, callback=None, progress=False)
-        if not (source := System(A).source).has_adjoint:
-            A = rebuilt_matrix(source.operator, result.x.dtype)[0]
         results["cgnr"], cut = _run("cgnr", A, b, x0, unwatched, _limit([result]))
         return Comparison(results, {"cgnr"} if cut else set())
     return Comparison(results, set())
@@ -113,17 +118,23 @@ def _limit(finished: Iterable[Result]) -> float:
     return min(limits)
 
 
+def _system_for(A: Any) -> System:
+    system = System(A)
+    system.recovers_rows = not system.source.has_adjoint  # so that cgnr can take part
+    return system
+
+
 def _run(name: str, A: Any, b: Any, x0: Any, shared: Options, limit: float) -> tuple[Result, bool]:
     """The result, and whether the method was cut off."""
     defaults = Options()
     unsuitable = {
         option: getattr(defaults, option)
-        for option, (_, able) in shared.demands(many_columns=False).items()
-        if name not in able and name != "auto"
+        for option, (_, feature) in shared.demands(many_columns=False).items()
+        if name not in able_to(feature) and name != "auto"
     }
     options = dataclasses.replace(shared, method=name if name in METHODS else "auto", **unsuitable)
     if name in RIVALS:
-        return run_rival(name, System(A), b, x0, options, limit)
+        return run_rival(name, _system_for(A), b, x0, options, limit)
     monitor = Monitor(options, perf_counter(), thinned=True, operation_limit=limit)
-    result = System(A).solve(b, x0, options, monitor)
+    result = _system_for(A).solve(b, x0, options, monitor)
     return result, monitor.cut_off and not result.success

@@ -9,13 +9,12 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._compare import beside_cgnr
-from ._comparison import Comparison
-from ._monitor import Monitor
-from ._options import Options
-from ._result import Result
-from ._system import System
-from ._typing import Array
+from .._compare import Comparison, beside_cgnr
+from .._driver import Monitor
+from .._options import Options, refuse_unknown
+from .._result import Result
+from .._solve import System
+from .._typing import Array
 
 
 def solve(
@@ -40,6 +39,9 @@ def solve(
     history: bool = False,
     progress: bool = False,
     workers: int = 1,
+    M: Any = "auto",
+    weights: ArrayLike | None = None,
+    **unknown: Any,
 ) -> Result:
     """Solve ``A @ x = b``, in the least-squares sense if it has no exact solution.
 
@@ -56,8 +58,8 @@ def solve(
         The start; zero by default.
     rtol, atol : float, optional
         Converged means ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, recomputed for
-        the returned x. A least-squares solve is also done when
-        ``norm(A^H r) <= rtol * norm(A, "fro") * norm(r)``.
+        the returned x. A least-squares solve is also done when the fit is right:
+        ``norm(A @ (x - x*)) <= rtol * norm(b - A @ x)``, for an exact minimum x*.
     maxiter : int, optional
         The most iterations: passes of m row steps for rk, ark and sark, CG steps for the
         others. The default is at least ``10 * n``, and far more for small systems.
@@ -93,6 +95,14 @@ def solve(
         Show a progress bar. Needs tqdm.
     workers : int, optional
         Threads, or -1 for all: for cgnr and cgmn, and for many right-hand sides.
+    M : {"auto", None, "columns", "factor"}, 1-D array, matrix or LinearOperator, optional
+        A right preconditioner: the method works on ``A @ M``. With "auto", the automatic
+        method chooses one, and a named method has none. "columns" scales the columns to
+        norm 1, and a 1-D array is a diagonal; both suit every method. "factor" factors A,
+        and an n-by-n matrix or operator is applied as it is; both need cgnr. Except with
+        "auto" and "factor", "nearest" is then measured in M's variables.
+    weights : array_like, shape (m,), optional
+        Minimize ``sum(weights * abs(b - A @ x)**2)``. Every norm is then the weighted one.
 
     Returns
     -------
@@ -117,11 +127,13 @@ def solve(
     (<Status.LEAST_SQUARES: 'least squares'>, array([0.2]))
     """
     began = perf_counter()
+    if unknown:
+        refuse_unknown("solve", unknown)
     options = Options(
         method=method, rtol=rtol, atol=atol, maxiter=maxiter, callback=callback,
         callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle, rng=rng,
         lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
-        progress=progress, workers=workers,
+        progress=progress, workers=workers, M=M, weights=weights,
     )  # fmt: skip
     return System(A).solve(b, x0, options, Monitor(options, began))
 
@@ -146,7 +158,7 @@ def ark(
     compare: Literal[True],
     **options: Any,
 ) -> tuple[Array, int, Comparison]: ...
-def ark(  # type: ignore[misc]
+def ark(
     A: Any,
     b: ArrayLike,
     tol: float | None = None,
@@ -169,7 +181,10 @@ def ark(  # type: ignore[misc]
     history: bool = False,
     progress: bool = False,
     workers: int = 1,
+    M: Any = "auto",
+    weights: ArrayLike | None = None,
     compare: bool = False,
+    **unknown: Any,
 ) -> tuple[Array, int] | tuple[Array, int, Comparison]:
     """Solve ``A @ x = b`` by accelerated randomized Kaczmarz, called as SciPy's solvers are.
 
@@ -212,6 +227,8 @@ def ark(  # type: ignore[misc]
     (array([1., 1.]), 0)
     """
     began = perf_counter()
+    if unknown:
+        refuse_unknown("ark", unknown)
     if tol is not None:
         if type(tol) is not float and np.ndim(tol):
             raise TypeError("ark's third argument is the tolerance, tol; pass a start as x0=...")
@@ -222,7 +239,7 @@ def ark(  # type: ignore[misc]
         method=method, rtol=1e-5 if rtol is None else rtol, atol=atol, maxiter=maxiter,
         callback=callback, callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle,
         rng=rng, lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
-        progress=progress, workers=workers,
+        progress=progress, workers=workers, M=M, weights=weights,
     )  # fmt: skip
     if compare and bounds is not None:
         raise ValueError("compare=True runs cgnr, which cannot honour bounds; drop one of them")

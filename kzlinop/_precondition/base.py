@@ -1,0 +1,61 @@
+"""What a preconditioner offers a method. The base class is the absence of one."""
+
+from __future__ import annotations
+
+import copy
+from typing import NamedTuple, TypeVar
+
+from .._operators import Operator
+from .._typing import Array
+
+P = TypeVar("P", bound="Preconditioner")
+
+
+class Start(NamedTuple):
+    """One right-hand side: find d with `A @ d = residual`; then x moves by `scale * d`."""
+
+    x: Array
+    residual: Array
+    norm: float  # of the residual, with the damping term
+    moved: Array | None = None  # x - x0, where damping pulls it back
+    scale: float = 1.0
+
+
+class Unsuitable(Exception):
+    """A preconditioner cannot be built for this matrix. The text says why."""
+
+
+class Preconditioner:
+    """Turns the caller's system into the one that a method iterates on, and the answer back.
+
+    It is built once, by `setup`, and may then serve many solves at the same time.
+    """
+
+    name: str | None = None  # as `Result.stages` shows it
+    keeps_nearest = True  # whether x stays in x0 + range(Aᴴ), or in what the caller asked for
+    ready = True  # whether `setup` has been done
+    columns: Array | None = None  # the diagonal by which `operator` is already multiplied
+    row_weights: Array | None = None  # for cgnr, which has no weights of its own
+    # What ARK found out about this system, for the next solve to start from.
+    lam: float | None = None
+    leverage: float | None = None
+
+    def __init__(self, operator: Operator, damp: float) -> None:
+        self.operator, self.damp = operator, damp
+
+    def setup(self) -> None:
+        """Do the work that `ready` waits for, or raise `Unsuitable`. Collective."""
+
+    def undamped(self: P) -> P:
+        """The same, for a system without damping."""
+        twin = copy.copy(self)
+        twin.damp, twin.lam, twin.leverage = 0.0, None, None
+        return twin
+
+    def transform(self, start: Start) -> Start:
+        """The start, for the system that the method sees. Collective."""
+        return start
+
+    def restore(self, correction: Array) -> Array:
+        """The method's correction, with any slack variables, in the caller's variables."""
+        return correction[: self.operator.shape[1]]

@@ -1,0 +1,67 @@
+"""Diagonal scalings. The kernels apply them as they read A."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._floats import inverses
+from .._operators import Operator, Rows, scaled
+from .._typing import Array
+from .base import Preconditioner
+
+
+class ColumnScaling(Preconditioner):
+    """The method works on `A @ diag(columns)`: the caller's diagonal, or unit columns.
+
+    The nearest solution is then the nearest in the scaled variables, which only a caller who
+    `asked` for the scaling expects.
+    """
+
+    columns: Array
+    ready = False
+
+    def __init__(
+        self, operator: Operator, damp: float, diagonal: Array | None = None, asked: bool = False
+    ) -> None:
+        super().__init__(operator, damp)
+        self.unscaled, self.diagonal, self.keeps_nearest = operator, diagonal, asked
+        self.name = "columns" if diagonal is None else "diagonal"
+
+    def setup(self) -> None:
+        columns = self.diagonal
+        if columns is None:
+            columns = inverses(
+                np.hypot(self.unscaled.column_norms(), self.damp), self.unscaled.dtype
+            )
+            # Any scale will do for a zero column, as long as it can be undone.
+            columns[columns == 0] = columns.max(initial=0) or 1
+        self.columns, self.operator = columns, scaled(self.unscaled, None, columns)
+        self.ready = True
+
+    def restore(self, correction: Array) -> Array:
+        return super().restore(correction) * self.columns
+
+
+class UnitRows(Preconditioner):
+    """CG on rows of norm 1, after another diagonal preconditioner or none.
+
+    That keeps the nearest solution of a consistent system, but changes a least-squares one.
+    """
+
+    ready = False
+
+    def __init__(self, inner: Preconditioner) -> None:
+        super().__init__(inner.operator, 0.0)
+        self.inner, self.keeps_nearest = inner, inner.keeps_nearest
+        self.name = "rows" if inner.name is None else f"rows and {inner.name}"
+
+    def setup(self) -> None:
+        if not self.inner.ready:
+            self.inner.setup()
+        self.operator, self.columns = self.inner.operator, self.inner.columns
+        assert isinstance(self.operator, Rows)
+        self.row_weights = self.operator.inverse_norms()
+        self.ready = True
+
+    def restore(self, correction: Array) -> Array:
+        return self.inner.restore(correction)

@@ -1,0 +1,117 @@
+"""What all factorizations share: a price that is known before it is paid, and a solve."""
+
+from __future__ import annotations
+
+import enum
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from .._floats import power_of_two, widened
+from .._operators import Operator, Rows
+from .._typing import Array
+from .base import Preconditioner
+
+# Prices are in operations of about a nanosecond: the time of one entry in a sparse CG step.
+# LAPACK does this many floating-point operations in one, at its best, in QR and with pivots.
+MATRIX_FLOPS, QR_FLOPS, PIVOTED_FLOPS = 25, 10, 4
+# The Python around any factorization and its few iterations.
+OVERHEAD = 250_000
+
+
+class Side(enum.Enum):
+    """What `solve` inverts."""
+
+    COLUMNS = "AᴴA + damp²·I"
+    ROWS = "AAᴴ + damp²·I"
+    BOTH = "A"
+
+
+class Inverse(Preconditioner):
+    """An approximate inverse, which CG applies in Python. Vectors are the rows of an array."""
+
+    side = Side.COLUMNS
+    exact = False  # whether it is right to several digits, in every direction
+
+    @abstractmethod
+    def solve(self, vectors: Array) -> Array:
+        """The inverse, or pseudoinverse, times each vector."""
+
+    def without_null(self, vectors: Array) -> Array:
+        """Each vector, less its part in the null space of what `solve` inverts."""
+        return vectors
+
+    def multiply(self, vectors: Array, adjoint: bool, workers: int) -> Array:
+        """The products with A that go with this inverse."""
+        return self.operator.multiply(vectors, adjoint, workers)
+
+
+class Factor(Inverse):
+    """A factorization of A, in double precision, which keeps the nearest solution.
+
+    Until it is `analysed`, `price` is a guess from below. It is built from the operator as it
+    is given, so every rank has the same.
+    """
+
+    name = "factor"
+    operator: Rows
+    ready = False
+    analysed = True
+    analysis_price = 0.0
+    price: float  # of all that remains to be done
+    longest_step: float  # the price of the longest call that Ctrl-C cannot interrupt
+    bytes: float  # at the peak
+    solve_price: float
+    memory_limit = math.inf
+    nullity = 0  # the directions, on its side, in which A vanishes
+    scaled_condition = 1.0  # with unit columns or rows, and apart from the null space
+    condition: float | None = None
+
+    @staticmethod
+    @abstractmethod
+    def suits(operator: Operator, damp: float) -> bool:
+        """Whether it can be tried on a matrix of this shape and storage."""
+
+    @property
+    def rank(self) -> int:
+        rows = self.operator
+        return (rows.total_rows if self.side is Side.ROWS else rows.shape[1]) - self.nullity
+
+    @property
+    def flops(self) -> float:
+        """Roughly, for the history."""
+        return 2 * max(self.price - OVERHEAD, 0)
+
+    def analyse(self) -> None:
+        """Find the true price, or raise `Unsuitable`."""
+
+    def multiply(self, vectors: Array, adjoint: bool, workers: int) -> Array:
+        return self.operator.multiply_in_double(vectors, adjoint, workers)
+
+    def estimate_condition(self) -> float:
+        """Of A in the caller's units, apart from the null space. Collective."""
+        if self.condition is None:
+            rows, norm = self.operator, self.operator.kernels.norm
+            longest_row = max(rows.comm.gather(float(rows.norms.max(initial=0))))
+            by_columns = self.side is not Side.ROWS
+            longest = float(rows.column_norms().max()) if by_columns else longest_row
+            largest = math.hypot(max(longest, longest_row), self.damp)
+            # One step of inverse iteration, from a start with no pattern.
+            start = np.cos(np.arange(rows.shape[by_columns]) ** 1.5 + 1).astype(widened(rows.dtype))
+            unit = power_of_two(largest)
+            image = self.solve(self.without_null(start[None]) * unit)[0]
+            size = norm(np.ascontiguousarray(image))
+            if self.side is Side.BOTH:
+                self.condition = norm(self.solve((image / size)[None] * unit)[0]) * largest / unit
+                self.condition = max(self.condition, size / math.sqrt(len(start)))
+            else:
+                overlap = abs(np.vdot(start, image / size)) if size else 1.0
+                self.condition = math.sqrt(size * largest * (largest / unit) / overlap)
+            self.condition = max(self.condition, 1.0)
+        return self.condition
+
+
+def complex_factor(operator: Operator) -> int:
+    """What complex arithmetic multiplies the floating-point operations by."""
+    return 4 if operator.dtype.kind == "c" else 1

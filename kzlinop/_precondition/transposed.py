@@ -1,0 +1,43 @@
+"""Least squares by a row method: the first of the paper's two stages."""
+
+from __future__ import annotations
+
+from .._floats import power_of_two
+from .._operators import Operator, Rows
+from .._typing import Array
+from .base import Preconditioner, Start, Unsuitable
+
+
+class Transposed(Preconditioner):
+    """The method sweeps the columns of A, which is coordinate descent.
+
+    It solves `[Aᴴ, δI] @ [y; z] = g` for the gradient g. The shortest solution is `y = A d` and
+    `z = δ d`, where d is the damped least-squares correction. Without damping, a δ far below
+    rounding level changes no step, and z still records d.
+    """
+
+    keeps_nearest = False
+    ready = False
+
+    def __init__(self, operator: Operator, damp: float) -> None:
+        super().__init__(operator, damp)
+        self.upright, self.true_damp = operator, damp
+
+    def setup(self) -> None:
+        columns = self.upright.transposed() if isinstance(self.upright, Rows) else None
+        if columns is None:
+            raise Unsuitable("A is not stored, so it has no columns to sweep")
+        shortest = float(columns.norms.min(where=columns.norms > 0, initial=columns.frobenius))
+        self.damp = max(self.true_damp, shortest * columns.eps**0.6)
+        self.operator, self.ready = columns, True
+
+    def transform(self, start: Start) -> Start:
+        upright = self.upright
+        scale = power_of_two(start.norm, upright.dtype)
+        gradient = upright.adjoint((start.residual * (1 / scale)).astype(upright.dtype))
+        if start.moved is not None:
+            gradient -= start.moved * (self.true_damp / scale) * self.true_damp
+        return Start(start.x, gradient, upright.kernels.norm(gradient), None, scale)
+
+    def restore(self, correction: Array) -> Array:
+        return correction[self.operator.shape[1] :] / self.damp

@@ -1,0 +1,87 @@
+"""The problem for one right-hand side, and the true state of an iterate for it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ._floats import power_of_two
+from ._operators import Operator
+from ._typing import Array
+
+
+class Iterate(NamedTuple):
+    """An x with its true residual."""
+
+    x: Array
+    residual: Array  # b - A @ x
+    residual_norm: float
+    norm: float  # the same, with the damping term
+    rounding_bound: float  # on the error in those: cheap, but far too large in raw units
+
+
+class Problem(NamedTuple):
+    """Minimize `|b - A x|**2 + damp**2 * |x - x0|**2`, and then `|x - x0|`.
+
+    Any weights are already in `operator` and b. Every method that takes a product or a norm
+    is collective.
+    """
+
+    operator: Operator
+    b: Array
+    b_norm: float
+    x0: Array
+    tolerance: float  # on the residual norm
+    rtol: float  # on the fit, relative to the residual norm
+    damp: float = 0.0
+    bounds: tuple[Array, Array] | None = None
+    workers: int = 1
+    column: int = 0  # of the caller's b
+
+    def clipped(self, x: Array) -> Array:
+        return x if self.bounds is None else np.clip(x, *self.bounds)
+
+    def measure(self, x: Array, precise: bool = False) -> Iterate:
+        """The true residual; if `precise`, from the caller's own A and without the kernels."""
+        operator = self.operator
+        size = operator.kernels.norm(x)
+        if size < math.inf:
+            if precise:
+                r = self.b - operator.precise_product(x)
+            else:
+                r = operator.residual(x, self.b, self.workers)
+            plain = norm = operator.norm(r)
+            gain = operator.frobenius_bound
+            if self.damp:
+                norm = math.hypot(plain, self.damp * operator.kernels.norm(x - self.x0))
+                gain = math.hypot(gain, self.damp)
+            if norm < math.inf:
+                return Iterate(x, r, plain, norm, 4 * operator.eps * (gain * size + self.b_norm))
+        return Iterate(x, self.b, math.inf, math.inf, 0.0)
+
+    def gradient(self, iterate: Iterate, precise: bool = False) -> Array:
+        """`Aᴴr - damp**2 * (x - x0)`, over the norm of the residual so that it cannot overflow."""
+        operator = self.operator
+        scale = power_of_two(iterate.norm, operator.dtype)
+        unit = iterate.residual * (1 / scale)
+        if precise:
+            gradient = operator.precise_product(unit, adjoint=True)
+            operator.comm.add_up(gradient)
+        else:
+            gradient = operator.adjoint(unit.astype(operator.dtype, copy=False), self.workers)
+        if self.damp:
+            gradient = gradient - (iterate.x - self.x0) * (self.damp / scale) * self.damp
+        return gradient * (scale / iterate.norm) if iterate.norm else gradient
+
+    def column_norms(self) -> Array:
+        """Those of A, with `damp * I` stacked below it."""
+        norms = self.operator.column_norms()
+        return np.hypot(norms, self.damp) if self.damp else norms
+
+    def rounding_level(self, iterate: Iterate) -> float:
+        """About the most that rounding adds to the residual, whatever the columns' units."""
+        operator = self.operator
+        terms = operator.kernels.norm(self.column_norms() * iterate.x)
+        return 4 * operator.measure_precision() * (terms + self.b_norm)

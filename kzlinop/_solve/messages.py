@@ -1,0 +1,100 @@
+"""A status in words, with what to try."""
+
+from __future__ import annotations
+
+from .._driver import Solution
+from .._floats import DOUBLE_EPS
+from .._options import Options
+from .._result import SUCCESS, Status
+from .._stopping.least_squares import has_true_adjoint
+
+# From this condition number on, it may be why an iterative solve failed.
+ILL_CONDITIONED = 1e4
+# Terms of A @ x that are this much larger than their sum are mostly magnified noise.
+CANCELLATION = 1e3
+# Past 1 / eps to this power, a matrix can hardly be told from a singular one.
+NEAR_SINGULAR = 0.8
+
+
+def describe(
+    solution: Solution, norm: float, options: Options, maxiter: int | None, condition: float | None
+) -> str:
+    """`maxiter` is None if `compare` cut the solve off. Collective."""
+    text = _status(solution, norm, options, maxiter)
+    return text + conditioning(solution, condition) if condition else text
+
+
+def _status(solution: Solution, norm: float, options: Options, maxiter: int | None) -> str:
+    status, problem = solution.status, solution.problem
+    if status is Status.CONVERGED:
+        return f"Converged: the residual norm is {norm:.3g}."
+    if status is Status.LEAST_SQUARES:
+        return f"Found the least-squares solution: the residual norm is {norm:.3g}."
+    where = f"the residual norm is {norm:.3g}, against a tolerance of {problem.tolerance:.3g}"
+    if solution.best.optimality < 1:
+        where += f", and |A^H r| / (|A| |r|) is {solution.best.optimality:.3g}"
+    if solution.best.met and solution.best.iterate is not solution.anchor:
+        where += "; x is a minimum, but may not be the one nearest x0, which M='columns' accepts"
+    if status is Status.STOPPED:
+        return f"The callback stopped the solve; {where}. Pass x as x0 to go on."
+    if not has_true_adjoint(problem):
+        return (
+            f"A's rmatvec is not the adjoint of its matvec, by a relative "
+            f"{problem.operator.adjoint_mismatch():.1g} in a dot test: {where}. Match them, or "
+            "stop early with maxiter."
+        )
+    if status is Status.INCONSISTENT:
+        return f"A x = b has no solution: {where}. Use lstsq=True, or a looser tolerance."
+    if status is Status.STAGNATED:
+        wider = ", or use float64" if problem.operator.eps > DOUBLE_EPS else ""
+        return f"Rounding error stops progress: {where}. Loosen rtol or atol{wider}."
+    if status is Status.BREAKDOWN:
+        if solution.method in ("ark", "sark") or options.method in ("ark", "sark"):
+            remedy = "Try sampling='uniform', lam='auto' or method='cgmn'"
+        else:
+            remedy = "Check that A and its adjoint belong together, and rescale A and b"
+        return f"The iteration diverged or overflowed: at best {where}. {remedy}."
+    if maxiter is None:
+        return f"Cut off as far slower than the rest: {where}. Use solve to let it finish."
+    if problem.bounds is not None:
+        remedy = "The bounds may exclude every solution: set atol to the noise level"
+    elif options.method == "auto":
+        remedy = "Raise maxiter, loosen the tolerance, or try M='factor'"
+    else:
+        remedy = "Raise maxiter, loosen the tolerance, or try method='auto'"
+    if solution.hopeless:
+        return f"Too slow to finish within maxiter={maxiter}: {where}. Try method='auto'."
+    return f"Reached maxiter={maxiter}: {where}. {remedy}."
+
+
+def conditioning(solution: Solution, condition: float | None) -> str:
+    """A warning, with a space before it, if A's conditioning matters to this result."""
+    factor, problem = solution.factor, solution.problem
+    if condition is None or (factor is None and condition < CANCELLATION):
+        return ""
+    operator, failed = problem.operator, solution.status not in SUCCESS
+    # The units of the columns are no ill-conditioning, except to a method that ignores them.
+    inherent = condition if factor is None else factor.scaled_condition
+    size = f"{'at least' if factor is None else 'about'} {condition:.1e}"
+    remedy = "If b is noisy, regularize with damp, or stop early."
+    if inherent > operator.eps**-NEAR_SINGULAR:
+        return f" A is numerically singular: its condition number is {size}. {remedy}"
+    if inherent > CANCELLATION:
+        moved = solution.best.iterate.x - problem.x0
+        terms = operator.kernels.norm(operator.column_norms() * moved)
+        noise = solution.best.iterate.residual_norm * (solution.status is Status.LEAST_SQUARES)
+        if terms > CANCELLATION * solution.start.norm or noise * inherent > 10 * terms > 0:
+            return (
+                f" A is ill-conditioned: its condition number is {size}, so x may be "
+                f"dominated by noise. {remedy}"
+            )
+    if failed and inherent > ILL_CONDITIONED:
+        return f" A is ill-conditioned: its condition number is {size}. {remedy}"
+    if failed and condition > ILL_CONDITIONED:
+        return f" A is badly scaled: its condition number is {size}. Try M='columns'."
+    if factor is not None and factor.rank < min(operator.total_rows, operator.shape[1]):
+        return (
+            f" A is numerically singular, of rank {factor.rank}, with a condition number of {size} "
+            "apart from that. Many x fit as well; drop dependent columns, or use damp, to choose."
+        )
+    return ""

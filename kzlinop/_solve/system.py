@@ -1,0 +1,225 @@
+"""A matrix and what is known of it. Every public call solves through here."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _kernels
+from .._driver import Driver, Monitor, Shaping, Solution
+from .._lazy import lazy
+from .._methods import METHODS, RandomStream, Setup, candidates
+from .._operators import Operator, Rows, Source, scaled
+from .._operators.arrays import (
+    as_bounds,
+    as_columns,
+    as_root_weights,
+    require_finite,
+    split_columns,
+    working_type,
+)
+from .._operators.communicator import SERIAL, Communicator
+from .._operators.real_form import RealForm
+from .._options import Options
+from .._precondition import as_diagonal, supplied
+from .._problem import Iterate, Problem
+from .._result import Result, Status
+from .._stopping import NO_EVIDENCE, Residual, Verdict
+from .._strategy import Cache, Context, strategy
+from .._strategy.cost import default_maxiter, worthwhile_workers
+from .._typing import Array
+from .report import make_result
+
+# A Solver keeps what it built for this many combinations of type, damping and weights.
+KEPT_CACHES = 2
+
+
+class Posed(NamedTuple):
+    """A solve that is checked and ready to run."""
+
+    cache: Cache
+    setup: Setup
+    names: tuple[str, ...]  # of the methods that may run
+    solutions: list[Solution]
+    shape: Shaping
+
+
+class System:
+    recovers_rows = False  # from an operator, even for a method that can do without
+
+    def __init__(self, A: Any, comm: Communicator = SERIAL) -> None:
+        self.source = A if isinstance(A, Source) else Source(A)
+        self.comm = comm
+        self.kernels = _kernels.active
+        self._operators: dict[np.dtype[Any], Operator] = {}
+        self._caches: list[tuple[Operator, Array | None, Cache]] = []
+
+    def operator(self, dtype: np.dtype[Any], need_rows: bool, workers: int) -> Operator:
+        """A in that working type, prepared on first use. Collective."""
+        operator = self._operators.get(dtype)
+        if operator is None or (need_rows and not isinstance(operator, Rows)):
+            operator = self.source.prepare(dtype, need_rows, self.kernels, self.comm, workers)
+            operator.measure()
+            self._operators[dtype] = operator
+        return operator
+
+    def solve(self, b: Any, x0: Any, options: Options, monitor: Monitor) -> Result:
+        errors: Any = np.geterr() if options.callback else {}
+        # Overflow on the way is caught by the true residuals, and must not warn.
+        with np.errstate(all="ignore"):
+            cache, setup, names, solutions, shape = self.pose(b, x0, options)
+            driver = Driver(setup, solutions, monitor)
+            base = setup.preconditioner
+            context = Context(cache, base, setup.options, names, driver.budget, setup.workers)
+            try:
+                monitor.open(cache.operator, solutions, shape, errors)
+                driver.carry_out(strategy(context, solutions))
+                return make_result(driver, context, shape)
+            finally:
+                monitor.close()
+
+    def pose(self, b: Any, x0: Any, options: Options) -> Posed:
+        """Check and prepare everything. Collective."""
+        if self.source.operator is not None and (form := self.source.real_form(b, x0)):
+            return self._pose_real(form, b, x0, options)
+        comm, (m, n) = self.comm, self.source.shape
+        b, x0, dtype = self.checked(b, x0)
+        dtype = comm.common_type(dtype)
+        bs = split_columns("b", b, dtype)
+        x0s: list[Any] = [None] if x0 is None else split_columns("x0", x0, dtype)
+        bounds = None if options.bounds is None else as_bounds(options.bounds, n, dtype)
+        roots = None if options.weights is None else as_root_weights(options.weights, m)
+
+        names = candidates(options, b.ndim == 2)
+        workers, kind = options.threads, options.M_kind
+        operator = self.operator(dtype, self.needs_rows(names, options), workers)
+        if workers != 1 or not comm.serial:
+            if options.method == "auto":
+                workers = worthwhile_workers(operator, len(bs), workers)
+            workers = min(*comm.gather(workers), max(operator.total_rows, len(bs), 1))
+        cache = self._cache(operator, roots, options.damp)
+        base = cache.plain
+        if kind not in ("auto", None, "factor"):
+            base = supplied(options.M, kind, cache.operator, options.damp)
+            base = cache.keep("asked columns", lambda: base) if kind == "columns" else base
+            if not base.ready:
+                base.setup()
+
+        solutions = []
+        for column, vector in enumerate(bs):
+            if roots is not None:
+                vector *= roots
+            start = x0s[column if len(x0s) > 1 else 0]
+            solutions.append(
+                _begin(cache.operator, vector, start, options, bounds, workers, column)
+            )
+        maxiter = options.maxiter or default_maxiter(operator, bounds is not None)
+        setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
+        shape = Shaping(b.ndim == 1, None if bs else np.empty((n, 0), dtype))
+        return Posed(cache, setup, names, solutions, shape)
+
+    def needs_rows(self, names: tuple[str, ...], options: Options) -> bool:
+        """Rows are worth recovering from an operator only where nothing else will do."""
+        products_serve = "products alone" in METHODS[names[0]].honours
+        return (
+            self.recovers_rows
+            or not (products_serve and self.comm.serial)
+            or options.M_kind == "factor"
+        )
+
+    def _cache(self, operator: Operator, roots: Array | None, damp: float) -> Cache:
+        caches = self._caches
+        for held, held_roots, cache in caches:
+            same = held is operator and cache.damp == damp
+            if same and (held_roots is roots or np.array_equal(held_roots, roots)):  # type: ignore[arg-type]
+                return cache
+        cache = Cache(operator if roots is None else scaled(operator, rows=roots), damp)
+        if roots is not None:
+            require_finite("A times the weights", cache.operator.frobenius)
+        self._caches = [(operator, roots, cache), *caches[: KEPT_CACHES - 1]]
+        return cache
+
+    def _pose_real(self, form: RealForm, b: Any, x0: Any, options: Options) -> Posed:
+        """For an operator that is linear only over the reals."""
+        if not self.comm.serial:
+            raise ValueError("A is linear only over the reals; under MPI, give its real form")
+        m, n = self.source.shape
+        changes: dict[str, Any] = {}
+        b, x0, _ = self.checked(b, x0)
+        if options.weights is not None:
+            changes["weights"] = form.repeat_rows(as_root_weights(options.weights, m) ** 2)
+        if form.complex_unknowns:
+            if options.bounds is not None or options.M_kind == "operator":
+                raise ValueError(
+                    "A has complex unknowns and is linear only over the reals, so it takes no "
+                    "bounds, and no M but a diagonal"
+                )
+            if options.M_kind == "diagonal":
+                changes["M"] = form.repeat_unknowns(as_diagonal(options.M, n))
+        real = System(form.source)
+        real._operators = self._real_operators.setdefault(form, {})
+        x0 = None if x0 is None else form.to_unknowns(x0)
+        posed = real.pose(form.to_rows(b), x0, dataclasses.replace(options, **changes))
+        return posed._replace(shape=posed.shape._replace(restore=form.from_unknowns))
+
+    @lazy
+    def _real_operators(self) -> dict[RealForm, dict[np.dtype[Any], Operator]]:
+        return {}
+
+    def single_column(self, b: Any, caller: str) -> Array:
+        column = as_columns("b", b, self.source.shape[0], self.source.shape)
+        if column.ndim == 2 and column.shape[1] != 1:
+            raise ValueError(
+                f"b has {column.shape[1]} columns, and {caller} takes one; use kzlinop.solve"
+            )
+        return column if column.ndim == 1 else column[:, 0]
+
+    def checked(self, b: Any, x0: Any) -> tuple[Array, Array | None, np.dtype[Any]]:
+        """b and x0 as arrays that fit A, and the type to work in."""
+        shape, dtype = self.source.shape, self.source.dtype
+        b = as_columns("b", b, shape[0], shape)
+        if b.dtype != dtype:
+            dtype = np.promote_types(dtype, working_type("b", b.dtype))
+        if x0 is not None:
+            x0 = as_columns("x0", x0, shape[1], shape)
+            if x0.ndim == 2 and x0.shape[1] not in (1, b.shape[1] if b.ndim == 2 else 1):
+                raise ValueError(
+                    f"x0 must have one column, or one for each of b's; got {x0.shape} and {b.shape}"
+                )
+            dtype = np.promote_types(dtype, working_type("x0", x0.dtype))
+        return b, x0, dtype
+
+
+def _begin(
+    operator: Operator,
+    b: Array,
+    x0: Array | None,
+    options: Options,
+    bounds: tuple[Array, Array] | None,
+    workers: int,
+    column: int,
+) -> Solution:
+    """The problem for one right-hand side, and the verdict on its start."""
+    b_norm = operator.norm(b)
+    require_finite("b", b_norm)
+    tolerance = max(options.rtol * b_norm, options.atol)
+    zero = np.zeros(operator.shape[1], operator.dtype)
+    zero_allowed = bounds is None or not np.clip(zero, *bounds).any()
+    # As in SciPy's solvers, b = 0 gives x = 0 from any start, unless that is no minimum.
+    if x0 is None or (zero_allowed and not (b_norm or options.damp)):
+        x0 = zero
+    problem = Problem(
+        operator, b, b_norm, x0, tolerance, options.rtol, options.damp, bounds, workers, column
+    )
+    if x0 is zero and zero_allowed:
+        start, met = Iterate(zero, b, b_norm, b_norm, 0.0), b_norm <= tolerance
+        return Solution(
+            problem, Verdict(start, b_norm, 1.0, met, Status.CONVERGED if met else None)
+        )
+    start = problem.measure(problem.clipped(x0).copy())
+    if start.norm == math.inf:
+        raise ValueError("A @ x0 overflows; start from a smaller x0")
+    return Solution(problem, Residual().check(problem, start, NO_EVIDENCE))

@@ -1,0 +1,48 @@
+"""The criterion of the consistency test, which tells a slow system from one with no solution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+from .._floats import TINY
+from .._problem import Iterate, Problem
+from .._typing import Array
+from .criterion import Criterion, Evidence, Verdict
+
+# A residual that can fall this much is not what holds a method up.
+FALL = 1e-4
+
+
+class Solvable(Criterion):
+    """Met once the residual, times `weights`, has fallen far below that of the start."""
+
+    goal = "the consistency test found the system slow, and not inconsistent"
+
+    def __init__(self, starts: Iterable[tuple[Problem, Iterate]], weights: Array | float) -> None:
+        self.weights = weights
+        self.starts = {
+            problem.column: (start.norm, max(problem.operator.norm(weights * start.residual), TINY))
+            for problem, start in starts
+        }
+
+    def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
+        plain, weighted = self.starts[problem.column]
+        left = problem.operator.norm(self.weights * iterate.residual) / weighted
+        if iterate.norm == math.inf:
+            left = math.inf
+        aim = max(FALL, problem.operator.eps / FALL)
+        return Verdict(iterate, left * plain, left / aim, left <= aim)
+
+    def check(self, problem: Problem, iterate: Iterate, evidence: Evidence) -> Verdict:
+        return self.opening(problem, iterate)
+
+    def least_residual(self, problem: Problem, iterate: Iterate) -> float:
+        """A lower bound on |b - A x| for every x, if this iterate is the weighted minimum.
+
+        Then `weights**2 * r` is orthogonal to the range of A.
+        """
+        norm = problem.operator.norm
+        weighted = self.weights * iterate.residual
+        size = norm(weighted)
+        return size / norm(self.weights * (weighted / size)) if size else 0.0

@@ -1,0 +1,245 @@
+"""The plan for `method="auto"`. docs/choosing.md tells it in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+from .._driver import Outcome, Run, Solution, Stage
+from .._methods import Ark, Cgmn, Cgnr
+from .._methods.base import pass_price
+from .._methods.cgmn import is_tall
+from .._operators import Rows
+from .._precondition import UnitRows
+from .._precondition.factor import OVERHEAD
+from .._problem import Iterate
+from .._stopping import Residual
+from . import cost
+from .consistent import solve_consistent
+from .context import Context, unfinished
+from .factoring import Offers, solve_factored, with_factoring
+from .least_squares import by_cg, minimize_by_cg, minimum_criterion, reached, unit_columns
+from .nearest import (
+    accept,
+    is_unique,
+    move_to_nearest,
+    probe_null_space,
+    second_stage,
+    without_null,
+)
+from .restarts import Plan, converge, give_up, unmet
+
+# With a side this short a dense factorization costs a few passes, so x is made as accurate as
+# LAPACK's whatever the tolerance. It comes first if its price is within that many passes.
+# The side may be twice as long if the other is this many times longer still.
+SHORT_SIDE, AT_ONCE, SLENDER = 32, 12, 4
+# An atol above this share of |b| is taken for a noise level, at which CG's early iterate is
+# wanted. It gets up to this many plain iterations to reach it.
+NOISE_LEVEL, PLAIN_ITERATIONS = 1e-6, 1000
+# cgmn leaves a tall system for least squares once |Cᴴr| / (|C| |r|) is this over its iterations.
+ORTHOGONALITY = 0.05
+# A stall is looked for from this iteration of cgmn on a tall system, which noise is likely in.
+EARLY_CHECKPOINT = 8
+# ARK gives way once λ promises fewer than this many e-folds by the time that CG would end.
+ARK_FOLDS = 10
+
+
+def automatic(context: Context, solutions: Sequence[Solution]) -> Plan[None]:
+    operator, options = context.operator, context.options
+    side = min(operator.total_rows, operator.shape[1])
+    if options.atol and any(_is_noise_level(options.atol, s) for s in solutions):
+        budget = min(2 * side, PLAIN_ITERATIONS)
+        yield Stage(Cgnr, context.base, context.criterion(), solutions, budget)
+        if not (solutions := unfinished(solutions)):
+            return
+    residual = Residual(penalties=True)
+    if options.M_kind != "auto" or not isinstance(operator, Rows):
+        yield from _iterate(context, residual, solutions)
+        return
+
+    slender = max(operator.total_rows, operator.shape[1]) >= SLENDER * side
+    direct = Residual(direct=side <= SHORT_SIDE * (1 + slender), penalties=True)
+    price = AT_ONCE * pass_price(operator)
+    noisy = options.damp > 0 or (options.lstsq is True and is_tall(operator))
+    if context.cache.factor or (direct.direct and (noisy or price > OVERHEAD)):
+        offers = Offers(context)
+        if factor := offers.best(math.inf if noisy and direct.direct else price, math.inf):
+            yield from solve_factored(context, offers, factor, direct, solutions)
+    if direct.direct and (solutions := unfinished(solutions)):
+        yield from with_factoring(context, _plain(context, direct, solutions), direct, solutions)
+    if solutions := unfinished(solutions):
+        plan = _iterate(context, residual, solutions)
+        yield from with_factoring(context, plan, residual, solutions)
+
+
+def _is_noise_level(atol: float, solution: Solution) -> bool:
+    problem = solution.problem
+    return atol == problem.tolerance and atol > NOISE_LEVEL * problem.b_norm
+
+
+def _plain(context: Context, residual: Residual, solutions: Sequence[Solution]) -> Plan[None]:
+    """CG alone, for as long as it could need without rounding, and as long again twice."""
+    operator = context.operator
+    budget = 6 * min(operator.total_rows, operator.shape[1]) + 6
+    yield Stage(Cgnr, context.base, residual, solutions, budget)
+
+
+def _iterate(context: Context, residual: Residual, solutions: Sequence[Solution]) -> Plan[None]:
+    """Plain CG, and then whichever way of iterating looks cheaper."""
+    operator, options = context.operator, context.options
+    stage = Stage(Cgnr, context.base, context.criterion(residual), solutions)
+    noisy = options.damp > 0 or (options.lstsq is True and is_tall(operator))
+    run = None
+    if isinstance(operator, Rows) and not noisy:
+        name = context.cache.method
+        if name is None:
+            run = yield stage._replace(budget=cost.first_review(operator))
+            while run.live and not cost.is_worth_leaving(run, cost.sweep_passes(operator)):
+                run = yield run.resumed(run.method.iterations)
+            if not (solutions := unfinished(solutions)):
+                return
+            if not (context.minimizes and (cost.has_met_noise(run) or not run.live)):
+                name = "survey" if cost.sweeps_may_hurt(run) else "cgmn"
+        if name is not None:
+            solutions = yield from _solve_consistent(context, name, residual, solutions)
+    if not (solutions := unfinished(solutions)):
+        return
+    if not context.minimizes:
+        if not isinstance(operator, Rows):
+            solutions = yield from solve_consistent(context, stage._replace(solutions=solutions))
+        if solutions:
+            yield from minimize_by_cg(context, solutions)
+        return
+    stage = stage._replace(solutions=solutions)
+    if run is not None and _can_resume(run, solutions):
+        stage = run.resumed()
+    yield from _minimize(context, stage, solutions)
+
+
+def _can_resume(run: Run, solutions: Sequence[Solution]) -> bool:
+    """CG has built up speed, which a restart from a slightly better x would throw away."""
+    covered = {tracker.solution for tracker in run.live} >= set(solutions)
+    return covered and all(t.solution.anchor.norm > t.best.iterate.norm / 2 for t in run.live)
+
+
+def _solve_consistent(
+    context: Context, name: str, residual: Residual, solutions: Sequence[Solution]
+) -> Plan[list[Solution]]:
+    """Solve A x = b by methods that scale the rows. Returns those that need least squares."""
+    operator = context.operator
+    unit_rows = context.derived("rows", lambda: UnitRows(context.base))
+    stage = Stage(Cgnr, unit_rows, residual, solutions)
+    if name == "survey":
+        name, stage = yield from _survey(context, stage)
+    if name == "ark":
+        run = yield Stage(Ark, context.base, residual, solutions, budget=8)
+        while run.live and _ark_is_worth_it(run):
+            run = yield run.resumed(max(run.method.iterations // 8, 4))
+        if solutions := unfinished(solutions):
+            name, stage = "cgnr", Stage(Cgnr, unit_rows, residual, solutions)
+    elif name == "cgmn":
+        stage = Stage(Cgmn, context.base, residual, solutions)
+        if context.minimizes and is_tall(operator):
+            sweeps = partial(Cgmn, orthogonality_tolerance=ORTHOGONALITY)
+            stage = stage._replace(method=sweeps, first_checkpoint=EARLY_CHECKPOINT)
+    if not (solutions := unfinished(solutions)):
+        leftover = []
+    elif context.minimizes:
+        # With least squares to fall back on, a suspicion of noise is enough.
+        leftover = yield from _until_noise(context, stage._replace(pauses_on_stall=True))
+    else:
+        leftover = yield from solve_consistent(context, stage)
+    if not leftover and all(solution.best.met for solution in solutions):
+        context.cache.method = name
+    return leftover
+
+
+def _until_noise(context: Context, stage: Stage) -> Plan[list[Solution]]:
+    operator, left = context.operator, context.budget.left
+
+    def on_stall(run: Run) -> Plan[None]:
+        for tracker in run.stalled:
+            if is_tall(operator) or tracker.best is tracker.first:
+                run.end(tracker, Outcome.STALLED)
+        yield from ()
+
+    if context.options.maxiter and is_tall(operator):
+        # Sweeps weight the rows, so only CG's iterate is of use if the solve is cut short.
+        run = yield stage._replace(budget=max(min(left // 10, EARLY_CHECKPOINT), 2))
+        while run.live and run.forecast() < context.budget.left and not run.stalled:
+            run = yield run.resumed(max(run.method.iterations // 2, 1))
+        return unfinished(stage.solutions)
+    trackers = unmet((yield from converge(context, stage, on_stall)))
+    give_up(t for t in trackers if t.outcome is Outcome.ROUNDING and t.at_floor(t.best))
+    return unfinished(tracker.solution for tracker in trackers)
+
+
+def _survey(context: Context, stage: Stage) -> Plan[tuple[str, Stage]]:
+    """Take steps of CG on unit rows, until their lengths point to a method."""
+    eigenvalues: list[float] = []
+    run = yield stage._replace(budget=1)
+    while run.live:
+        quotients = run.method.cg.rayleigh_quotients  # type: ignore[attr-defined]
+        eigenvalues.append(max(quotients(tracker.column)[1] for tracker in run.live))
+        undivided = run.method.batch.parts == 1 and context.operator.comm.serial  # as ARK must be
+        if name := cost.best_on_unit_rows(context.operator, eigenvalues, undivided):
+            return name, run.resumed()
+        run = yield run.resumed(1)
+    return "cgnr", stage._replace(solutions=unfinished(stage.solutions))
+
+
+def _ark_is_worth_it(run: Run) -> bool:
+    method = run.method
+    assert isinstance(method, Ark)
+    return method.adaptive.best * min(method.m, method.batch.n) >= ARK_FOLDS
+
+
+def _minimize(context: Context, stage: Stage, solutions: Sequence[Solution]) -> Plan[None]:
+    """Plain CG, or CG on unit columns where that pays for finding the nearest solution after."""
+    options = context.options
+    # A solve that maxiter may cut short keeps to plain CG, whose iterates are regularized.
+    if options.M_kind == "auto" and not options.maxiter:
+        run = yield stage._replace(budget=cost.first_review(context.operator))
+        while run.live and not cost.is_worth_leaving(run, cost.OTHER_SWEEPS * cost.NEAREST_SOLVES):
+            run = yield run.resumed(run.method.iterations)
+        if not (solutions := unfinished(solutions)):
+            return
+        gain = cost.gain_from_unit_columns(solutions[0].problem.column_norms())
+        if gain > cost.NEAREST_SOLVES:
+            yield from _on_unit_columns(context, solutions)
+            return
+        stage = run.resumed()
+    yield from by_cg(context, stage)
+
+
+def _on_unit_columns(context: Context, solutions: Sequence[Solution]) -> Plan[None]:
+    budget, scaling = context.budget, unit_columns(context)
+    began = budget.spent
+    stage = Stage(Cgnr, scaling, minimum_criterion(context), solutions)
+    minima: dict[Solution, Iterate] = reached((yield from converge(context, stage)), adopted=True)
+    for solution, minimum in minima.items():
+        if is_unique(context, solution.problem, minimum):
+            accept(context, solution, minimum)
+    if not (minima := {s: minimum for s, minimum in minima.items() if not s.done}):
+        return
+
+    # Sweeps on the rows may be quick. If not, a few more solves like that one show the null space.
+    method = Cgmn if isinstance(context.operator, Rows) else Cgnr
+    allowed = (budget.spent - began) * (cost.NEAREST_SOLVES - 1)
+    run = yield second_stage(context, method, minima)._replace(budget=4, pauses_on_stall=False)
+    while (
+        run.live and (run.method.iterations + run.forecast()) * run.method.iteration_price < allowed
+    ):
+        run = yield run.resumed(run.method.iterations)
+    if not (minima := {s: minimum for s, minimum in minima.items() if not s.done}):
+        return
+    scaling = context.cache.keep("undamped columns", scaling.undamped)
+    basis = yield from probe_null_space(context, scaling, next(iter(minima)).problem)
+    if basis is not None:
+        for solution, minimum in minima.items():
+            x = without_null(context, solution.problem, minimum.x, basis)
+            accept(context, solution, minimum, x)
+    yield from move_to_nearest(
+        context, method, {s: x for s, x in minima.items() if not s.done}, True
+    )

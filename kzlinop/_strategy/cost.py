@@ -1,0 +1,121 @@
+"""What `auto` expects of each way of iterating, in passes over A.
+
+Plain CG runs first, and its rate gives its own cost. The others are priced against it, from the
+shape of A and from the eigenvalues that CG's step lengths reveal.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._driver import Run
+from .._kernels import OPENMP
+from .._methods.base import pass_price
+from .._methods.cgmn import is_tall
+from .._operators import Operator, Rows
+from .._typing import Array
+
+# What a change of method costs in Python and set-up, in operations.
+HANDOVER = 250_000
+# The passes that even an easy system takes by sweeps: few if rows are to spare.
+TALL_SWEEPS, OTHER_SWEEPS = 10, 30
+# Eigenvalues of AᴴA with unit rows. Above the first, many rows point the same way, and sweeps
+# slow CG down. Where CG still meets the second after some iterations, ARK needs fewer passes.
+COHERENT, MANY_LARGE = 32, 16
+# A residual that falls by less than this for each iteration, times their count, is at the
+# noise in b, where sweeps cannot converge.
+PLATEAU = 0.1
+# Scaled columns lose the nearest solution, and finding it again takes this many solves in all.
+NEAREST_SOLVES = 3
+# Entries that pay for waking a thread, and for each entry of its own copy of x.
+THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
+# The operations behind the default maxiter, and the least that a pass costs: in the kernels, and
+# where it calls Python.
+DEFAULT_BUDGET, BOUNDED_BUDGET = 4e9, 2e8
+PASS_OVERHEAD, PYTHON_OVERHEAD = 50, 10_000
+
+
+def default_maxiter(operator: Operator, bounded: bool) -> int:
+    """SciPy's 10 n, or more where iterations are cheap: some seconds' worth in all."""
+    price = operator.total_entries + 4 * operator.total_rows + PASS_OVERHEAD
+    if bounded:  # noisy data runs to the end, so that must come soon
+        return min(max(int(BOUNDED_BUDGET / price), 1000), 100_000)
+    if operator.calls_python:
+        price += PYTHON_OVERHEAD
+    return max(10 * operator.shape[1], 1000, int(DEFAULT_BUDGET / price))
+
+
+def worthwhile_workers(operator: Operator, columns: int, workers: int) -> int:
+    """Each thread needs work enough to pay for itself. The answer depends on no machine."""
+    if workers == 1 or not OPENMP or not isinstance(operator, Rows):
+        return 1
+    share = THREAD_ENTRIES / (1 if columns < 3 else 4) + THREAD_COPIES * operator.shape[1]
+    return max(min(workers, int(operator.entries / share)), min(workers, columns // 8), 1)
+
+
+def first_review(operator: Operator) -> int:
+    """Three iterations give a rate. More come free while they cost less than a look does."""
+    return max(int(HANDOVER / 8 / pass_price(operator)), 3)
+
+
+def is_worth_leaving(run: Run, passes: float) -> bool:
+    """Whether CG looks set to cost more than a successor that needs so many passes."""
+    operator = run.method.operator
+    # Rounding aside, CG ends after as many iterations as A has singular values.
+    remaining = min(run.forecast(), 2 * min(operator.total_rows, operator.shape[1]))
+    return remaining > max(passes, HANDOVER / run.method.iteration_price)
+
+
+def sweep_passes(operator: Operator) -> float:
+    return TALL_SWEEPS if is_tall(operator) else OTHER_SWEEPS
+
+
+def has_met_noise(run: Run) -> bool:
+    """Whether CG's residual has levelled off while its gradient goes on falling."""
+    count = run.method.iterations
+    rates = map(run.rates, run.live)
+    return all(
+        residual * count < min(PLATEAU, gradient * count / 10) for residual, gradient in rates
+    )
+
+
+def sweeps_may_hurt(run: Run) -> bool:
+    """From plain CG's run: whether the rows may be too much alike for sweeps."""
+    operator, method = run.method.operator, run.method
+    if is_tall(operator):
+        return False
+    top = max(method.cg.rayleigh_quotients(t.column)[0] for t in run.trackers)  # type: ignore[attr-defined]
+    return is_full(operator) or top * operator.total_rows / method.gradient_unit**2 > COHERENT
+
+
+def is_full(operator: Operator) -> bool:
+    return 2 * operator.total_entries > operator.total_rows * operator.shape[1]
+
+
+def best_on_unit_rows(
+    operator: Operator, eigenvalues: Sequence[float], undivided: bool
+) -> str | None:
+    """The cheapest method, from the eigenvalues that CG on unit rows has met; None if too few."""
+    if len(eigenvalues) == 3 and max(eigenvalues) <= COHERENT and not is_full(operator):
+        return "cgmn"
+    if len(eigenvalues) < 8:
+        return None
+    return "ark" if undivided and statistics.median(eigenvalues[3:]) > MANY_LARGE else "cgnr"
+
+
+def gain_from_unit_columns(norms: Array) -> float:
+    """By how much unit columns should cut CG's iterations.
+
+    They go with the condition number, which the spread of the norms multiplies. CG disposes of a
+    few outlying columns one at a time, so those are left out.
+    """
+    norms = norms[norms > 0]
+    if not len(norms):
+        return 1.0
+    outliers = int(math.sqrt(len(norms)) / 4)
+    low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
+    return float(high / low) / 2

@@ -1,0 +1,271 @@
+"""When to factor, and which way.
+
+Iterating is like renting, and factoring like buying. The price of each factorization is known
+before it is paid, and the cost of iterating is what has been spent or is foreseen from the rate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .._driver import Outcome, Run, Solution, Stage, Tracker
+from .._methods import cg_for
+from .._methods.base import pass_price
+from .._operators import Rows
+from .._operators.stored import in_memory
+from .._precondition import FACTORS, DenseQr, Factor, Side, Unsuitable
+from .._precondition.factor import OVERHEAD
+from .._result import Status
+from .._stopping import Criterion, LeastSquares, Residual
+from .consistent import REAL
+from .context import Context, unfinished
+from .least_squares import PROOF_TOLERANCE
+from .restarts import Plan, judge_finally, restart
+
+# The memory that "auto" may give a factorization: a multiple of A's, and some for small ones.
+MEMORY_MULTIPLE, MEMORY_FLOOR = 40, 64e6
+# A matrix on disk may not fit in memory, so its factor must be a small part of it.
+MAPPED_SHARE, MAPPED_FLOOR = 1 / 8, 1e6
+# The longest call that Ctrl-C cannot interrupt, in operations: a few seconds.
+LONGEST_STEP = 3e9
+# A forecast from a few iterations is rough. So it can bring a purchase forward only to where
+# this share of the price has been spent, or where the price is that of this many passes.
+LEAST_SPENT, FEW_PASSES = 1 / 16, 32
+# CG with a factorization gets this many iterations before another one is tried, and this many
+# in all. Each mends about one direction that the factor has wrong.
+FIRST_TRY, LAST_TRY = 50, 1000
+
+
+def memory_limit(operator: Rows) -> float:
+    """In bytes, the same on every rank. Collective."""
+    entry = operator.dtype.itemsize + (0 if operator.all_dense else 4)
+    size: float = operator.total_entries * entry
+    if not operator.comm.serial:  # every rank holds the whole factor
+        size /= len(operator.comm.gather(None))
+    if any(operator.comm.gather(operator.mapped)):
+        return MAPPED_SHARE * size + MAPPED_FLOOR
+    return MEMORY_MULTIPLE * size + MEMORY_FLOOR
+
+
+class Offers:
+    """The factorizations that are still open, for one solve."""
+
+    def __init__(self, context: Context, limited: bool = True) -> None:
+        self.context, self.limited = context, limited
+        cache, operator = context.cache, context.operator
+        if (
+            not (limited or cache.factor)
+            and isinstance(operator, Rows)
+            and operator.shape[1] ** 2 > operator.entries
+        ):
+            operator = in_memory(operator)  # which is less than a dense factor would take
+        self.factors: list[Factor] = []
+        self.pass_price = pass_price(operator)
+        if not isinstance(operator, Rows):
+            return
+        self.memory = memory_limit(operator) if limited else math.inf
+        for kind in FACTORS:
+            if kind not in cache.unsuitable and kind.suits(operator, cache.damp):
+                factor = cache.built.get(kind) or kind(operator, cache.damp)
+                assert isinstance(factor, Factor)
+                if factor.ready:
+                    self.factors.append(factor)
+                elif self._within_limits(factor):
+                    factor.memory_limit = self.memory
+                    self.factors.append(factor)
+
+    def _within_limits(self, factor: Factor) -> bool:
+        return not self.limited or (
+            factor.bytes <= self.memory and factor.longest_step <= LONGEST_STEP
+        )
+
+    def charge(self, factor: Factor) -> int:
+        """What it counts against maxiter.
+
+        Someone who stops CG early wants its smooth iterate. Past its finite termination there
+        is nothing early left, and only the arithmetic counts.
+        """
+        operator, budget = self.context.operator, self.context.budget
+        if not (self.limited and self.context.options.maxiter):
+            return 0
+        late = budget.iterations >= min(operator.total_rows, operator.shape[1])
+        return math.ceil(max(factor.price - late * OVERHEAD, 0) / self.pass_price)
+
+    def best(self, foreseen: float = math.inf, spent: float = math.inf) -> Factor | None:
+        """The cheapest factorization, if it is worth more iterations of these prices."""
+        while self.factors:
+            factor = min(self.factors, key=self._price)
+            price = self._price(factor)
+            due = price if factor.analysed else factor.analysis_price
+            worth = max(foreseen, spent if foreseen > price / 4 else spent / 2)
+            if price > worth or due > max(spent / LEAST_SPENT, FEW_PASSES * self.pass_price):
+                return None
+            if self.charge(factor) + 3 > self.context.budget.left and self.limited:
+                return None
+            if factor.analysed:
+                return factor
+            try:
+                factor.analyse()
+            except (Unsuitable, MemoryError):
+                self.factors.remove(factor)
+            else:
+                if not self._within_limits(factor):
+                    self.factors.remove(factor)
+        return None
+
+    def _price(self, factor: Factor) -> float:
+        if factor is self.context.cache.factor:
+            return 0.0
+        return OVERHEAD / 2 if factor.ready else factor.price
+
+
+def solve_factored(
+    context: Context,
+    offers: Offers,
+    factor: Factor,
+    residual: Residual,
+    solutions: Sequence[Solution],
+) -> Plan[None]:
+    """Solve by this factorization, or by the next if it fails.
+
+    Solutions stay unfinished only if no factorization was of any use.
+    """
+    cache, helped = context.cache, False
+    last: list[Tracker] = []
+    candidate: Factor | None = factor
+    while candidate is not None and (solutions := unfinished(solutions)):
+        factor = candidate
+        offers.factors.remove(factor)
+        stage = Stage(
+            cg_for(factor),
+            factor,
+            _criterion(context, factor, residual),
+            solutions,
+            FIRST_TRY if offers.factors else LAST_TRY,
+            [solution.start for solution in solutions],
+            charge=offers.charge(factor),
+        )
+        run = yield stage
+        if run is None:
+            if offers.limited is False or factor.bytes <= offers.memory / 2:
+                cache.unsuitable.add(type(factor))
+            candidate = offers.best()
+            continue
+        trackers = yield from _refine(context, factor, run)
+        if any(tracker.outcome is Outcome.MET for tracker in trackers):
+            cache.factor = cache.built[type(factor)] = factor
+        last = trackers
+        helped |= any(t.best.iterate is t.solution.best.iterate for t in trackers)
+        # No other factorization can do better than an exact one that has the full rank.
+        if isinstance(factor, DenseQr) or all(
+            _at_the_limit(t) for t in trackers if not t.solution.done
+        ):
+            helped = True
+            break
+        candidate = offers.best()
+        if candidate is None and run.live and not all(t.solution.done for t in run.live):
+            last = yield from _refine(context, factor, (yield run.resumed(LAST_TRY)))
+    if helped:
+        for tracker in last:
+            if not tracker.solution.done:
+                tracker.solution.give_up(Status.STAGNATED)
+
+
+def _criterion(context: Context, factor: Factor, residual: Residual) -> Criterion:
+    if factor.side is Side.BOTH:
+        return residual
+
+    def exact() -> Factor | None:
+        return factor if factor.exact and factor.side is Side.COLUMNS else None
+
+    if context.minimizes:
+        return LeastSquares(residual, exact)  # type: ignore[arg-type]
+    return LeastSquares(residual, exact, PROOF_TOLERANCE, proof=True)  # type: ignore[arg-type]
+
+
+def _refine(context: Context, factor: Factor, run: Run) -> Plan[list[Tracker]]:
+    trackers = run.trackers
+    # On the side of the rows, a damped solve has variables that x does not determine.
+    if not (factor.damp and factor.side is Side.ROWS):
+        trackers = yield from restart(context, run, budget=FIRST_TRY)
+    for tracker in trackers:
+        _settle(context, factor, tracker)
+    return trackers
+
+
+def _settle(context: Context, factor: Factor, tracker: Tracker) -> None:
+    solution = tracker.solution
+    if tracker.outcome is not Outcome.MET and tracker.criterion.least_squares:
+        judge_finally(tracker)
+    solution.factor = factor
+    if tracker.outcome is Outcome.MET and not solution.done:
+        real = not (context.minimizes or tracker.at_floor(tracker.best, REAL))
+        solution.give_up(Status.INCONSISTENT if real else Status.STAGNATED)
+
+
+def _at_the_limit(tracker: Tracker) -> bool:
+    """Whether the residual is at rounding level, and x has not blown up to put it there."""
+    best, problem = tracker.best, tracker.problem
+    modest = best.status is not None or best.distance <= problem.operator.eps**0.5 * problem.b_norm
+    return tracker.outcome is Outcome.ROUNDING and modest and tracker.at_floor(best, REAL)
+
+
+def always_factored(context: Context, solutions: Sequence[Solution]) -> Plan[None]:
+    """For M="factor"."""
+    offers = Offers(context, limited=False)
+    if (factor := offers.best()) is not None:
+        yield from solve_factored(context, offers, factor, Residual(penalties=True), solutions)
+
+
+def with_factoring(
+    context: Context, plan: Plan[None], residual: Residual, solutions: Sequence[Solution]
+) -> Plan[None]:
+    """Follow a plan of iterations, and leave it once a factorization is the cheaper way."""
+    budget, operator = context.budget, context.operator
+    # On a tiny matrix, CG may well be done before the Python around a factorization is.
+    finite = 2 * min(operator.total_rows, operator.shape[1]) + 2
+    review = budget.iterations + max(min(int(OVERHEAD / 4 / pass_price(operator)), finite), 3)
+    offers: Offers | None = None
+    run: Run | None = None
+    while True:
+        try:
+            stage = plan.send(run)  # type: ignore[arg-type]
+        except StopIteration:
+            break
+        end = budget.iterations + stage.budget
+        while True:
+            run = yield stage._replace(
+                budget=min(end, max(review, budget.iterations + 1)) - budget.iterations
+            )
+            if run.live and budget.iterations >= review:
+                review = 2 * budget.iterations
+                foreseen = run.forecast() * run.method.iteration_price
+                if foreseen + budget.spent > OVERHEAD or budget.iterations >= finite:
+                    offers = offers or Offers(context)
+                    late = budget.iterations >= finite and foreseen > budget.spent
+                    factor = offers.best(max(foreseen, late * 2 * OVERHEAD), budget.spent)
+                    if factor is not None:
+                        before = budget.iterations
+                        yield from solve_factored(context, offers, factor, residual, solutions)
+                        if not unfinished(solutions):
+                            return
+                        end += budget.iterations - before
+            if not run.live or run.stalled or budget.iterations >= end:
+                break
+            stage = run.resumed()
+    # Where iterating has failed, any price is worth paying.
+    failed = [
+        s for s in solutions if not s.done or s.failure in (Status.STAGNATED, Status.BREAKDOWN)
+    ]
+    if not failed:
+        return
+    offers = offers or Offers(context)
+    if (factor := offers.best()) is not None:
+        endings = [solution.failure for solution in failed]
+        for solution in failed:
+            solution.done = False
+        yield from solve_factored(context, offers, factor, residual, failed)
+        for solution, failure in zip(failed, endings, strict=True):
+            if failure and not solution.done:
+                solution.give_up(failure)
