@@ -5,9 +5,10 @@ The first three follow section 6 of Liu and Wright's paper, so their rows have u
 
 from __future__ import annotations
 
+import csv
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -35,6 +36,39 @@ def real_matrix(name: str) -> Any:
 
 def published_rhs(name: str) -> Array:
     return np.asarray(np.load(Path(matrix_folder(), f"{name}.rhs.npy")))
+
+
+class Workload(NamedTuple):
+    """A least-squares problem with its own right-hand side."""
+
+    A: Any
+    b: Array
+    damp: float
+    least_residual: float  # with the damping term
+
+    def error(self, x: Array) -> float:
+        """The error of the fit, |A (x - x*)| / |b|."""
+        squared = np.linalg.norm(self.b - self.A @ x) ** 2 + (self.damp * np.linalg.norm(x)) ** 2
+        return float(np.sqrt(max(squared - self.least_residual**2, 0)) / np.linalg.norm(self.b))
+
+
+def workload_folder() -> str:
+    return os.environ.get("KZLINOP_WORKLOADS", "")
+
+
+def workload_index() -> dict[str, dict[str, str]]:
+    """The rows of the folder's SOURCES.tsv, by name; none if there is no folder."""
+    if not workload_folder():
+        return {}
+    with Path(workload_folder(), "SOURCES.tsv").open(encoding="utf-8") as file:
+        return {row["name"]: row for row in csv.DictReader(file, delimiter="\t")}
+
+
+def workload(name: str) -> Workload:
+    folder, facts = Path(workload_folder()), workload_index()[name]
+    A = scipy.sparse.csr_array(scipy.sparse.load_npz(folder / f"{name}.npz"))
+    b = np.load(folder / f"{name}.rhs.npy")
+    return Workload(A, b, float(facts["damp"]), float(facts["least_residual"]))
 
 
 def unit_rows(A: Array) -> Array:
