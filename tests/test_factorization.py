@@ -147,6 +147,13 @@ def test_an_ordering_that_runs_out_of_work_is_still_a_permutation():
     assert sorted(order) == list(range(900))
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_structural_rank_is_that_of_random_values(seed):
+    rng = np.random.default_rng(seed)
+    A = random_sparse(rng, 60, 60, rng.uniform(0.02, 0.12))
+    assert compiled.count_unmatched(*graph_of(A), 60) == 60 - np.linalg.matrix_rank(A)
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_cholesky_matches_the_pseudoinverse(seed):
     rng = np.random.default_rng(seed)

@@ -22,8 +22,8 @@ SOLVE_COLUMN = 10.0
 NULL_ENTRY = 1.5  # an entry of B, for each dense vector of candidates for the null space
 NULL_COLUMN = 30.0
 
-SUPERLU_FLOP = 0.1  # of the bound on its work, which is seldom reached
-SUPERLU_ENTRY = 15.0
+SUPERLU_FLOP = 0.17  # of the bound on its work, which is seldom reached
+SUPERLU_ENTRY = 30.0
 SUPERLU_COLUMN = 300.0
 
 COMPLEX_FLOPS = 4.0  # real operations in a complex one

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from .._typing import Array
@@ -31,6 +30,8 @@ EXACT = 1e-9
 # Above the second, the factor is of no use.
 FAST_CONTRACTION = 1e-5
 SLOW_CONTRACTION = 0.01
+# Matching rows to columns takes a few dozen phases; the bound keeps its worst case linear.
+MAX_MATCHING_PHASES = 500
 
 
 class SparseLU:
@@ -57,7 +58,7 @@ class SparseLU:
         self.longest_step = costs.POLL_INTERVAL
 
     def analyse(self, memory_limit: float, cost_limit: float = math.inf) -> bool:
-        """Order and count; False if the factor would exceed a limit, or a row or column is zero."""
+        """Order and count; False if the factor would exceed a limit, or A is plainly singular."""
         n, entries = self._A.shape[0], int(self._A.indptr[-1])
         self._held = 4.0 * entries * (self._dtype.itemsize + 4) + 100 * n
         if not 0 < n <= MAX_DIMENSION or self._held > memory_limit:
@@ -82,7 +83,7 @@ class SparseLU:
             self.analyse(memory_limit, cost_limit)
         plan = self._plan
         if plan is None:
-            raise FactorizationFailed("A has a zero row or column, or its factor exceeds a limit")
+            raise FactorizationFailed("A is structurally singular, or its factor exceeds a limit")
         Limits(memory_limit, cost_limit).require("the factor", self.bytes, self.cost)
         inverse = plan.factor()
         contraction = self._contraction(inverse)
@@ -195,10 +196,13 @@ class RowExchanges:
 
     def __init__(self, A: Any, limits: Limits) -> None:
         n, is_complex = A.shape[0], A.dtype.kind == "c"
-        # SuperLU counts entries in 32 bits, and does not survive every structurally singular A.
-        supernodes = NormalMatrix(Compressed.of(A), n, np.zeros(0, int), limits).supernodes
-        if 2 * supernodes.entries > MAX_DIMENSION or structural_rank(A) < n:
-            raise FactorizationFailed("A is structurally singular, or too large for SuperLU")
+        # SuperLU is not meant for a structurally singular A. SciPy's test of that can take minutes.
+        rows = Compressed.of(A)
+        if compiled.count_unmatched(rows.indptr, rows.indices, MAX_MATCHING_PHASES):
+            raise FactorizationFailed("A is structurally singular")
+        supernodes = NormalMatrix(rows, n, np.zeros(0, int), limits).supernodes
+        if 2 * supernodes.entries > MAX_DIMENSION:
+            raise FactorizationFailed("the factor is too large for SuperLU's indices")
         self._A, self._order = A, supernodes.order
         self.cost = self.longest_step = (
             costs.SUPERLU_FLOP * costs.flop_weight(is_complex) * supernodes.flops

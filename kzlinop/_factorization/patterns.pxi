@@ -76,3 +76,74 @@ def colour_apart(
             offsets_of(colours)[s] = colour
             for a in range(offsets_of(starts)[s], offsets_of(starts)[s + 1]):
                 used[indices_of(nodes)[a]] |= 1ULL << colour
+
+
+cdef struct Matching:
+    int64_t* indptr
+    int32_t* indices
+    int32_t* row_of  # for each column
+    int32_t* column_of
+    int32_t* visited  # the last phase that reached each column
+    int32_t* path  # the rows of the search, from its root
+    int32_t* tried  # how many of its entries each row has followed in this search
+    int32_t* taken  # how many of its first entries are known to be matched
+    int64_t steps
+
+
+cdef int augment(Matching* m, int32_t root, int32_t phase) except -1 nogil:
+    """Search depth first for a path from an unmatched row to a free column, and flip it."""
+    cdef int32_t i, j, length, depth = 0
+    cdef int32_t* row
+    m.path[0] = root
+    m.tried[root] = 0
+    while depth >= 0:
+        i = m.path[depth]
+        row = m.indices + m.indptr[i]
+        length = m.indptr[i + 1] - m.indptr[i]
+        poll(&m.steps, 1)
+        while m.taken[i] < length and m.row_of[row[m.taken[i]]] != NONE:
+            m.taken[i] += 1
+        if m.taken[i] < length:
+            j = row[m.taken[i]]
+            while depth >= 0:
+                i = m.path[depth]
+                m.row_of[j] = i
+                m.column_of[i], j = j, m.column_of[i]
+                depth -= 1
+            return True
+        if m.tried[i] == length:
+            depth -= 1
+            continue
+        # Phases scan in alternate directions, so that no entries are always the last to be tried.
+        j = row[m.tried[i] if phase % 2 else length - 1 - m.tried[i]]
+        m.tried[i] += 1
+        if m.visited[j] != phase:
+            m.visited[j] = phase
+            depth += 1
+            m.path[depth] = m.row_of[j]
+            m.tried[m.row_of[j]] = 0
+    return False
+
+
+def count_unmatched(ndarray indptr, ndarray indices, int32_t max_phases, /):
+    """The rows of a square pattern that Pothen and Fan's algorithm leaves without a column.
+
+    A phase takes linear time. With enough of them, this is the structural rank's deficiency.
+    """
+    cdef int64_t n = size_of(indptr) - 1, before = n + 1, unmatched = n
+    cdef ndarray work = allocate(6 * n, NPY_INT32)
+    cdef int32_t* w = indices_of(work)
+    cdef Matching m = Matching(
+        offsets_of(indptr), indices_of(indices), w, w + n, w + 2 * n, w + 3 * n, w + 4 * n,
+        w + 5 * n, 0,
+    )
+    cdef int32_t i, phase = 0
+    with nogil:
+        memset(w, NONE, 2 * n * sizeof(int32_t))
+        while 0 < unmatched < before and phase < max_phases:
+            before = unmatched
+            phase += 1
+            for i in range(n):
+                if m.column_of[i] == NONE:
+                    unmatched -= augment(&m, i, phase)
+    return unmatched
