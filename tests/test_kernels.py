@@ -131,14 +131,16 @@ def row_steps(name, batch, weights, damp, dense):
 def test_scaled_steps_are_those_on_the_scaled_matrix(build, dtype, storage, name):
     # test_paper_algorithms checks the unscaled steps. Each pass here takes several chunks.
     sweeps = name in ("forward", "backward")
-    for shape, layout, damp, shuffled, blocks in [
-        ((1100, 5), (1, 1, 1), 0, False, 0),
-        ((333, 41), (1, 1, 3), 0, True, 0),
-        ((333, 41), (2, 8, 2), 0.5, True, 0),
-        ((333, 41), (2, 1, 1), 0, True, 2),
-        ((7, 33_000), (1, 1, 1), 0, False, 0),
+    for shape, layout, damp, shuffled, blocks, sides in [
+        ((1100, 5), (1, 1, 1), 0, False, 0, "rows columns"),
+        ((333, 41), (1, 1, 3), 0, True, 0, "rows columns"),
+        ((333, 41), (2, 8, 2), 0.5, True, 0, "rows columns"),
+        ((333, 41), (2, 1, 1), 0, True, 2, "rows"),
+        ((7, 33_000), (1, 1, 1), 0, False, 0, "columns"),
+        ((700, 41), (1, 1, 2), 0, False, 0, "columns"),
+        ((700, 41), (1, 1, 1), 0.5, True, 2, "columns"),
     ]:
-        A, scales, C = badly_scaled(shape, dtype)
+        A, scales, C = badly_scaled(shape, dtype, sides)
         batch = Batch(build, A.dtype, *shape, *layout[:2], layout[2] if sweeps else 1, 2)
         order = np.random.default_rng(0).permutation(len(A)) if shuffled else None
         weights = 1 / (1 + np.linalg.norm(C, axis=1).astype(float))

@@ -78,9 +78,13 @@ BUILDS = [name for name in supported() if find_spec(f"{__name__}.arithmetic.{nam
 def load(build: str) -> Arithmetic:
     if build not in BUILDS:
         raise ValueError(f"build must be one of {BUILDS} on this CPU; got {build!r}")
+    dense = _tables(build)
+    return Arithmetic(build, _tables("avx2") if build == "avx512" else dense, dense)
+
+
+def _tables(build: str) -> list[object]:
     dtypes = ("float32", "float64", "complex64", "complex128")
-    modules = [import_module(f"{__name__}.arithmetic.{build}_{dtype}") for dtype in dtypes]
-    return Arithmetic(build, [module.TABLE for module in modules])
+    return [import_module(f"{__name__}.arithmetic.{build}_{dtype}").TABLE for dtype in dtypes]
 
 
 active = load(BUILDS[-1])

@@ -15,7 +15,7 @@ cdef class Workspace:
 cdef class Arithmetic:
     cdef readonly str name
     cdef const Table* tables[4]
-    cdef const Table* table(self, cnp.dtype dtype) except NULL
+    cdef const Table* dense_tables[4]
 
 
 cdef class Matrix:
@@ -31,6 +31,7 @@ cdef class Batch:
     cdef readonly Py_ssize_t m, n, groups, parts
     cdef readonly int lanes, threads
     cdef const Table* table
+    cdef const Table* dense_table
     cdef int type_num
     cdef Py_ssize_t itemsize, real_size
     cpdef cnp.ndarray zeros(self, Py_ssize_t length)

@@ -7,7 +7,9 @@ from .._typing import Array
 
 class Arithmetic:
     name: str
-    def __init__(self, name: str, tables: Sequence[object]) -> None: ...
+    def __init__(
+        self, name: str, tables: Sequence[object], dense_tables: Sequence[object]
+    ) -> None: ...
     def norm(self, v: Array) -> float: ...
 
 class Matrix:

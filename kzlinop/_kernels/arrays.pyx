@@ -42,6 +42,12 @@ cdef int working_type(cnp.dtype dtype) except -1:
     return dtype.type_num
 
 
+cdef int table_number(cnp.dtype dtype) except -1:
+    cdef int kind = working_type(dtype)
+    cdef bint precise = kind == cnp.NPY_FLOAT64 or kind == cnp.NPY_COMPLEX128
+    return precise + (2 if cnp.PyTypeNum_ISCOMPLEX(kind) else 0)
+
+
 cdef class Workspace:
     """An object that owns some memory."""
 
@@ -65,13 +71,17 @@ cdef class Workspace:
 
 @cython.final
 cdef class Arithmetic:
-    """One build of the loops. Its `tables` are for float32, float64, complex64 and complex128."""
+    """One build of the loops, with a table for each of float32, float64, complex64, complex128.
 
-    def __cinit__(self, str name not None, tables):
+    The `dense_tables` serve for dense rows, which may gain from wider vectors than the rest.
+    """
+
+    def __cinit__(self, str name not None, tables, dense_tables):
         cdef int k
         self.name = name
         for k in range(4):
-            self.tables[k] = <const Table*>PyCapsule_GetPointer(tables[k], "kzlinop.Table")
+            self.tables[k] = <Table*>PyCapsule_GetPointer(tables[k], "kzlinop.Table")
+            self.dense_tables[k] = <Table*>PyCapsule_GetPointer(dense_tables[k], "kzlinop.Table")
 
     def __repr__(self):
         return f"<Arithmetic {self.name}>"
@@ -80,14 +90,9 @@ cdef class Arithmetic:
         from . import load
         return load, (self.name,)
 
-    cdef const Table* table(self, cnp.dtype dtype) except NULL:
-        cdef int kind = working_type(dtype)
-        cdef bint precise = kind == cnp.NPY_FLOAT64 or kind == cnp.NPY_COMPLEX128
-        return self.tables[precise + (2 if cnp.PyTypeNum_ISCOMPLEX(kind) else 0)]
-
     def norm(self, cnp.ndarray v not None):
         """The 2-norm of a contiguous array, at any scale; NaN if an entry is not finite."""
-        cdef const Table* table = self.table(v.descr)
+        cdef const Table* table = self.tables[table_number(v.descr)]
         cdef Py_ssize_t size = cnp.PyArray_SIZE(v)
         return table.norm(address(v, cnp.PyArray_TYPE(v), size, False), size)
 
@@ -152,9 +157,11 @@ cdef class Batch:
     ):
         if lanes not in (1, 8) or min(groups, parts, threads) < 1 or min(m, n) < 0:
             raise ValueError("impossible batch")
-        self.arithmetic, self.table = arithmetic, arithmetic.table(dtype)
+        cdef int number = table_number(dtype)
+        self.arithmetic = arithmetic
+        self.table, self.dense_table = arithmetic.tables[number], arithmetic.dense_tables[number]
         self.dtype, self.type_num = dtype, dtype.type_num
-        self.itemsize = dtype.itemsize
+        self.itemsize = cnp.PyDataType_ELSIZE(dtype)
         self.real_size = self.itemsize // (2 if cnp.PyTypeNum_ISCOMPLEX(self.type_num) else 1)
         self.m, self.n, self.groups, self.lanes = m, n, groups, lanes
         self.parts, self.threads = parts, threads

@@ -129,7 +129,8 @@ cdef class Cgls(Step):
         column.phi = column.phi / (column.phi + beta) if beta else 1
 
     cdef bint active(self, Py_ssize_t j) noexcept nogil:
-        return self.estimates.columns[j].watched and self.estimates.columns[j].termination == RUNNING
+        cdef const Estimate* estimate = self.estimates.columns + j
+        return estimate.watched and estimate.termination == RUNNING
 
     cdef void clear_sums(self) noexcept nogil:
         memset(self.first_sum, 0, 2 * self.size * sizeof(double))
@@ -177,7 +178,7 @@ cdef class Cgls(Step):
         return 0
 
     cdef void choose_steps(self) noexcept nogil:
-        """Set alpha, given |q|**2 in `first_sum` and, for a shift, |diagonal * p|**2 in the other."""
+        """Set alpha, given |q|**2 in `first_sum` and any |diagonal * p|**2 in `second_sum`."""
         cdef Py_ssize_t j
         cdef double curvature
         cdef Column* column

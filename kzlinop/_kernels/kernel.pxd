@@ -1,12 +1,13 @@
 cimport numpy as cnp
 
 from .arrays cimport Batch, Matrix
-from .jobs cimport ChunkJob, Scales, Task, Vectors
+from .jobs cimport ChunkJob, Scales, Table, Task, Vectors
 from .tasks cimport Tasks, Updater
 
 
 cdef class Kernel(Tasks):
     cdef Task plan
+    cdef const Table* table  # the arithmetic for this matrix
     cdef Matrix matrix
     cdef cnp.ndarray order
     cdef Py_ssize_t* cuts

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from .arrays cimport Batch, Matrix, address
-from .jobs cimport ChunkJob, Scales, Task, Vectors, share
+from .jobs cimport DENSE, ChunkJob, Scales, Task, Vectors, share
 from .tasks cimport Tasks, Updater
 
 cnp.import_array()
@@ -116,6 +116,7 @@ cdef class Kernel(Tasks):
                 raise ValueError("the cuts do not fit the rows")
             self.cuts[part] = first = cuts[part]
         self.matrix, self.order, self.opens, self.closes = matrix, order, opens, closes
+        self.table = self.batch.dense_table if matrix.block.layout == DENSE else self.batch.table
         self.plan.A = matrix.block
         self.plan.order = NULL
         if order is not None:
@@ -146,7 +147,7 @@ cdef class Kernel(Tasks):
         chunk = self.chunks[task.group * self.batch.parts + task.part]
         chunk.visit = &scaled
         while task.first != task.stop and not task.fault:
-            self.batch.table.scale_chunk(&chunk, task)
+            self.table.scale_chunk(&chunk, task)
             if not task.fault:
                 self.work(&scaled)
                 task.fault = scaled.fault
@@ -180,6 +181,9 @@ cdef class Kernel(Tasks):
     cdef int run(self) except -1 nogil:
         cdef Py_ssize_t turn, part
         cdef Vectors copy = self.output
+        if self.rounds == 0:
+            with gil:
+                raise ValueError("a kernel must be aimed before it runs")
         if self.opens:
             self.begin()
         for turn in range(self.rounds):

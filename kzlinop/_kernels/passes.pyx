@@ -39,22 +39,20 @@ cdef class Scan(Kernel):
         if task.origin < 0:
             task.order = NULL
         if not self.scaled:
-            self.batch.table.scan(&self.job, task)
+            self.table.scan(&self.job, task)
             return
         # Scaling follows the indices, so they are checked first.
-        self.batch.table.scan(&structure, task)
+        self.table.scan(&structure, task)
         if self.job.norms != NULL and self.job.findings[task.part] == SOUND:
             Kernel.visit(self, task)
 
     cdef void work(self, Task* task) noexcept nogil:
         cdef ScanJob norms = ScanJob(self.job.norms, NULL)
-        self.batch.table.scan(&norms, task)
+        self.table.scan(&norms, task)
 
     cdef void end(self) noexcept nogil:
         cdef Py_ssize_t part
-        cdef bint whole = (
-            self.cuts[self.batch.parts] - self.cuts[0] == self.matrix.block.rows
-        )
+        cdef bint whole = self.cuts[self.batch.parts] - self.cuts[0] == self.matrix.block.rows
         for part in range(1, self.batch.parts):
             self.job.findings[0] = max(self.job.findings[0], self.job.findings[part])
         if whole and self.job.norms != NULL and self.job.findings[0] == SOUND:
@@ -92,7 +90,7 @@ cdef class ColumnSquares(Kernel):
         if task.part:
             job.totals = self.copies + (task.part - 1) * self.batch.n
         if task.group == 0:
-            self.batch.table.measure_columns(&job, task)
+            self.table.measure_columns(&job, task)
 
     cdef void end(self) noexcept nogil:
         cdef Py_ssize_t part, j, n = self.batch.n
@@ -146,7 +144,7 @@ cdef class Product(Kernel):
             self.batch.scale(self.job.x, self.column_scales, self.x, self.batch.n)
 
     cdef void work(self, Task* task) noexcept nogil:
-        self.batch.table.multiply(&self.job, task)
+        self.table.multiply(&self.job, task)
 
     cdef void end(self) noexcept nogil:
         if self.column_scales != NULL and self.job.t.data != NULL:
@@ -223,7 +221,7 @@ cdef class Projections(RowSteps):
             self.job.upper = self.hold(upper, batch.n, False)
 
     cdef void work(self, Task* task) noexcept nogil:
-        self.batch.table.sweep(&self.job, task)
+        self.table.sweep(&self.job, task)
 
 
 cdef class Sweep(RowSteps):
@@ -253,7 +251,7 @@ cdef class Sweep(RowSteps):
         return positions <= self.batch.m
 
     cdef void work(self, Task* task) noexcept nogil:
-        self.batch.table.sweep(&self.job, task)
+        self.table.sweep(&self.job, task)
 
 
 cdef class Accelerated(RowSteps):
@@ -338,7 +336,7 @@ cdef class Momentum(Accelerated):
         return self.dense == (matrix.block.layout == DENSE)
 
     cdef void work(self, Task* task) noexcept nogil:
-        self.batch.table.accelerate(&self.base, task)
+        self.table.accelerate(&self.base, task)
 
 
 cdef class CachedMomentum(Accelerated):
@@ -372,7 +370,7 @@ cdef class CachedMomentum(Accelerated):
         return view
 
     cdef void work(self, Task* task) noexcept nogil:
-        self.batch.table.accelerate_cached(&self.job, task)
+        self.table.accelerate_cached(&self.job, task)
 
     def iterate(self):
         x = Accelerated.iterate(self)

@@ -1,7 +1,7 @@
 from .arrays cimport Workspace
 
 
-cpdef enum Termination:
+cdef enum Reason:
     RUNNING  # no reason to stop
     ROUNDING  # the recurrence has nothing left but rounding error
     ORTHOGONAL  # the residual is orthogonal to the range of the matrix
@@ -13,7 +13,7 @@ cdef struct Estimate:
     double squared_residuals  # summed since they were last taken
     double residual_threshold
     double gradient_threshold
-    Termination termination
+    Reason termination
     bint watched
 
 

@@ -4,6 +4,14 @@ from libc.math cimport INFINITY
 
 from .arrays cimport Batch, Workspace
 
+from enum import IntEnum
+
+Termination = IntEnum(
+    "Termination",
+    {"RUNNING": RUNNING, "ROUNDING": ROUNDING, "ORTHOGONAL": ORTHOGONAL, "DIVERGED": DIVERGED},
+    module=__name__,
+)
+
 
 cdef class Estimates(Workspace):
     """A method's own estimates for each column, and the thresholds at which a check is due."""

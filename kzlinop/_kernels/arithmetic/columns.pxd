@@ -2,7 +2,7 @@
 # or its largest real or imaginary part.
 
 from ..jobs cimport ColumnJob, Task
-from .lanes cimport Dense, Wide, index, scalar
+from .lanes cimport TUNED, Dense, Wide, index, scalar
 from .row cimport block_row, locate, row_at
 
 
@@ -47,7 +47,7 @@ cdef inline void measure_columns(const ColumnJob* shared, Task* task, index* _in
     while position < task.stop:
         if job.largest:
             measure_rows(&job, task, position, 1, _index, True)
-        elif index is Dense and position + 4 <= task.stop:
+        elif index is Dense and TUNED and position + 4 <= task.stop:
             measure_rows(&job, task, position, 4, _index, False)
             position += 3
         else:

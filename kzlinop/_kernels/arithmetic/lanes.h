@@ -13,12 +13,25 @@
 #define KZ_VECTOR_BYTES 16
 #endif
 
+#if KZ_TUNED
 #define KZ_INLINE inline __attribute__((always_inline))
+#else
+#define KZ_INLINE inline
+#endif
 #define KZ_EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); ++i)
 
-// A row step takes a few nanoseconds, so a call to one of its parts would show.
+// A row step takes a few nanoseconds, so a call to one of its parts would show. KZ_FLATTENED
+// calls a function with everything inlined into it. GCC does that much sooner in one go than
+// level by level, but clang's `flatten` reaches only one level down.
+#if KZ_TUNED && !defined(__clang__)
+#define KZ_FLATTENED(function, ...) kz::flattened<function>(__VA_ARGS__)
+#else
+#define KZ_FLATTENED(function, ...) function(__VA_ARGS__)
+#endif
+#if KZ_TUNED && defined(__clang__)
 #undef CYTHON_INLINE
 #define CYTHON_INLINE KZ_INLINE
+#endif
 
 namespace kz {
 
@@ -41,7 +54,8 @@ using Scalar = KZ_SCALAR;
 using Real = RealOf<Scalar>::type;
 constexpr bool is_real = sizeof(Scalar) == sizeof(Real);
 constexpr bool is_single = sizeof(Real) == 4;
-constexpr bool tuned = KZ_TUNED;  // whether speed is worth extra copies of a loop
+constexpr bool tuned = KZ_TUNED;  // whether speed is worth longer code and extra copies of it
+constexpr bool dense_only = KZ_VECTOR_BYTES > 32;  // wider vectors slow sparse rows down
 
 template <class R, int N> struct Register {
     typedef R type __attribute__((vector_size(N * sizeof(R))));
@@ -329,7 +343,11 @@ KZ_INLINE void prefetch(const void* base, std::ptrdiff_t bytes) {
     __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::size_t>(base) + bytes));
 }
 
-// Calls a function without inlining it. Cython allows only inline functions in a .pxd file.
+template <auto Function, class... A> __attribute__((flatten, noinline)) void flattened(A... a) {
+    Function(a...);
+}
+
+// A call that stays a call, even in a flattened function.
 template <class F, class... A> KZ_INLINE void out_of_line(F* function, A... arguments) {
     asm("" : "+r"(function));
     function(arguments...);

@@ -11,6 +11,7 @@ cdef extern from "lanes.h" namespace "kz" nogil:
     const bint IS_REAL "kz::is_real"
     const bint IS_SINGLE "kz::is_single"
     const bint TUNED "kz::tuned"
+    const bint DENSE_ONLY "kz::dense_only"
 
     cdef cppclass One:
         pass
@@ -92,7 +93,10 @@ cdef extern from "lanes.h" namespace "kz" nogil:
         bint outside()
 
     void prefetch(const void*, Py_ssize_t)
-    void out_of_line(...)  # (function, *arguments)
+
+    # Each takes a function and then its arguments.
+    void flattened "KZ_FLATTENED"(...)
+    void out_of_line(...)
 
 ctypedef char Dense  # stands in for the index type of a matrix that has no indices
 

@@ -7,14 +7,14 @@ arithmetic = custom_target(
 )
 
 # The vector code is explicit; the compiler's own makes slow gathers of short rows.
-arithmetic_args = common_args + cpp.get_supported_arguments(
+arithmetic_args = common_args + [
   '-fno-tree-vectorize',
-  '-fno-slp-vectorize',
+  '-fno-tree-slp-vectorize',
   '-ffp-contract=fast',
   '-Wno-psabi',
   '-Wno-unused-function',
   '-Wno-unused-but-set-variable',
-)
+]
 
 builds = {'portable': []}
 if host_machine.cpu_family() == 'x86_64'
@@ -24,6 +24,8 @@ if host_machine.cpu_family() == 'x86_64'
     'avx512': avx2 + ['-mavx512f', '-mavx512vl', '-mavx512dq', '-DKZ_VECTOR_BYTES=64'],
   }
   foreach name : get_option('vector_builds')
+    # AVX-512 takes only the dense rows, and leaves the rest to AVX2.
+    builds += {'avx2': vector_flags['avx2']}
     builds += {name: vector_flags[name]}
   endforeach
 endif
@@ -31,7 +33,7 @@ endif
 foreach build, flags : builds
   # Beside AVX2, the portable build serves few CPUs, so it is compiled for a quick install.
   tuned = build != 'portable' or 'avx2' not in builds
-  foreach dtype : ['float32', 'float64', 'complex64', 'complex128']
+  foreach dtype : ['float64', 'float32', 'complex64', 'complex128']
     name = build + '_' + dtype
     py.extension_module(
       name,

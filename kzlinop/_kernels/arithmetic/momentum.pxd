@@ -11,7 +11,9 @@ from libc.math cimport sqrt
 
 from ..jobs cimport MomentumJob, Schedule, Task, share
 from .dense cimport Pair, correct_second, finish_pairs, start_pair
-from .lanes cimport Dense, One, Pack, Strip, Two, index, out_of_line, prefetch, scalar, width
+from .lanes cimport (
+    TUNED, Dense, One, Pack, Strip, Two, index, out_of_line, prefetch, scalar, width,
+)
 from .row cimport (
     block_row, dot, far_apart, lean_loops, lines_to_prefetch, locate, prefetch_rows, row_at,
     subtract,
@@ -67,6 +69,7 @@ cdef inline void accelerate_rows(
     cdef Schedule at = job.schedules[task.group]
     cdef Pack[scalar, width] u, d, s, other, squares
     cdef Pack[scalar, Two] both
+    cdef bint paired = index is Dense and TUNED
     cdef Pair pair
     cdef Pack[scalar, width] us[2]
     cdef Pack[scalar, width] ds[2]
@@ -98,7 +101,7 @@ cdef inline void accelerate_rows(
             prefetch(rhs, later * lanes * sizeof(scalar))
         i = row_at(&task, position)
         count = locate(&task, block_row(&task, position), &a, &cols)
-        if index is Dense:
+        if paired:
             if half == 0:
                 start_pair[width](&pair, &task, position, &overlap, us, U, ds, D, True)
             else:
@@ -106,7 +109,7 @@ cdef inline void accelerate_rows(
                 correct_second[width](ds, &pair, count, &overlap, w, weights[i])
             u = us[half]
             d = ds[half]
-        elif width is One:
+        elif width is One and index is not Dense:
             dot[Two, index](&both, a, cols, count, U, task.A.runs)
             u = both.lane(0)
             d = both.lane(1)
@@ -129,7 +132,7 @@ cdef inline void accelerate_rows(
             # With e = -1/2, U is the midpoint of x and v, and U + e*D does not cancel.
             shift = at.e + at.c / 2
             out_of_line(fold, U, D, job.length * lanes, stride, shift, at.c)
-            if index is Dense:  # the other row's dot products, or steps, fold likewise
+            if paired:  # the other row's dot products, or steps, fold likewise
                 us[half ^ 1] = us[half ^ 1] + ds[half ^ 1] * shift
                 ds[half ^ 1] = ds[half ^ 1] * at.c
             at.c = 1
@@ -144,18 +147,18 @@ cdef inline void accelerate_rows(
             (other - u * damp).store(U + slack)
             other.load(D + slack)
             (other - d * damp).store(D + slack)
-        if index is Dense:
+        if paired:
             us[half] = u
             ds[half] = d
             half ^= 1
-        elif width is One:
+        elif width is One and index is not Dense:
             both.join(u, d)
             subtract[Two, index](&both, a, cols, count, U, task.A.runs)
         else:
             subtract[width, index](&u, a, cols, count, U, task.A.runs)
             subtract[width, index](&d, a, cols, count, D, task.A.runs)
         entries += count
-    if index is Dense:
+    if paired:
         finish_pairs[width](&pair, &task, us, U)
         finish_pairs[width](&pair, &task, ds, D)
 
@@ -169,13 +172,10 @@ cdef inline void accelerate_rows(
 cdef inline void accelerate(
     const MomentumJob* job, Task* task, index* _index, width* _width
 ) noexcept nogil:
-    # As in `sweep`, constant arguments make lean copies of the loop for the common case.
+    # As in `sweep`, constant arguments make a lean copy of the loop for the common case.
     cdef bint far = far_apart(task, sizeof(scalar))
     if lean_loops(_index, _width):
         if task.origin < 0 and job.system.damp == 0 and job.schedules[task.group].settled:
-            if far:
-                accelerate_rows(job, task, _index, _width, True, True)
-            else:
-                accelerate_rows(job, task, _index, _width, True, False)
+            accelerate_rows(job, task, _index, _width, True, far)
             return
     accelerate_rows(job, task, _index, _width, False, far)

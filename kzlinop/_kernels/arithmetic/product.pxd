@@ -5,7 +5,7 @@
 
 from ..jobs cimport ProductJob, Task, share
 from .dense cimport out_of_cache
-from .lanes cimport Dense, One, Pack, Strip, index, prefetch, scalar, width
+from .lanes cimport TUNED, Dense, One, Pack, Strip, index, prefetch, scalar, width
 from .row cimport dot, gather, lean_loops, locate, scatter, subtract
 
 cdef enum:
@@ -147,7 +147,8 @@ cdef inline void multiply_rows(
         job.weights = NULL
     s.clear()
     if index is Dense:
-        i = multiply_fours(&job, &task, _width)
+        if TUNED:
+            i = multiply_fours(&job, &task, _width)
     while i < task.stop:
         count = locate(&task, i - origin, &a, &cols)
         if forward:

@@ -194,7 +194,7 @@ cdef inline void dot(
             gather[any_width](&s0, a + k, x, k)
             k += 1
         out[0] = s0 + (even + odd).total()
-    elif any_width is Eight:
+    elif any_width is Eight or not TUNED:
         # Eight lanes keep the arithmetic units busy without unrolling.
         for k in range(count):
             gather[any_width](&s0, a + k, x, cols[k])
@@ -205,7 +205,7 @@ cdef inline void dot(
         s3.clear()
         if count < LONG_ROW:
             pass
-        elif TUNED and IS_REAL and runs:
+        elif IS_REAL and runs:
             total.clear()
             while k + 4 <= count:
                 if cols[k + 3] - cols[k] == 3:
@@ -250,13 +250,13 @@ cdef inline void subtract(
         while k < count:
             scatter[any_width](step, a + k, x, k)
             k += 1
-    elif any_width is Eight:
+    elif any_width is Eight or not TUNED:
         for k in range(count):
             scatter[any_width](step, a + k, x, cols[k])
     else:
         if count < LONG_ROW:
             pass
-        elif TUNED and IS_REAL and runs:
+        elif IS_REAL and runs:
             repeated.fill(step[0])
             while k + 4 <= count:
                 if cols[k + 3] - cols[k] == 3:

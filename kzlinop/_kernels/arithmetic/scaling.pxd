@@ -24,7 +24,7 @@ cdef inline void scale_run(
         k += 1
 
 
-cdef inline void scale_sparse_row(
+cdef inline void scale_sparse(
     scalar* out, integer* out_cols, const scalar* a, const integer* cols, Py_ssize_t count,
     const double* factors, double common,
 ) noexcept nogil:
@@ -35,15 +35,38 @@ cdef inline void scale_sparse_row(
         if factors != NULL:
             value.scale_at(factors, cols + k)
         (value * common).store(out + k)
-        value.copy_columns(out_cols + k, cols + k)
+        if out_cols != NULL:
+            value.copy_columns(out_cols + k, cols + k)
         k += value.columns()
     for j in range(k, count):
         value.scale_one(out + j, a + j, 1 if factors == NULL else factors[cols[j]], common)
-        out_cols[j] = cols[j]
+        if out_cols != NULL:
+            out_cols[j] = cols[j]
 
 
-cdef inline void scale_chunk(const ChunkJob* job, Task* shared, index* _index) noexcept nogil:
-    """Move as many of the task's first rows as fit to `job.visit`."""
+cdef inline void scale_neighbours(const ChunkJob* job, Task* task, integer* _index) noexcept nogil:
+    """Scale the columns of rows that lie together, as one run. They keep A's own indices."""
+    cdef const integer* starts = <const integer*>task.A.starts
+    cdef Py_ssize_t step = task.direction, left = (task.stop - task.first) * step
+    # Each row lies between two offsets. These are the chunk's outer ones.
+    cdef Py_ssize_t near = block_row(task, task.first) + (step < 0), rows = 0, first, count
+    while rows < left and (
+        (starts[near + (rows + 1) * step] - starts[near]) * step <= job.most_entries
+    ):
+        rows += 1
+    first = starts[min(near, near + rows * step)]
+    count = (starts[near + rows * step] - starts[near]) * step
+    scale_sparse(
+        <scalar*>job.values, <integer*>NULL, <const scalar*>task.A.values + first,
+        <const integer*>task.A.columns + first, count, job.scales.columns, 1,
+    )
+    job.visit[0] = task[0]
+    job.visit.A.values = <const scalar*>job.values - first
+    task.first = job.visit.stop = task.first + rows * step
+    task.fault = rows == 0
+
+
+cdef inline void scale_rows(const ChunkJob* job, Task* shared, index* _index) noexcept nogil:
     cdef Task task = shared[0]
     cdef scalar* values = <scalar*>job.values
     cdef index* columns = <index*>job.columns
@@ -73,7 +96,7 @@ cdef inline void scale_chunk(const ChunkJob* job, Task* shared, index* _index) n
         if index is Dense:
             scale_run(values + place, a, count, by_column, common)
         else:
-            scale_sparse_row(values + place, columns + place, a, cols, count, by_column, common)
+            scale_sparse(values + place, columns + place, a, cols, count, by_column, common)
             starts += task.direction
             starts[0] = place + count if forward else place
         used += count
@@ -94,6 +117,15 @@ cdef inline void scale_chunk(const ChunkJob* job, Task* shared, index* _index) n
         task.A.starts = starts - rows if forward else starts
         task.A.entries = room
     job.visit[0] = task
+
+
+cdef inline void scale_chunk(const ChunkJob* job, Task* task, index* _index) noexcept nogil:
+    """Move as many of the task's first rows as fit to `job.visit`."""
+    if index is not Dense:
+        if job.scales.rows == NULL and (task.order == NULL or task.origin >= 0):
+            scale_neighbours(job, task, _index)
+            return
+    scale_rows(job, task, _index)
 
 
 cdef inline void scale_vector(

@@ -6,7 +6,7 @@
 
 from ..jobs cimport SweepJob, Task, share
 from .dense cimport Pair, correct_second, finish_pairs, start_pair
-from .lanes cimport Dense, Pack, index, prefetch, scalar, width
+from .lanes cimport TUNED, Dense, Pack, index, prefetch, scalar, width
 from .row cimport (
     block_row, dot, far_apart, lean_loops, lines_to_prefetch, locate, prefetch_rows, row_at,
     subtract,
@@ -53,7 +53,7 @@ cdef inline void sweep_rows(
     cdef bint has_rhs = rhs != NULL if use == ANY else use != FORWARD
     cdef bint records = record != NULL if use == ANY else use == FORWARD
     cdef bint bounded = use == ANY and job.lower.data != NULL
-    cdef bint paired = index is Dense and not bounded
+    cdef bint paired = index is Dense and TUNED and not bounded
     cdef Pair pair
     cdef Pack[scalar, width] pending[2]
     cdef scalar overlap
@@ -126,16 +126,6 @@ cdef inline void sweep_rows(
     shared.fault = task.fault
 
 
-cdef inline void sweep_as(
-    const SweepJob* job, Task* task, index* _index, width* _width,
-    Use use, bint far,
-) noexcept nogil:
-    if far:
-        sweep_rows(job, task, _index, _width, use, True)
-    else:
-        sweep_rows(job, task, _index, _width, use, False)
-
-
 cdef inline void sweep(
     const SweepJob* job, Task* task, index* _index, width* _width
 ) noexcept nogil:
@@ -149,12 +139,12 @@ cdef inline void sweep(
             task.origin = -1
         if task.origin < 0 and job.system.damp == 0 and job.lower.data == NULL:
             if not job.by_position:
-                sweep_as(job, task, _index, _width, KACZMARZ, far)
+                sweep_rows(job, task, _index, _width, KACZMARZ, far)
                 return
             if job.record.data == NULL:
-                sweep_as(job, task, _index, _width, BACKWARD, far)
+                sweep_rows(job, task, _index, _width, BACKWARD, far)
                 return
             if job.system.rhs.data == NULL:
-                sweep_as(job, task, _index, _width, FORWARD, far)
+                sweep_rows(job, task, _index, _width, FORWARD, far)
                 return
     sweep_rows(job, task, _index, _width, ANY, far)

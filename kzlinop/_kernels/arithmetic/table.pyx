@@ -4,12 +4,12 @@ from cpython.pycapsule cimport PyCapsule_New
 from libc.stdint cimport int32_t, int64_t
 
 from ..jobs cimport (
-    CSR32, CSR64, CachedJob, ChunkJob, ColumnJob, MomentumJob, ProductJob, ScanJob, SweepJob, Table,
+    CSR32, DENSE, CachedJob, ChunkJob, ColumnJob, MomentumJob, ProductJob, ScanJob, SweepJob, Table,
     Task,
 )
 from .cached cimport accelerate_cached
 from .columns cimport measure_columns
-from .lanes cimport Dense, Eight, One, index, width
+from .lanes cimport DENSE_ONLY, Dense, Eight, One, flattened, index, width
 from .momentum cimport accelerate
 from .product cimport multiply
 from .scaling cimport scale_chunk, scale_vector
@@ -35,22 +35,22 @@ ctypedef fused any_job:
 
 cdef void with_width(job_with_lanes* job, Task* task, index* _index, width* _width) noexcept nogil:
     if job_with_lanes is ProductJob:
-        multiply(job, task, _index, _width)
+        flattened(multiply[index, width], job, task, _index, _width)
     elif job_with_lanes is SweepJob:
-        sweep(job, task, _index, _width)
+        flattened(sweep[index, width], job, task, _index, _width)
     elif job_with_lanes is MomentumJob:
-        accelerate(job, task, _index, _width)
+        flattened(accelerate[index, width], job, task, _index, _width)
     else:
-        accelerate_cached(job, task, _index, _width)
+        flattened(accelerate_cached[index, width], job, task, _index, _width)
 
 
 cdef void with_index(any_job* job, Task* task, index* _index) noexcept nogil:
     if any_job is ScanJob:
-        scan(job, task, _index)
+        flattened(scan[index], job, task, _index)
     elif any_job is ColumnJob:
-        measure_columns(job, task, _index)
+        flattened(measure_columns[index], job, task, _index)
     elif any_job is ChunkJob:
-        scale_chunk(job, task, _index)
+        flattened(scale_chunk[index], job, task, _index)
     elif task.lanes == 1:
         with_width(job, task, _index, <One*>NULL)
     else:
@@ -58,12 +58,12 @@ cdef void with_index(any_job* job, Task* task, index* _index) noexcept nogil:
 
 
 cdef void dispatch(any_job* job, Task* task) noexcept nogil:
-    if task.A.layout == CSR32:
-        with_index(job, task, <int32_t*>NULL)
-    elif task.A.layout == CSR64:
-        with_index(job, task, <int64_t*>NULL)
-    else:
+    if DENSE_ONLY or task.A.layout == DENSE:
         with_index(job, task, <Dense*>NULL)
+    elif task.A.layout == CSR32:
+        with_index(job, task, <int32_t*>NULL)
+    else:
+        with_index(job, task, <int64_t*>NULL)
 
 
 cdef Table table
