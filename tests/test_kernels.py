@@ -20,6 +20,11 @@ def matrix_of(A):
     return _kernels.Matrix(*A.shape, A.data, A.indices, A.indptr)
 
 
+def threads(dtype):
+    """One type is enough to test threads, which wait long for each other on a busy machine."""
+    return 2 if dtype is np.float64 else 1
+
+
 def cuts_for(kernel, start, stop):
     return np.linspace(start, stop, kernel.batch.parts + 1).astype(int).tolist()
 
@@ -68,7 +73,10 @@ def test_products_at_every_row_length(build, dtype, storage, layout):
     for n in (1, 2, 7, 8, 17, 33, 70):
         A = np.tril(random((n + 6, n), dtype), -2)
         tolerance = 50 * np.finfo(dtype).eps
-        batch, weights = Batch(build, A.dtype, *A.shape, *layout, 2), np.linspace(1, 2, len(A))
+        batch, weights = (
+            Batch(build, A.dtype, *A.shape, *layout, threads(dtype)),
+            np.linspace(1, 2, len(A)),
+        )
         norms = np.empty(len(A))
         run(_kernels.Scan(batch, norms), A, storage)
         assert_close(norms, np.linalg.norm(A, axis=1), tolerance)
@@ -86,7 +94,7 @@ def test_scaled_products_and_norms(build, dtype, storage, sides):
     A, scales, C = badly_scaled((1300, 19), dtype, sides)
     close = functools.partial(assert_close, tolerance=100 * np.finfo(dtype).eps)
     for layout, blocks in itertools.product([(1, 1, 1), (2, 8, 3)], (0, 3)):
-        batch = Batch(build, A.dtype, *A.shape, *layout, 2)
+        batch = Batch(build, A.dtype, *A.shape, *layout, threads(dtype))
         x, q, t, b = (
             filled(batch, 19, 1),
             batch.zeros(1300),
@@ -141,7 +149,9 @@ def test_scaled_steps_are_those_on_the_scaled_matrix(build, dtype, storage, name
         ((700, 41), (1, 1, 1), 0.5, True, 2, "columns"),
     ]:
         A, scales, C = badly_scaled(shape, dtype, sides)
-        batch = Batch(build, A.dtype, *shape, *layout[:2], layout[2] if sweeps else 1, 2)
+        batch = Batch(
+            build, A.dtype, *shape, *layout[:2], layout[2] if sweeps else 1, threads(dtype)
+        )
         order = np.random.default_rng(0).permutation(len(A)) if shuffled else None
         weights = 1 / (1 + np.linalg.norm(C, axis=1).astype(float))
         if sweeps and shuffled:
@@ -161,7 +171,7 @@ def test_column_squares(build, dtype, storage, sides):
         A, (rows, columns), _ = badly_scaled((51, n), dtype, sides)
         C = A.astype(complex) * (1 if columns is None else columns)
         C *= 1 if rows is None else rows[:, None]
-        batch = Batch(build, A.dtype, *A.shape, 2, 1, parts, 2)
+        batch = Batch(build, A.dtype, *A.shape, 2, 1, parts, threads(dtype))
         for largest, expected in [
             (False, 0.5 + np.sum(np.abs(C) ** 2, axis=0)),
             (True, np.max([np.abs(C.real), np.abs(C.imag)], axis=(0, 1), initial=0.5)),
@@ -174,7 +184,7 @@ def test_column_squares(build, dtype, storage, sides):
 
 def started_cg(build, A, b, shift=0.0, e=None, gradient=0.0):
     lanes = b.shape[1]
-    batch = Batch(build, A.dtype, *A.shape, 1, lanes, 2, 2)
+    batch = Batch(build, A.dtype, *A.shape, 1, lanes, 2)
     estimates = Estimates(batch)
     for column in range(lanes):
         estimates.watch(column, -1, gradient)

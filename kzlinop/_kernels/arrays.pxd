@@ -3,6 +3,14 @@ cimport numpy as cnp
 from .jobs cimport Block, Table, Vectors
 
 
+cdef enum:
+    CACHE_LINE = 64
+
+
+cdef inline void* aligned(void* start) noexcept:
+    return <char*>start + (-<size_t>start & (CACHE_LINE - 1))
+
+
 cdef void* address(cnp.ndarray array, int dtype, Py_ssize_t size, bint written) except? NULL
 cdef cnp.ndarray new_zeros(Py_ssize_t size, int dtype)
 

@@ -11,7 +11,6 @@ from .jobs cimport CSR32, CSR64, DENSE, Block, Table, Vectors
 cnp.import_array()
 
 cdef enum:
-    CACHE_LINE = 64
     # Rows, and entries of each, that show a matrix's pattern in a microsecond or two.
     SAMPLED_ROWS = 24
     SAMPLED_ENTRIES = 400
@@ -170,11 +169,9 @@ cdef class Batch:
         """Zeros of shape (groups, length, lanes) that start on a cache line."""
         cdef cnp.npy_intp size = self.groups * length * self.lanes * self.itemsize + CACHE_LINE
         cdef cnp.ndarray store = cnp.PyArray_ZEROS(1, &size, cnp.NPY_UINT8, 0)
-        cdef char* start = <char*>cnp.PyArray_DATA(store)
+        cdef void* start = aligned(cnp.PyArray_DATA(store))
         cdef cnp.npy_intp[3] shape = [self.groups, length, self.lanes]
-        cdef cnp.ndarray view = cnp.PyArray_SimpleNewFromData(
-            3, shape, self.type_num, start + (-<size_t>start & (CACHE_LINE - 1))
-        )
+        cdef cnp.ndarray view = cnp.PyArray_SimpleNewFromData(3, shape, self.type_num, start)
         cnp.set_array_base(view, store)
         return view
 

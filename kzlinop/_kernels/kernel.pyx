@@ -6,7 +6,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from .arrays cimport Batch, Matrix, address
+from .arrays cimport CACHE_LINE, Batch, Matrix, address, aligned
 from .jobs cimport DENSE, ChunkJob, Scales, Task, Vectors, share
 from .tasks cimport Tasks, Updater
 
@@ -34,11 +34,13 @@ cdef class Kernel(Tasks):
         return 0
 
     cdef Vectors hold(self, cnp.ndarray array, Py_ssize_t length, bint written) except *:
-        self.alive.append(array)
+        if array is not None:
+            self.alive.append(array)
         return self.batch.vectors(array, length, written)
 
     cdef double* hold_doubles(self, cnp.ndarray array, Py_ssize_t size, bint written) except? NULL:
-        self.alive.append(array)
+        if array is not None:
+            self.alive.append(array)
         return <double*>address(array, cnp.NPY_FLOAT64, size, written)
 
     cdef Vectors hold_output(self, cnp.ndarray array, Py_ssize_t length, bint summed) except *:
@@ -84,7 +86,7 @@ cdef class Kernel(Tasks):
         for task in range(tasks):
             chunk = chunks + task
             chunk.scales, chunk.most_rows, chunk.most_entries = scales, CHUNK_ROWS, entries
-            chunk.values = self.allocate(entries, self.batch.itemsize)
+            chunk.values = aligned(self.allocate(entries + CACHE_LINE, self.batch.itemsize))
             chunk.columns = self.allocate(entries, sizeof(int64_t))
             chunk.starts = self.allocate(CHUNK_ROWS + 1, sizeof(int64_t))
         self.chunks = chunks
@@ -99,7 +101,7 @@ cdef class Kernel(Tasks):
         With an `origin`, `matrix` holds just the rows `order[origin:]`, as many as it has.
         A pass made of several such blocks `opens` with the first and `closes` with the last.
         """
-        cdef Py_ssize_t part, parts = self.batch.parts, first = max(origin, 0)
+        cdef Py_ssize_t part, cut, parts = self.batch.parts, first = max(origin, 0)
         cdef Py_ssize_t stop = self.batch.m if order is None else cnp.PyArray_SIZE(order)
         cdef double entries = matrix.block.entries / <double>max(matrix.block.rows, 1)
         if (
@@ -112,9 +114,10 @@ cdef class Kernel(Tasks):
         if origin >= 0:
             stop = min(stop, origin + matrix.block.rows)
         for part in range(parts + 1):
-            if not first <= cuts[part] <= stop:
+            cut = cuts[part]
+            if not first <= cut <= stop:
                 raise ValueError("the cuts do not fit the rows")
-            self.cuts[part] = first = cuts[part]
+            self.cuts[part] = first = cut
         self.matrix, self.order, self.opens, self.closes = matrix, order, opens, closes
         self.table = self.batch.dense_table if matrix.block.layout == DENSE else self.batch.table
         self.plan.A = matrix.block

@@ -1,55 +1,61 @@
 # The size of each column of the scaled matrix, in double precision: the sum of its squares,
 # or its largest real or imaginary part.
 
-from ..jobs cimport ColumnJob, Task
+from ..jobs cimport ColumnJob, Scales, Task
 from .lanes cimport TUNED, Dense, Wide, index, scalar
 from .row cimport block_row, locate, row_at
 
 
-cdef inline void measure_rows(
-    const ColumnJob* job, Task* task, Py_ssize_t position, int rows, index* _index, bint largest
+cdef inline void take(
+    Wide[scalar]* total, const scalar* a, Py_ssize_t k, const double* factors, double common,
+    bint largest,
 ) noexcept nogil:
-    """Take in the `rows` rows at `position`: up to four if they are dense, else one."""
-    cdef const double* factors = job.scales.columns
-    cdef double* totals = job.totals
+    cdef Wide[scalar] value
+    value.load(a + k)
+    if factors != NULL:
+        value.scale(factors + k)
+    total.take(value * common, largest)
+
+
+cdef inline void measure_rows(
+    double* totals, Task* shared, Scales scales, bint largest, index* _index
+) noexcept nogil:
+    cdef Task task = shared[0]
+    cdef const double* factors = scales.columns
     cdef const scalar* a[4]
     cdef double common[4]
     cdef const index* cols
-    cdef Wide[scalar] value, total
-    cdef Py_ssize_t row, j, k = 0, count = 0
-    for row in range(rows):
-        count = locate(task, block_row(task, position + row), &a[row], &cols)
-        common[row] = 1
-        if job.scales.rows != NULL:
-            common[row] = job.scales.rows[row_at(task, position + row)]
-    if index is Dense:
-        while k + value.columns() <= count:
-            total.clear()
-            for row in range(rows):
-                value.load(a[row] + k)
-                if factors != NULL:
-                    value.scale(factors + k)
-                total.take(value * common[row], largest)
-            total.merge(totals + k, largest)
-            k += value.columns()
-    while k < count:
-        j = k if index is Dense else <Py_ssize_t>cols[k]
-        for row in range(rows):
-            value.merge_one(
-                totals + j, a[row] + k, 1 if factors == NULL else factors[j], common[row], largest
-            )
-        k += 1
-
-
-cdef inline void measure_columns(const ColumnJob* shared, Task* task, index* _index) noexcept nogil:
-    cdef ColumnJob job = shared[0]
-    cdef Py_ssize_t position = task.first
+    cdef Wide[scalar] total
+    cdef Py_ssize_t row, rows, j, k, done, count = 0, position = task.first
     while position < task.stop:
-        if job.largest:
-            measure_rows(&job, task, position, 1, _index, True)
-        elif index is Dense and TUNED and position + 4 <= task.stop:
-            measure_rows(&job, task, position, 4, _index, False)
-            position += 3
-        else:
-            measure_rows(&job, task, position, 1, _index, False)
-        position += 1
+        # Four dense rows share one reading of the totals.
+        rows = 4 if index is Dense and position + 4 <= task.stop else 1
+        for row in range(rows):
+            count = locate(&task, block_row(&task, position + row), &a[row], &cols)
+            common[row] = 1 if scales.rows == NULL else scales.rows[row_at(&task, position + row)]
+        done = 0
+        while rows == 4 and done + total.columns() <= count:
+            total.clear()
+            take(&total, a[0], done, factors, common[0], largest)
+            take(&total, a[1], done, factors, common[1], largest)
+            take(&total, a[2], done, factors, common[2], largest)
+            take(&total, a[3], done, factors, common[3], largest)
+            total.merge(totals + done, largest)
+            done += total.columns()
+        for row in range(rows):
+            for k in range(done, count):
+                j = k if index is Dense else <Py_ssize_t>cols[k]
+                total.merge_one(
+                    totals + j, a[row] + k, 1 if factors == NULL else factors[j], common[row],
+                    largest,
+                )
+        position += rows
+    shared.fault = task.fault
+
+
+cdef inline void measure_columns(const ColumnJob* job, Task* task, index* _index) noexcept nogil:
+    cdef Scales none = Scales(NULL, NULL)
+    if TUNED and not job.largest and job.scales.rows == NULL and job.scales.columns == NULL:
+        measure_rows(job.totals, task, none, False, _index)  # a lean copy for the common use
+    else:
+        measure_rows(job.totals, task, job.scales, job.largest, _index)

@@ -251,7 +251,11 @@ template <class T> struct Wide {
     KZ_INLINE void clear() { v = V{}; }
     KZ_INLINE void load(const T* a) {
         Stored stored = *reinterpret_cast<const Stored*>(a);
-        v = build([=](int k) { return double(stored[k]); });
+#if KZ_VECTOR_BYTES == 32 && !defined(__clang__)
+        // GCC 12 would convert the halves separately.
+        if constexpr (sizeof(R) == 4) v = __builtin_ia32_cvtps2pd256(stored); else
+#endif
+        v = __builtin_convertvector(stored, V);
     }
     KZ_INLINE void store(T* a) const {
         *reinterpret_cast<Stored*>(a) = __builtin_convertvector(v, Stored);

@@ -14,7 +14,7 @@ arithmetic_args = common_args + [
   '-Wno-psabi',
   '-Wno-unused-function',
   '-Wno-unused-but-set-variable',
-]
+] + cpp.get_supported_arguments('-Wno-maybe-uninitialized')  # false alarms on vector lanes
 
 builds = {'portable': []}
 if host_machine.cpu_family() == 'x86_64'

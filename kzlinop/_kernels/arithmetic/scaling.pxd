@@ -11,14 +11,20 @@ cdef inline void scale_run(
     scalar* out, const scalar* a, Py_ssize_t count, const double* factors, double common
 ) noexcept nogil:
     # out = a * factors * common
-    cdef Wide[scalar] value
-    cdef Py_ssize_t k = 0
-    while k + value.columns() <= count:
+    cdef Wide[scalar] value, other
+    cdef Py_ssize_t k = 0, span = value.columns()
+    while factors != NULL and k + 2 * span <= count:
         value.load(a + k)
-        if factors != NULL:
-            value.scale(factors + k)
+        other.load(a + k + span)
+        value.scale(factors + k)
+        other.scale(factors + k + span)
         (value * common).store(out + k)
-        k += value.columns()
+        (other * common).store(out + k + span)
+        k += 2 * span
+    while factors == NULL and k + span <= count:
+        value.load(a + k)
+        (value * common).store(out + k)
+        k += span
     while k < count:
         value.scale_one(out + k, a + k, 1 if factors == NULL else factors[k], common)
         k += 1
