@@ -93,10 +93,10 @@ class Options:
                 raise type(error)(
                     f"rng must be None, a seed or a numpy.random.Generator: {error}"
                 ) from error
-        if self.bounds is not None and (self.damp or self.lstsq is True):
+        if self.bounds is not None and self.M_kind == "operator":
             raise ValueError(
-                "bounds cannot be combined with damp or lstsq=True, since projections do not "
-                "reach that minimum; drop one, or use scipy.optimize.lsq_linear"
+                "bounds cannot be combined with an M that mixes the unknowns; use a 1-D diagonal, "
+                "'columns', 'factor' or 'auto'"
             )
 
     def demands(self, many_columns: bool) -> dict[str, Demand]:
@@ -111,7 +111,10 @@ class Options:
             demands["cycle"] = Demand("cycle", "cycle")
         if self.relax != 1:
             demands["relax"] = Demand("relax", "relax")
-        if self.bounds is not None:
+        if self.bounds is not None and (self.damp or self.lstsq is True):
+            label = "bounds with damp or lstsq=True, unless left to 'auto',"
+            demands["bounds"] = Demand(label, "bounded minimum")
+        elif self.bounds is not None:
             demands["bounds"] = Demand("bounds", "bounds")
         if self.workers != 1 and not many_columns:
             demands["workers"] = Demand("workers, for one right-hand side,", "workers")

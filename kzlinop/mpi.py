@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from . import _kernels
 from ._driver import Monitor
 from ._methods import able_to, candidates
+from ._operators.arrays import as_bounds
 from ._operators.mpi_communicator import MpiCommunicator
 from ._options import Options, refuse_unknown
 from ._result import Result
@@ -68,6 +69,9 @@ def solve(
         facts["the number of columns of b"] = b.shape[1:]
         facts["x0"] = _digest(start)
         facts["M"] = _digest(checked.M) if checked.M_kind == "diagonal" else checked.M_kind
+        facts["bounds"] = checked.bounds is not None and _digest(
+            as_bounds(checked.bounds, system.source.shape[1], np.dtype(float))
+        )
         facts["the presence of weights"] = checked.weights is not None
         everyone = ranks.gather(facts)
         for name in facts:

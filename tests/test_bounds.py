@@ -23,7 +23,7 @@ def test_consistent_data_converges_within_the_bounds(bounds):
 
 def test_noisy_data_ends_at_maxiter_or_a_tolerance():
     b = A @ image + noise
-    result = solve(A, b, bounds=(0, None), maxiter=300, rng=0)
+    result = solve(A, b, method="rk", bounds=(0, None), maxiter=300, rng=0)
     assert (result.status, result.iterations) == (Status.MAXITER, 300)
     assert "noise level" in result.message
     level = 1.2 * np.linalg.norm(noise)
@@ -35,7 +35,7 @@ def test_noisy_data_ends_at_maxiter_or_a_tolerance():
 def test_bounds_outrank_x0_and_a_zero_b(layout):
     result = solve(layout([[1, -1]]), [0], x0=[-5, -5], bounds=(1, 2))
     assert (result.status, result.x.tolist()) == (Status.CONVERGED, [1, 1])
-    result = solve(layout([[1, 1]]), [0], bounds=(1, 2))
+    result = solve(layout([[1, 1]]), [0], method="rk", bounds=(1, 2))
     assert (result.status, result.x.tolist()) == (Status.MAXITER, [1, 1])
 
 
@@ -53,8 +53,11 @@ def test_float32_stays_inside_float64_bounds():
         {"bounds": (np.inf, None)},
         {"bounds": (np.zeros(3), 1)},
         {"b": [1j, 1]},
-        {"damp": 1},
-        {"lstsq": True},
+        {"damp": 1, "method": "rk"},
+        {"lstsq": True, "method": "rk"},
+        {"lstsq": True, "relax": 0.5},
+        {"method": "cgmn"},
+        {"M": np.eye(2)},
     ],
 )
 def test_refusals(changes):

@@ -86,7 +86,8 @@ def solve(
     relax : float, optional
         Relaxation in (0, 2), for rk and cgmn.
     bounds : (lower, upper), optional
-        For rk: scalars, arrays or None. They hold after every row step.
+        Scalars, arrays or None, which every iterate keeps to. "auto" and cgnr find the best
+        fit within them where there is no solution. rk only projects, after every row step.
     rng : seed or numpy.random.Generator, optional
         The same seed, options and machine give the same bits.
     history : bool, optional
@@ -242,7 +243,7 @@ def ark(
         progress=progress, workers=workers, M=M, weights=weights,
     )  # fmt: skip
     if compare and bounds is not None:
-        raise ValueError("compare=True runs cgnr, which cannot honour bounds; drop one of them")
+        raise ValueError("compare=True takes no bounds; use kzlinop.compare")
     system = System(A)
     vector = system.single_column(b, "ark")
     result = system.solve(vector, x0, options, Monitor(options, began, thinned=compare))

@@ -28,7 +28,7 @@ subdir('arithmetic')
 
 # The bindings are built once. One run of Cython translates them all, as starting it takes
 # longer than any of them.
-bindings = ['passes', 'cgls', 'arrays', 'steps', 'kernel', 'sampler', 'tasks', 'cpu']
+bindings = ['passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'tasks', 'cpu']
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
 )
@@ -53,8 +53,8 @@ foreach name : bindings
     translated[index],
     c_args: common_args,
     dependencies: name == 'cpu' ? openmp : numpy,
-    # Only the sampler has loops that matter.
-    override_options: name == 'sampler' ? [] : ['optimization=1'],
+    # Only these have loops that matter.
+    override_options: name in ['sampler', 'coordinates'] ? [] : ['optimization=1'],
     subdir: 'kzlinop/_kernels',
     install: true,
   )

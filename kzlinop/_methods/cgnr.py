@@ -23,7 +23,9 @@ class Cgnr(Krylov):
     """CGLS on C = W A, where W is a number, or the preconditioner's row weights."""
 
     name = "cgnr"
-    honours = frozenset({"workers", "ranks", "products alone", "any M"})
+    honours = frozenset(
+        {"workers", "ranks", "products alone", "any M", "bounds", "bounded minimum"}
+    )
     preference = 0
     minimizes = True
     cg: OnePassCgls

@@ -26,13 +26,15 @@ def describe(
 
 def _status(solution: Solution, norm: float, options: Options, maxiter: int | None) -> str:
     status, problem = solution.status, solution.problem
+    within = "" if problem.bounds is None else " within the bounds"
     if status is Status.CONVERGED:
         return f"Converged: the residual norm is {norm:.3g}."
     if status is Status.LEAST_SQUARES:
-        return f"Found the least-squares solution: the residual norm is {norm:.3g}."
+        return f"Found the least-squares solution{within}: the residual norm is {norm:.3g}."
     where = f"the residual norm is {norm:.3g}, against a tolerance of {problem.tolerance:.3g}"
     if solution.best.optimality < 1:
-        where += f", and |A^H r| / (|A| |r|) is {solution.best.optimality:.3g}"
+        gradient = "|A^H r| / (|A| |r|)" if problem.bounds is None else "the projected gradient"
+        where += f", and {gradient} is {solution.best.optimality:.3g}"
     if solution.best.met and solution.best.iterate is not solution.anchor:
         where += "; x is a minimum, but may not be the one nearest x0, which M='columns' accepts"
     if status is Status.STOPPED:
@@ -44,7 +46,7 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
             "stop early with maxiter."
         )
     if status is Status.INCONSISTENT:
-        return f"A x = b has no solution: {where}. Use lstsq=True, or a looser tolerance."
+        return f"A x = b has no solution{within}: {where}. Use lstsq=True, or a looser tolerance."
     if status is Status.STAGNATED:
         wider = ", or use float64" if problem.operator.eps > DOUBLE_EPS else ""
         return f"Rounding error stops progress: {where}. Loosen rtol or atol{wider}."
@@ -56,8 +58,11 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         return f"The iteration diverged or overflowed: at best {where}. {remedy}."
     if maxiter is None:
         return f"Cut off as far slower than the rest: {where}. Use solve to let it finish."
-    if problem.bounds is not None:
-        remedy = "The bounds may exclude every solution: set atol to the noise level"
+    if problem.bounds is not None and solution.method in ("rk", ""):
+        remedy = (
+            "The bounds may exclude every solution: set atol to the noise level, or use "
+            "method='auto' with lstsq=True for the best fit within them"
+        )
     elif options.method == "auto":
         remedy = "Raise maxiter, loosen the tolerance, or try M='factor'"
     else:
@@ -70,6 +75,8 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
 def conditioning(solution: Solution, condition: float | None) -> str:
     """A warning, with a space before it, if A's conditioning matters to this result."""
     factor, problem = solution.factor, solution.problem
+    if problem.bounds is not None and solution.status in SUCCESS:
+        return ""  # only the free columns' conditioning matters
     if condition is None or (factor is None and condition < CANCELLATION):
         return ""
     operator, failed = problem.operator, solution.status not in SUCCESS

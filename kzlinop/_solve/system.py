@@ -116,7 +116,9 @@ class System:
             solutions.append(
                 _begin(cache.operator, vector, start, options, bounds, workers, column)
             )
-        maxiter = options.maxiter or default_maxiter(operator, bounds is not None)
+        maxiter = options.maxiter or default_maxiter(
+            operator, bounds is not None and "cgnr" not in names
+        )
         setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
         shape = Shaping(b.ndim == 1, None if bs else np.empty((n, 0), dtype))
         return Posed(cache, setup, names, solutions, shape)
@@ -128,6 +130,7 @@ class System:
             self.recovers_rows
             or not (products_serve and self.comm.serial)
             or options.M_kind == "factor"
+            or (options.bounds is not None and "rk" in names)  # which then runs first
         )
 
     def _cache(self, operator: Operator, roots: Array | None, damp: float) -> Cache:

@@ -14,6 +14,7 @@ from .._operators import Rows
 from .._result import Status
 from .._stopping import NO_EVIDENCE
 from .automatic import automatic
+from .bounded import bounded
 from .context import Cache, Context, unfinished
 from .factoring import always_factored
 from .named import named
@@ -24,7 +25,9 @@ def strategy(context: Context, solutions: Sequence[Solution]) -> Strategy:
     solutions, operator, options = unfinished(solutions), context.operator, context.options
     if not solutions:
         return
-    if isinstance(operator, Rows) and operator.frobenius == 0:
+    if options.bounds is not None and "cgnr" in context.names:
+        yield from bounded(context, solutions)
+    elif isinstance(operator, Rows) and operator.frobenius == 0:
         _accept_start(context, solutions)
     elif options.M_kind == "factor":
         yield from always_factored(context, solutions)

@@ -1,0 +1,131 @@
+"""What the bounded methods share: a point in the box, for each right-hand side."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._floats import DOUBLE_EPS, inverses, power_of_two
+from .._kernels import Termination
+from .._precondition import Start
+from .._typing import Array
+from .base import Method, Setup
+from .preconditioned import PlainEstimates
+
+
+class Point:
+    """In scaled variables. Its residual and its room come from recurrences, so that small steps
+    are not lost beside a large x."""
+
+    def __init__(self, variables: Array, r: Array) -> None:
+        self.variables, self.r = variables, r
+        # The room below and above is exactly 0 on a bound. e is the damping's residual.
+        self.moved, self.lower, self.upper, self.e = variables
+
+    def copy(self) -> Point:
+        return Point(self.variables.copy(), self.r.copy())
+
+    def projected(self, slopes: Array) -> Array:
+        """The gradient, less the entries that press on a bound."""
+        return slopes * np.where(slopes < 0, self.lower < 0, self.upper > 0)
+
+
+class BoundedMethod(Method):
+    """It works on `A @ diag(scale)`, with `diag(damping)` below, one right-hand side at a time."""
+
+    krylov = minimizes = True
+    eps = DOUBLE_EPS  # of its products
+
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        preconditioner = setup.preconditioner
+        operator = getattr(preconditioner, "unscaled", preconditioner.operator)
+        super().__init__(setup, operator.batch())
+        self.operator, damp = operator, preconditioner.damp
+        self.estimates = PlainEstimates(len(starts))
+        scale = preconditioner.columns
+        scale = np.ones(operator.shape[1]) if scale is None else scale
+        lengths = np.hypot(operator.column_norms(), damp)
+        # The longest column gets a norm of 1, so that no square overflows.
+        longest = float((lengths * scale).max(initial=0)) or 1.0
+        self.scale = scale if abs(longest - 1) < 1e-3 else scale / longest
+        # For the gradient of unit columns, which is the one that the criterion asks about.
+        self.weights = inverses(lengths * self.scale, lengths.dtype)
+        self.damping = damp * self.scale
+        self.products = 0
+        self.points = [self._point(start) for start in starts]
+
+    def _point(self, start: Start) -> Point:
+        assert self.setup.bounds is not None
+        size, scale = power_of_two(start.norm), self.scale
+        self.scales.append(size)
+        x, variables = start.x.astype(np.float64), np.zeros((4, len(scale)))
+        for room, bound in zip(variables[1:3], self.setup.bounds, strict=True):
+            np.divide((bound - x) / size, scale, out=room, where=scale > 0)
+        if start.moved is not None:
+            variables[3] = start.moved.astype(np.float64) * (-self.preconditioner.damp / size)
+        return Point(variables, start.residual.astype(np.float64) / size)
+
+    @abstractmethod
+    def take_steps(self, column: int, limit: int) -> int:
+        """Make 1 to `limit` iterations, `report`, and return how many."""
+
+    def current(self, column: int) -> Point:
+        return self.points[column]
+
+    def advance(self, limit: int) -> int:
+        estimates, done = self.estimates, 0
+        active = [j for j in estimates.watched() if not estimates.read(j)[2]]
+        while done < limit and not (done and estimates.due()):
+            most = limit - done if len(active) == 1 else 1
+            done += max([self.take_steps(column, most) for column in active], default=1)
+        self.iterations += done
+        return done
+
+    def report(self, column: int, residual: float, gradient: float, ended: bool) -> None:
+        termination = Termination.RUNNING
+        if not (residual < math.inf and gradient < math.inf):
+            termination = Termination.DIVERGED
+        elif ended or residual <= self.eps:
+            termination = Termination.ROUNDING
+        ratio = gradient / residual if residual else 0.0
+        self.estimates.values[column] = residual, ratio, int(termination)
+
+    def slopes(self, point: Point) -> Array:
+        """The gradient, pointing downhill. Collective."""
+        operator, workers = self.operator, self.setup.workers
+        if self.eps < operator.eps:
+            product = self.setup.rows.multiply_in_double(point.r[None], True, workers)[0]
+        else:
+            product = operator.adjoint(point.r.astype(operator.dtype, copy=False), workers)
+        self.products += 1
+        slopes = product * self.scale
+        return slopes + self.damping * point.e if self.preconditioner.damp else slopes
+
+    def norm(self, by_rows: Array, by_columns: Array) -> float:
+        """Of a residual or an image, with its part in the damping's equations. Collective."""
+        norm = self.operator.norm(by_rows)
+        if self.preconditioner.damp:
+            return math.hypot(norm, self.operator.kernels.norm(by_columns))
+        return norm
+
+    def iterate(self) -> Array:
+        return np.empty(0)  # each correction is made when it is asked for
+
+    def correction(self, iterate: Array, column: int) -> Array:
+        """It is infinite for a variable on a bound, which clipping then puts exactly there."""
+        point = self.current(column)
+        correction = point.moved * self.scale * self.scales[column]
+        correction[(point.lower == 0) & (point.upper > 0)] = -math.inf
+        correction[(point.upper == 0) & (point.lower < 0)] = math.inf
+        return correction.astype(self.operator.dtype, copy=False)
+
+    def gradient_floor(self, column: int) -> float:
+        return self.eps * (2 + math.sqrt(len(self.scale)))
+
+    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
+        point = self.current(column)
+        gradient = point.projected(self.slopes(point)) / (self.norm(point.r, point.e) or 1)
+        return point.r * self.scales[column], np.where(self.scale > 0, gradient / self.scale, 0.0)

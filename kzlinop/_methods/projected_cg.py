@@ -1,0 +1,181 @@
+"""`cgnr` within bounds: CG on the free variables, with each step projected onto the box.
+
+It needs only products. As in Dostál's MPRGP, variables leave their bounds once their gradient
+outweighs that of the free ones. The direction survives a change of the free set, by Polak and
+Ribière's formula. With a factorization of the free columns, it is a projected Newton method.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._precondition import Start
+from .._precondition.bounded import FaceCholesky
+from .._typing import Array
+from .base import Setup, Work, pass_price
+from .bounded import BoundedMethod, Point
+
+# Variables are released once their gradient is this share of that of the free ones.
+RELEASE = 0.3
+# A projected step is shortened by this factor, for as long as that gains.
+BACKTRACK = 4
+# The Python in an iteration, and the vector operations for each variable.
+STEP_OVERHEAD, VARIABLE_PRICE = 60_000, 30
+
+
+class Search:
+    """What CG remembers of its last step, for one right-hand side."""
+
+    def __init__(self, slopes: Array) -> None:
+        self.slopes = slopes
+        self.previous = self.direction = np.zeros_like(slopes)
+        self.gamma = 0.0  # the previous gradient times its preconditioned self
+        self.face = np.zeros(len(slopes), bool)
+        self.inverse: Callable[[Array], Array] | None = None
+
+
+class ProjectedCg(BoundedMethod):
+    name = "cgnr"
+    shortenings = 1  # of a projected step, at most
+
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        super().__init__(setup, starts)
+        self.eps = self.operator.eps
+        self.searches = [Search(self.slopes(point)) for point in self.points]
+
+    def dot(self, left: Array, right: Array) -> float:
+        return self.operator.comm.on_root(lambda: float(left @ right))
+
+    def image(self, step: Array) -> tuple[Array, float]:
+        """The product, and its squared norm with the damping's part."""
+        operator = self.operator
+        self.products += 1
+        unscaled = (step * self.scale).astype(operator.dtype, copy=False)
+        image = operator.residual(unscaled, None, self.setup.workers).astype(float, copy=False)
+        size = self.norm(image, self.damping * step)
+        return image, size * size
+
+    def choose_face(self, point: Point, search: Search) -> Array:
+        norm, inside = self.operator.kernels.norm, (point.lower < 0) & (point.upper > 0)
+        pulling = point.projected(search.slopes) * ~inside
+        if norm(pulling) > RELEASE * norm(search.slopes * inside):
+            return inside | (pulling != 0)
+        return inside
+
+    def precondition(self, search: Search, face: Array) -> Array:
+        return search.slopes * face
+
+    def take_steps(self, column: int, limit: int) -> int:
+        point, search = self.points[column], self.searches[column]
+        slopes, face = search.slopes, self.choose_face(point, search)
+        steepest = self.precondition(search, face)
+        gamma = self.dot(slopes, steepest)
+        beta = (gamma - self.dot(search.previous, steepest)) / search.gamma if search.gamma else 0
+        direction = point.projected((steepest + max(beta, 0) * search.direction) * face)
+        if not (slope := self.dot(slopes, direction)) > 0:
+            direction = point.projected(steepest)
+            slope = self.dot(slopes, direction)
+        image, curvature = self.image(direction)
+        stuck = not (slope > 0 and curvature > 0)
+        if not stuck:
+            step, image = self._search(point, slopes, direction, image, slope, curvature)
+            point.moved += step
+            point.lower -= step
+            point.upper -= step
+            point.e -= self.damping * step
+            point.r -= image
+            search.previous, search.gamma, search.direction = slopes, gamma, direction
+            search.slopes = self.slopes(point)
+        residual = self.norm(point.r, point.e)
+        gradient = self.operator.kernels.norm(point.projected(search.slopes) * self.weights)
+        ended = stuck or gradient <= self.gradient_floor(column) * residual
+        self.report(column, residual, gradient, ended)
+        return 1
+
+    def _search(
+        self,
+        point: Point,
+        slopes: Array,
+        direction: Array,
+        image: Array,
+        slope: float,
+        curvature: float,
+    ) -> tuple[Array, Array]:
+        """A step within the bounds, and its image. It gains at least as much as going straight
+        to the first bound."""
+        length = slope / curvature
+        step = length * direction
+        clipped = np.clip(step, point.lower, point.upper)
+        blocked = np.flatnonzero(clipped != step)
+        if not len(blocked):
+            return step, length * image
+        reaches = clipped[blocked] / direction[blocked]
+        reach = float(reaches.min())
+        straight = np.clip(reach * direction, point.lower, point.upper)
+        first = blocked[reaches == reach]
+        straight[first] = clipped[first]
+        best, most = (straight, reach * image), reach * (2 * slope - reach * curvature)
+        last = -math.inf
+        for _ in range(1 + self.shortenings):
+            image, square = self.image(clipped)
+            gain = 2 * self.dot(slopes, clipped) - square
+            if gain > most:
+                best, most = (clipped, image), gain
+            if 0 < last >= gain or gain > length * slope / 2:
+                break
+            length, last = length / BACKTRACK, gain
+            if length <= reach:
+                break
+            clipped = np.clip(length * direction, point.lower, point.upper)
+        return best
+
+    @property
+    def iteration_price(self) -> float:
+        vectors = STEP_OVERHEAD + VARIABLE_PRICE * len(self.scale)
+        return (2 * pass_price(self.operator) + vectors) * len(self.points)
+
+    def work(self) -> Work:
+        products = self.products / len(self.points)
+        vectors = 20 * sum(self.operator.shape) * self.iterations
+        return Work(products / 2, 2 * self.operator.total_entries * products + vectors)
+
+
+class ProjectedNewton(ProjectedCg):
+    """Each new set of free variables is factored, and CG mends the factor's shift."""
+
+    shortenings = 12  # products are cheap beside a factorization
+    preconditioner: FaceCholesky
+    factorizations = 0
+
+    def choose_face(self, point: Point, search: Search) -> Array:
+        return (point.lower < 0) & (point.upper > 0) | (point.projected(search.slopes) != 0)
+
+    def precondition(self, search: Search, face: Array) -> Array:
+        if (face != search.face).any():
+            search.face, search.gamma = face, 0.0
+            search.inverse = self.preconditioner.inverse(face) if face.any() else None
+            self.factorizations += 1
+        out = search.slopes * face
+        if search.inverse is not None:
+            out[face] = search.inverse(out[face])
+        return out
+
+    def fit_estimate(self, column: int) -> float:
+        point, search = self.points[column], self.searches[column]
+        if search.inverse is None or (self.choose_face(point, search) & ~search.face).any():
+            return math.inf
+        slopes = search.slopes[search.face]
+        error = math.sqrt(abs(slopes @ search.inverse(slopes)))
+        return error / (self.norm(point.r, point.e) or 1)
+
+    @property
+    def iteration_price(self) -> float:
+        return super().iteration_price + self.preconditioner.price * len(self.points)
+
+    def work(self) -> Work:
+        passes, operations = super().work()
+        factoring = 2 * self.preconditioner.price * self.factorizations / len(self.points)
+        return Work(passes, operations + factoring)
