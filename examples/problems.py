@@ -128,6 +128,80 @@ def tomography(size: int, angles: int) -> Any:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
+def income_table(m: int, seed: int = 0) -> tuple[Array, Array]:
+    """A regression in raw units: income, age, a dummy and an intercept, with unit noise."""
+    rng = np.random.default_rng(seed)
+    A = np.c_[rng.lognormal(11, 0.6, m), rng.uniform(18, 80, m), rng.random(m) < 0.5, np.ones(m)]
+    return A, A @ [1e-5, 0.02, 1, 2] + rng.standard_normal(m)
+
+
+def dense_table(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
+    """A regression on correlated features, whose units span six orders of magnitude."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n)) + 10 * rng.standard_normal((m, 1)) + 30
+    b = A @ rng.standard_normal(n) + rng.standard_normal(m)
+    return A * 10 ** rng.uniform(-1, 5, n), b
+
+
+def fixed_effects(m: int, levels: tuple[int, ...], seed: int = 0) -> tuple[Any, Array]:
+    """An intercept, two features in raw units, and every level of some factors.
+
+    Each factor adds one to the nullity. A level of one factor meets mostly the nearby levels of
+    the others, as workers meet the firms of their town.
+    """
+    rng = np.random.default_rng(seed)
+    place = rng.random(m)
+    blocks = [np.c_[np.ones(m), rng.lognormal(10, 0.5, m), rng.uniform(18, 65, m)]]
+    for count in levels:
+        level = (place * count + 3 * rng.standard_normal(m)).astype(np.int32) % count
+        ones = (np.ones(m), level, np.arange(m + 1, dtype=np.int32))
+        blocks.append(scipy.sparse.csr_array(ones, shape=(m, count)))
+    A = scipy.sparse.csr_array(scipy.sparse.hstack([scipy.sparse.csr_array(B) for B in blocks]))
+    effects = rng.standard_normal(A.shape[1])
+    effects[1:3] *= [1e-4, 1e-1]
+    return A, A @ effects + rng.standard_normal(m)
+
+
+def pose_graph(poses: int, seed: int = 0) -> tuple[Any, Array]:
+    """A Gauss-Newton step for a robot's path in the plane, with odometry and loop closures.
+
+    Each measurement gives three whitened rows. The first pose is fixed.
+    """
+    rng = np.random.default_rng(seed)
+    heading = np.cumsum(0.3 * rng.standard_normal(poses))
+    place = np.cumsum(np.c_[np.cos(heading), np.sin(heading)], axis=0)
+    loops = rng.integers(0, poses - 1, poses // 3)
+    i = np.r_[np.arange(poses - 1), loops]
+    j = np.r_[np.arange(1, poses), np.minimum(loops + rng.integers(2, 60, len(loops)), poses - 1)]
+    cos, sin, (dx, dy) = np.cos(heading[i]), np.sin(heading[i]), (place[j] - place[i]).T
+    zero, one = np.zeros(len(i)), np.ones(len(i))
+    jacobian = np.array(
+        [
+            [-cos, -sin, cos * dy - sin * dx, cos, sin, zero],
+            [sin, -cos, -sin * dy - cos * dx, -sin, cos, zero],
+            [zero, zero, -one, zero, zero, one],
+        ]
+    ).transpose(2, 0, 1) * np.array([[20], [20], [100]])
+    columns = (3 * np.c_[i, i, i, j, j, j] + [0, 1, 2, 0, 1, 2])[:, None].repeat(3, axis=1)
+    places = np.arange(3 * len(i), dtype=np.int32).repeat(6), columns.ravel().astype(np.int32)
+    A = scipy.sparse.csr_array((jacobian.ravel(), places))[:, 3:]
+    A.eliminate_zeros()
+    drift = np.cumsum(0.05 * rng.standard_normal((poses - 1, 3)), axis=0).ravel()
+    return A, A @ drift + rng.standard_normal(A.shape[0])
+
+
+def convection_diffusion(size: int, wind: float = 0.4) -> Any:
+    """Five points on a size-by-size mesh, not symmetric."""
+    line = scipy.sparse.diags([-1 - wind, 2.0, -1 + wind], [-1, 0, 1], (size, size))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
+
+
+def gaussian_blur(n: int, width: float = 5.0) -> Array:
+    """An ill-posed problem: the singular values fall to rounding level."""
+    offsets = np.arange(n)[:, None] - np.arange(n)
+    return np.asarray(np.exp(-((offsets / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi)))
+
+
 def phantom(size: int) -> Array:
     """A head-like image of ellipses on a background of zeros, with values in [0, 1]."""
     y, x = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import METHODS
+from verdicts import FORMS
 
 from kzlinop import _kernels
 
@@ -21,3 +22,16 @@ def build(request):
     """Runs a test on each build of the kernels that this CPU has."""
     with _kernels.using(request.param):
         yield _kernels.active
+
+
+@pytest.fixture(params=FORMS)
+def form(request):
+    """Each way in which A reaches the methods: stored, streamed, or by its products alone."""
+    return lambda A: FORMS[request.param](np.asarray(A))
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """No check may lean on a dense factorization, as for a matrix with thousands of columns."""
+    monkeypatch.setattr("kzlinop._strategy.context.SMALL_ENTRIES", 0)
+    monkeypatch.setattr("kzlinop._strategy.context.SMALL_VECTORS", 0)

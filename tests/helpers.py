@@ -67,3 +67,20 @@ def assert_close(x, expected, tolerance):
 def assert_solves(A, b, x, rtol, atol=0.0):
     wide = x.astype(np.promote_types(x.dtype, np.float64))
     assert np.linalg.norm(b - A @ wide) <= max(rtol * np.linalg.norm(b), atol)
+
+
+def fit_error(A, b, x, damp=0.0, x0=None):
+    """|A (x - x*)| / |r|, by LAPACK on unit columns."""
+    A = A.toarray() if scipy.sparse.issparse(A) else np.asarray(A)
+    A = A.astype(np.promote_types(A.dtype, np.float64))
+    if damp:
+        A = np.vstack([A, damp * np.eye(len(x))])
+        b = np.concatenate([b, damp * (0 * x if x0 is None else x0)])
+    lengths = np.linalg.norm(A, axis=0)
+    U, values, _ = np.linalg.svd(A / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    r = b - A @ x
+    return np.linalg.norm(U[:, values > 1e-13 * values[0]].conj().T @ r) / np.linalg.norm(r)
+
+
+def preconditioners(result):
+    return [stage.preconditioner for stage in result.stages]
