@@ -34,7 +34,7 @@ def sparse_system(m, n, repeated, dtype):
 @pytest.mark.parametrize("kind", _precondition.FACTORS, ids=lambda kind: kind.__name__)
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("damp", [0, 1e-10, 0.3])
+@pytest.mark.parametrize("damp", [0, 1e-13, 0.3])
 def test_each_factorization_keeps_the_nearest_solution(monkeypatch, kind, shape, dtype, damp):
     monkeypatch.setattr(factoring, "FACTORS", (kind,))
     A, B, X0 = sparse_system(*shape, dtype)

@@ -142,7 +142,9 @@ def test_the_order_is_about_as_good_as_superlus_minimum_degree(shape):
 
 def test_an_ordering_that_runs_out_of_work_is_still_a_permutation():
     order = np.empty(900, np.int32)
-    outcome = compiled.minimum_degree(*graph_of(grid(30, 2)), 900, -1e4, np.inf, np.inf, order)
+    outcome = compiled.minimum_degree(
+        *graph_of(grid(30, 2)), 900, -1e4, np.inf, np.inf, np.inf, order
+    )
     assert outcome == OUT_OF_WORK
     assert sorted(order) == list(range(900))
 

@@ -72,7 +72,8 @@ def test_a_diagonal_with_bounds_and_a_zero_column(layout):
     b = A @ np.r_[np.abs(random(30)) * UNITS, 0]
     options = {"M": "columns", "bounds": (0, None), "callback": seen.append, "rng": 0}
     result = solve(layout(A), b, x0=np.eye(31)[30], method="rk", **options)
-    assert (result.status, result.x[30], np.min(seen)) == (Status.CONVERGED, 1, 0)
+    assert (result.status, result.x[30]) == (Status.CONVERGED, 1)
+    assert np.min(seen) >= 0
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -51,7 +51,7 @@ def test_the_consistency_test_is_a_stage():
 
 def test_a_method_goes_on_where_it_was_after_that_test():
     A = power_law(220, 220, 2)
-    b, states = A @ random(220), []
+    b, states = random(220), []
     result = solve(
         A, b, rtol=1e-12, method="rk", sampling="cyclic", lstsq=False, maxiter=1500,
         callback=states.append, callback_type="state",

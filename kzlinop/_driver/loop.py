@@ -14,7 +14,6 @@ from .monitor import Moment, Monitor
 from .run import Run
 from .solution import Solution
 from .stage import Adoption, Stage
-from .tracker import Outcome
 
 # It yields each stage, and is sent the run: or None if the preconditioner could not be built.
 Strategy = Generator[Stage, Run, None]
@@ -157,17 +156,9 @@ class Driver:
                 solution.method = run.method.name
 
     def _reason(self, run: Run) -> str:
-        outcomes = [tracker.outcome for tracker in run.trackers]
         if run.live and self._halt:
             return HALTS[self._halt]
-        return "; ".join(
-            run.stage.criterion.goal
-            if outcome is Outcome.MET
-            else "gave way to a stage that looked cheaper"
-            if outcome is None
-            else outcome.value
-            for outcome in dict.fromkeys(outcomes)
-        )
+        return "; ".join(dict.fromkeys([tracker.reason() for tracker in run.trackers]))
 
     def _moment(self, run: Run) -> Moment:
         moving: dict[Solution, Array] = {}

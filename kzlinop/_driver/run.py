@@ -55,7 +55,7 @@ class Run:
             else (TINY_CHECKPOINT if price < TINY_PASS else ROW_CHECKPOINT)
         )
         self.pause: float = 0  # the iteration of the next check that is due in any case
-        self.samples: list[tuple[int, dict[int, tuple[float, float, int]]]] = []
+        self.samples: list[tuple[int, dict[int, tuple[float, float]]]] = []
 
     def _start(self, solution: Solution, iterate: Iterate) -> Start:
         problem, preconditioner = solution.problem, self.stage.preconditioner
@@ -127,7 +127,7 @@ class Run:
 
     def sample(self) -> None:
         """Note the estimates, for `forecast`."""
-        read = self.method.estimates.read
+        read = self.method.trend
         self.samples.append((self.method.iterations, {t.column: read(t.column) for t in self.live}))
 
     def rates(self, tracker: Tracker) -> tuple[float, float]:
@@ -135,7 +135,7 @@ class Run:
         estimates of the residual and of the gradient."""
         count = self.method.iterations
         then, earlier = next(sample for sample in reversed(self.samples) if 2 * sample[0] <= count)
-        before, now = earlier[tracker.column], self.method.estimates.read(tracker.column)
+        before, now = earlier[tracker.column], self.method.trend(tracker.column)
         falls = [
             math.log(before[k] / now[k]) if 0 < now[k] < before[k] < math.inf else 0.0
             for k in (0, 1)
@@ -144,14 +144,12 @@ class Run:
 
     def forecast(self) -> float:
         """The further iterations until every right-hand side is due, at those rates."""
-        estimates, needed = self.method.estimates, 0.0
+        needed = 0.0
         for tracker in self.live:
-            now, thresholds = estimates.read(tracker.column), estimates.thresholds(tracker.column)
+            now, thresholds = self.method.trend(tracker.column), tracker.aims()
             spans = [
-                math.log(value / threshold) / rate if rate and threshold > 0 else math.inf
-                for value, threshold, rate in zip(
-                    now, thresholds, self.rates(tracker), strict=False
-                )
+                math.log(value / threshold) / rate if rate and threshold > 0 < value else math.inf
+                for value, threshold, rate in zip(now, thresholds, self.rates(tracker), strict=True)
             ]
             needed = max(needed, min(spans))
         return needed

@@ -13,7 +13,9 @@ from .._floats import TINY
 from .._kernels import Termination
 from .._methods import Method
 from .._problem import Iterate
-from .._stopping import NO_EVIDENCE, Criterion, Evidence, Verdict
+from .._result import Status
+from .._stopping import NO_EVIDENCE, Criterion, Evidence, Residual, Verdict
+from .._stopping.least_squares import STANDSTILL_RESOLUTION
 from .._typing import Array
 from .solution import Solution
 
@@ -75,8 +77,8 @@ class Tracker:
         x = self.first.iterate.x + self.method.correction(corrections, self.column)
         return self.problem.clipped(x)
 
-    def judge(self, x: Array, evidence: Evidence = NO_EVIDENCE) -> Verdict:
-        verdict = self.criterion.check(self.problem, self.problem.measure(x), evidence)
+    def judge(self, iterate: Iterate, evidence: Evidence = NO_EVIDENCE) -> Verdict:
+        verdict = self.criterion.check(self.problem, iterate, evidence)
         self.products += 1 + verdict.products
         if verdict.met or verdict.beats(self.best):
             self.best, self.evidence = verdict, evidence
@@ -85,7 +87,10 @@ class Tracker:
     def check(self, corrections: Array, checkpoint: bool) -> Outcome | None:
         """Put the criterion to the method's iterate. None means carry on."""
         estimate, gradient, termination = self.method.estimates.read(self.column)
-        self.last = verdict = self.judge(self.x(corrections), self._evidence(gradient, termination))
+        iterate = self.problem.measure(self.x(corrections))
+        small = iterate.norm <= self.problem.tolerance and not self.best.status
+        evidence = NO_EVIDENCE if small else self._evidence(gradient, termination)
+        self.last = verdict = self.judge(iterate, evidence)
         if verdict.met:
             return Outcome.MET
         if termination or verdict.distance == math.inf:
@@ -101,6 +106,15 @@ class Tracker:
             if stalled:
                 return self._explain_stall(estimate)
         return None
+
+    def reason(self) -> str:
+        """Why the run has ended or paused, in words."""
+        if self.outcome is None:
+            return "gave way to a stage that looked cheaper"
+        if self.outcome is not Outcome.MET:
+            return self.outcome.value
+        by_residual = self.best.status is Status.CONVERGED and self.criterion.least_squares
+        return Residual.goal if by_residual else self.criterion.goal
 
     def at_floor(self, verdict: Verdict, margin: float = 1.0) -> bool:
         """Whether rounding error can account for all of the distance."""
@@ -126,9 +140,10 @@ class Tracker:
                 del self.trail[0]
             if self.trail[0][0] <= STANDSTILL * method.iterations:
                 earlier = self.trail[0][1]
-        estimate = method.fit_estimate(self.column)
-        own = method.recurrence(self.column) if settled or estimate < math.inf else (None, None)
-        return Evidence(settled, *own, earlier, estimate)
+        estimate, bound = method.fit_estimate(self.column), method.fit_bound(self.column)
+        wanted = settled or min(estimate, bound) < math.inf
+        own = method.recurrence(self.column) if wanted else (None, None)
+        return Evidence(settled, *own, earlier, estimate, bound)
 
     def _schedule(self, verdict: Verdict, estimate: float, gradient: float | None) -> None:
         """Have a check fall due where the estimates suggest that the criterion is met."""
@@ -152,6 +167,19 @@ class Tracker:
                 self._schedule_for_standstill(verdict.iterate)
         gap = max(gap, LEAST_GAP) if gap > 1 else 4
         method.estimates.watch(self.column, estimate / gap if estimate else -1, gradient_threshold)
+
+    def aims(self) -> tuple[float, float]:
+        """Roughly the estimates of the residual and the gradient that will meet the criterion."""
+        method, last = self.method, self.last
+        residual, gradient = method.estimates.thresholds(self.column)
+        if not method.minimizes:
+            return self.first_estimate / max(self.first.gap, LEAST_GAP), 0.0
+        if self.criterion.least_squares and last.error == math.inf:
+            # The first threshold is only that of the test on the gradient, which comes long before.
+            beyond = STANDSTILL_RESOLUTION / math.sqrt(method.operator.shape[1])
+            damped = self.problem.damp / (self.problem.operator.frobenius or math.inf)
+            gradient *= min(max(beyond, damped), 1)
+        return residual, gradient if self.criterion.least_squares else 0.0
 
     def _schedule_against_noise(self, gap: float) -> None:
         """Noise puts a floor under the estimate, which may then never reach its threshold."""
@@ -203,4 +231,4 @@ class Tracker:
 
     def _judge_lowest(self) -> None:
         if (correction := self.method.lowest(self.column)) is not None:
-            self.judge(self.first.iterate.x + correction)
+            self.judge(self.problem.measure(self.first.iterate.x + correction))

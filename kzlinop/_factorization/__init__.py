@@ -2,13 +2,14 @@
 
 from .cholesky import CholeskyFactor, SparseCholesky
 from .gram import dense_gram
-from .limits import FactorizationFailed
+from .limits import FactorizationFailed, Postponed
 from .lu import LUFactor, SparseLU
 
 __all__ = [
     "CholeskyFactor",
     "FactorizationFailed",
     "LUFactor",
+    "Postponed",
     "SparseCholesky",
     "SparseLU",
     "dense_gram",

@@ -78,8 +78,13 @@ class SparseCholesky:
             costs.QR_ENTRY * n * self._dense.size**2,
         )
 
-    def analyse(self, memory_limit: float, cost_limit: float = math.inf) -> bool:
-        """Form G, order it and count; False as soon as the factor is seen to exceed a limit."""
+    def analyse(
+        self, memory_limit: float, cost_limit: float = math.inf, patience: float = math.inf
+    ) -> bool:
+        """Form G, order it and count; False as soon as the factor is seen to exceed a limit.
+
+        Raises `Postponed` if the ordering would cost more than `patience`.
+        """
         m, n = self._B.shape
         if self._entries == 0:
             self.cost = self.solve_cost = costs.SOLVE_CALL
@@ -87,7 +92,7 @@ class SparseCholesky:
             return True
         if max(m, n) > MAX_DIMENSION:
             return False
-        limits = Limits(memory_limit, cost_limit)
+        limits = Limits(memory_limit, cost_limit, patience)
         try:
             self._normal = normal = NormalMatrix(Compressed.of(self._B), n, self._dense, limits)
         except FactorizationFailed:

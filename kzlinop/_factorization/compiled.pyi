@@ -72,6 +72,7 @@ def minimum_degree(
     step_limit: float,
     entry_limit: float,
     flop_limit: float,
+    patience: float,
     order: Array,
     /,
 ) -> int: ...

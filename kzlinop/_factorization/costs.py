@@ -9,6 +9,7 @@ GRAM_PAIR = 1.5  # a product of two entries in one row
 DENSE_GRAM_ENTRY = 10.0  # an entry of a full Gram matrix: cleared, mirrored and indexed
 ORDERING_EDGE = 25.0  # an entry in one triangle of the graph: ordered and counted
 ORDERING_NODE = 500.0
+ORDERING_STEP = 3.0  # an entry of a list that minimum degree scans
 EQUILIBRATION_ENTRY = 15.0
 
 BLAS_FLOP = 0.04

@@ -12,12 +12,17 @@ class FactorizationFailed(Exception):
     """The matrix is singular where it must not be, or its factor would exceed a limit."""
 
 
+class Postponed(Exception):
+    """The ordering takes longer than the caller will wait for now. Its graph is a hard one."""
+
+
 class Limits(NamedTuple):
     memory: float
     cost: float
+    patience: float = float("inf")  # the cost after which an ordering is postponed
 
     def less(self, memory: float, cost: float = 0.0) -> "Limits":
-        return Limits(self.memory - memory, self.cost - cost)
+        return Limits(self.memory - memory, self.cost - cost, self.patience)
 
     def require(self, what: str, memory: float, cost: float = 0.0) -> None:
         if memory > self.memory:

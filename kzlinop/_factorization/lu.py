@@ -57,13 +57,15 @@ class SparseLU:
         self.cost = self.solve_cost = self.bytes = math.inf
         self.longest_step = costs.POLL_INTERVAL
 
-    def analyse(self, memory_limit: float, cost_limit: float = math.inf) -> bool:
+    def analyse(
+        self, memory_limit: float, cost_limit: float = math.inf, patience: float = math.inf
+    ) -> bool:
         """Order and count; False if the factor would exceed a limit, or A is plainly singular."""
         n, entries = self._A.shape[0], int(self._A.indptr[-1])
         self._held = 4.0 * entries * (self._dtype.itemsize + 4) + 100 * n
         if not 0 < n <= MAX_DIMENSION or self._held > memory_limit:
             return False
-        limits = Limits(memory_limit - self._held, cost_limit)
+        limits = Limits(memory_limit - self._held, cost_limit, patience)
         try:
             self._scaled, self._row_scale, self._column_scale = equilibrate(self._A)
             usable = np.count_nonzero(abs(self._scaled.diagonal()) >= LEAST_PIVOT)
@@ -159,7 +161,7 @@ class DiagonalPivots:
         self._adjoint = rows._replace(data=rows.data.conj())
         indptr, indices = np.empty_like(rows.indptr), np.empty(2 * rows.data.size + 1, np.int32)
         compiled.unite(*self._columns[:2], *rows[:2], indptr, indices)
-        each = Limits(limits.memory / 2, limits.cost / 2)
+        each = Limits(limits.memory / 2, limits.cost / 2, limits.patience)
         supernodes = Supernodes.within(each, indptr, indices[: indptr[-1]], A.dtype)
         if supernodes is None:
             raise FactorizationFailed("the factor would exceed a limit")

@@ -10,6 +10,7 @@ cdef enum Outcome:
     ORDERED = 0
     OUT_OF_WORK = 1
     TOO_MUCH_FILL = 2
+    POSTPONED = 3
 
 
 cdef struct Node:
@@ -288,6 +289,7 @@ cdef void load_graph(
 
 cdef int order_graph(
     Quotient* q, int32_t* seen, double step_limit, double entry_limit, double flop_limit,
+    double patience,
 ) except -1 nogil:
     cdef int64_t steps = 0
     cdef double width, below, height, entries = 0, flops = 0
@@ -305,6 +307,9 @@ cdef int order_graph(
         entries += width * (height + below) / 2
         flops += (height ** 3 - below ** 3) / 3
         step_limit -= q.steps
+        patience -= q.steps
+        if patience < 0:
+            return POSTPONED
         poll(&steps, q.steps + 1)
         q.steps = 0
         if q.remaining and step_limit + STEPS_PER_FILL * entries < 0:
@@ -316,12 +321,13 @@ cdef int order_graph(
 
 def minimum_degree(
     ndarray indptr, ndarray indices, int64_t dense_degree, double step_limit, double entry_limit,
-    double flop_limit, ndarray order, /,
+    double flop_limit, double patience, ndarray order, /,
 ):
     """Write to the start of `order` the nodes whose lists are no longer than `dense_degree`.
 
     Returns 0 when done; 1 if the steps ran out, and the rest went by their degrees at that time;
-    2, with no order, as soon as the factor is sure to exceed a limit.
+    2, with no order, as soon as the factor is sure to exceed a limit; 3, with none
+    either, after more steps than `patience`.
     """
     cdef Quotient q
     cdef int64_t n = size_of(order), edges = offsets_of(indptr)[n]
@@ -345,5 +351,5 @@ def minimum_degree(
     with nogil:
         memset(seen, NONE, 3 * n * sizeof(int32_t))
         load_graph(&q, offsets_of(indptr), indices_of(indices), dense_degree)
-        outcome = order_graph(&q, seen, step_limit, entry_limit, flop_limit)
+        outcome = order_graph(&q, seen, step_limit, entry_limit, flop_limit, patience)
     return outcome

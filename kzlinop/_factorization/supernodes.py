@@ -9,7 +9,7 @@ import numpy as np
 from .._typing import Array
 from . import compiled, costs
 from .arrays import Compressed, grown, offsets
-from .limits import Limits
+from .limits import Limits, Postponed
 
 # Wide enough for the BLAS to reach its peak, and at most the compiled code's CHUNK.
 MAX_WIDTH = 192
@@ -23,11 +23,11 @@ STRICTER = 4
 # Lists as short as this are never what makes the ordering slow.
 SHORT_LIST = 16
 
-ORDERED, OUT_OF_WORK, TOO_MUCH_FILL = range(3)
+ORDERED, OUT_OF_WORK, TOO_MUCH_FILL, POSTPONED = range(4)
 
 
 def order_nodes(
-    indptr: Array, indices: Array, entry_limit: float, flop_limit: float
+    indptr: Array, indices: Array, entry_limit: float, flop_limit: float, patience: float = np.inf
 ) -> Array | None:
     """A fill-reducing order, or None if its factor is sure to exceed a limit."""
     degrees = indptr[1:] - indptr[:-1]
@@ -36,8 +36,11 @@ def order_nodes(
     steps = STEPS_PER_EDGE * (indices.size + degrees.size)
     while True:
         outcome = compiled.minimum_degree(
-            indptr, indices, dense_degree, steps, entry_limit, flop_limit, order
+            indptr, indices, dense_degree, steps, entry_limit, flop_limit, patience, order
         )
+        if outcome == POSTPONED:
+            raise Postponed
+        patience -= steps
         if outcome == TOO_MUCH_FILL:
             return None
         if outcome == ORDERED or dense_degree <= STRICTER * SHORT_LIST:
@@ -107,7 +110,13 @@ class Supernodes:
     ) -> "Supernodes | None":
         """The analysis for a fill-reducing order, unless the factor exceeds the limits."""
         flop = costs.BLAS_FLOP * costs.flop_weight(dtype.kind == "c")
-        order = order_nodes(indptr, indices, limits.memory / dtype.itemsize, limits.cost / flop)
+        order = order_nodes(
+            indptr,
+            indices,
+            limits.memory / dtype.itemsize,
+            limits.cost / flop,
+            limits.patience / costs.ORDERING_STEP,
+        )
         if order is None:
             return None
         self = cls(indptr, indices, order, dtype)

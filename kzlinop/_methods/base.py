@@ -127,6 +127,14 @@ class Method:
         """For a method that minimizes: the estimate below which the gradient is rounding error."""
         return 0.0
 
+    def trend(self, column: int) -> tuple[float, float]:
+        """The estimates of the residual and the gradient, smoothed where they swing."""
+        return self.estimates.read(column)[:2]
+
+    def fit_bound(self, column: int) -> float:
+        """A bound on the error of the fit over the residual norm, from the recurrences."""
+        return math.inf
+
     def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
         """For a method that minimizes: its own residual, and its own gradient over the norm
         of that, in the caller's terms."""

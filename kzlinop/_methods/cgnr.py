@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._floats import power_of_two, widened
-from .._kernels import OnePassCgls
+from .._kernels import OnePassCgls, Step
 from .._operators import Rows
 from .._precondition import Start
 from .._typing import Array
@@ -43,13 +43,17 @@ class Cgnr(Krylov):
             self.load_weighted(self.cg.r, starts, weights)
         cg = self.cg
         cg.start(
-            operator.product(self.batch, weights, cg.p, cg.q, cg.t),
+            self.after_product(operator.product(self.batch, weights, cg.p, cg.q, cg.t)),
             operator.product(self.batch, weights, None, cg.r, cg.s),
         )
         # With an adjoint that is only nearly right, the residual falls and then rises again.
         self.records: dict[int, tuple[float, Array]] | None = (
             None if isinstance(operator, Rows) else {}
         )
+
+    def after_product(self, product: Step) -> Step:
+        """The step that gives an iteration its two products. A subclass may add to it."""
+        return product
 
     def _make_recurrence(self, shift: float | Array) -> None:
         combine = combiner(self.operator.comm, self.batch.n)
@@ -99,6 +103,15 @@ class Cgnr(Krylov):
     def gradient_floor(self, column: int) -> float:
         top = self.cg.rayleigh_quotients(column)[0]
         return self.operator.eps**FLOOR_EXPONENT * (math.sqrt(top) or self.gradient_unit)
+
+    def trend(self, column: int) -> tuple[float, float]:
+        residual = self.estimates.read(column)[0]
+        return residual, self.cg.smoothed_gradient(column) / residual if residual else 0.0
+
+    def fit_bound(self, column: int) -> float:
+        # Gauss-Radau quadrature, with a node at damp**2 (Meurant and Tichý).
+        shift = self.preconditioner.damp * self.weight if self.preconditioner.name is None else 0
+        return self.trend(column)[1] / shift if shift else math.inf
 
     def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
         wide, columns = widened(self.operator.dtype), self.preconditioner.columns

@@ -71,6 +71,9 @@ class PreconditionedCgnr(Method):
         self.estimates.heed_thresholds = not inverse.exact
         self.factored = isinstance(inverse, Factor)
         self.eps = DOUBLE_EPS if self.factored else operator.eps
+        # An exact factorization magnifies the rounding in the gradient by its condition number.
+        magnified = isinstance(inverse, Factor) and inverse.exact and inverse.side is Side.COLUMNS
+        self.noise = self.eps * (4 + (inverse.scaled_condition if magnified else 0))  # type: ignore[attr-defined]
         self.gradient_unit = 1e-4 if self.factored else 1.0
         dtype = widened(operator.dtype)
         self.x = np.zeros((len(starts), operator.shape[1]), dtype)
@@ -125,7 +128,7 @@ class PreconditionedCgnr(Method):
                 termination = Termination.DIVERGED
             elif (
                 error <= 4 * self.eps * self.first[column]
-                or (self.factored and error <= 4 * self.eps * residual)
+                or (self.factored and error <= self.noise * residual)
                 or (exact and error * LEAST_EXACT_GAIN > least)
                 or error > LARGEST_RISE * least
             ):

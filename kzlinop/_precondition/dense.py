@@ -318,7 +318,7 @@ class DenseLu(Factor):
         super().__init__(operator, damp)
         n, weight = operator.shape[1], complex_factor(operator)
         self.longest_step = weight * 2 * n**3 / 3 / MATRIX_FLOPS
-        self.price = 0.9 * OVERHEAD + self.longest_step + 6 * n * n
+        self.price = OVERHEAD + self.longest_step + 6 * n * n
         self.solve_price = weight * n * n / 2
         self.bytes = n * n * widened(operator.dtype).itemsize
 

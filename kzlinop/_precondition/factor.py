@@ -18,6 +18,8 @@ from .base import Preconditioner
 MATRIX_FLOPS, QR_FLOPS, PIVOTED_FLOPS = 25, 10, 4
 # The Python around any factorization and its few iterations.
 OVERHEAD = 250_000
+# With this few columns, the longest is within a small factor of the norm of A.
+FEW_COLUMNS = 32
 
 
 class Side(enum.Enum):
@@ -59,11 +61,12 @@ class Factor(Inverse):
     ready = False
     analysed = True
     analysis_price = 0.0
+    postponed = False  # whether an analysis has outlasted its patience
     price: float  # of all that remains to be done
     longest_step: float  # the price of the longest call that Ctrl-C cannot interrupt
     bytes: float  # at the peak
     solve_price: float
-    memory_limit = math.inf
+    memory_limit = price_limit = math.inf  # at which it gives up
     nullity = 0  # the directions, on its side, in which A vanishes
     scaled_condition = 1.0  # with unit columns or rows, and apart from the null space
     condition: float | None = None
@@ -83,8 +86,8 @@ class Factor(Inverse):
         """Roughly, for the history."""
         return 2 * max(self.price - OVERHEAD, 0)
 
-    def analyse(self) -> None:
-        """Find the true price, or raise `Unsuitable`."""
+    def analyse(self, patience: float = math.inf) -> None:
+        """Come a step nearer to the true price, for about that much, or raise `Unsuitable`."""
 
     def multiply(self, vectors: Array, adjoint: bool, workers: int) -> Array:
         return self.operator.multiply_in_double(vectors, adjoint, workers)
@@ -95,7 +98,12 @@ class Factor(Inverse):
             rows, norm = self.operator, self.operator.kernels.norm
             longest_row = max(rows.comm.gather(float(rows.norms.max(initial=0))))
             by_columns = self.side is not Side.ROWS
-            longest = float(rows.column_norms().max()) if by_columns else longest_row
+            if rows.shape[1] > FEW_COLUMNS:  # one step of the power method, from a smooth start
+                v = rows.multiply(np.linspace(1, 2, rows.shape[1])[None])
+                v = rows.multiply(v / (rows.norm(v[0]) or 1), adjoint=True)
+                longest = norm(v[0])
+            else:
+                longest = float(rows.column_norms().max())
             largest = math.hypot(max(longest, longest_row), self.damp)
             # One step of inverse iteration, from a start with no pattern.
             start = np.cos(np.arange(rows.shape[by_columns]) ** 1.5 + 1).astype(widened(rows.dtype))

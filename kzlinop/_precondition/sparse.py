@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from typing import Any
 
 import scipy.sparse
 
-from .._factorization import FactorizationFailed, SparseCholesky, SparseLU
+from .._factorization import FactorizationFailed, Postponed, SparseCholesky, SparseLU
+from .._floats import DOUBLE_EPS
 from .._operators import Operator, Rows
 from .._typing import Array
 from .base import Unsuitable
@@ -15,6 +17,8 @@ from .factor import OVERHEAD, Factor, Side
 
 # What it costs, for each entry, to store the transpose.
 TRANSPOSING = 10
+# An ordering that outlasts the caller's patience is taken to need this many times as much.
+HARDER = 4
 
 
 class SparseFactor(Factor):
@@ -40,15 +44,21 @@ class SparseFactor(Factor):
     def make_plan(self) -> Any:
         """The planning object of `_factorization`."""
 
-    def analyse(self) -> None:
-        """The first call prices the analysis, and the second carries it out."""
+    def analyse(self, patience: float = math.inf) -> None:
+        """The first call prices the analysis, and the next carries it out."""
         if self.plan is None:
             self.plan = self.make_plan()
-            self.analysis_price = self.plan.analysis_cost
+            self.analysis_price, self.longest_step = self.plan.analysis_cost, self.plan.longest_step
             self.price = OVERHEAD + self.plan.least_cost
             return
-        if not self.plan.analyse(self.memory_limit):
-            raise Unsuitable("the factor would need more memory than is allowed")
+        try:
+            fits = self.plan.analyse(self.memory_limit, self.price_limit, patience)
+        except Postponed:
+            self.price = self.analysis_price = HARDER * patience
+            self.postponed = True
+            return
+        if not fits:
+            raise Unsuitable("the factor would exceed a limit")
         self.price, self.solve_price = OVERHEAD + self.plan.cost, self.plan.solve_cost
         self.bytes, self.longest_step = self.plan.bytes, self.plan.longest_step
         self.analysed = True
@@ -57,12 +67,15 @@ class SparseFactor(Factor):
         while not self.analysed:
             self.analyse()
         try:
-            self.factor = self.plan.factor(self.memory_limit)
+            self.factor = self.plan.factor(self.memory_limit, self.price_limit)
         except FactorizationFailed as error:
             raise Unsuitable(str(error)) from error
         self.nullity = getattr(self.factor, "nullity", 0)
-        self.scaled_condition = self.factor.condition
         self.plan, self.ready = None, True
+
+    @property
+    def scaled_condition(self) -> float:  # type: ignore[override]
+        return float(min(self.factor.condition, self.estimate_condition()))
 
     def solve(self, vectors: Array) -> Array:
         return _by_rows(self.factor.solve, vectors)
@@ -81,8 +94,13 @@ class SparseGram(SparseFactor):
         m, n = operator.shape
         return SparseFactor.suits(operator, damp) and (m >= n or damp > 0)
 
+    def _data_eps(self) -> float:
+        # The entries are rounded once, and all that follows is in double precision. So single
+        # precision needs less margin than the factorization allows for, and has less to spare.
+        return max(self.operator.eps / 8, DOUBLE_EPS)
+
     def make_plan(self) -> Any:
-        return SparseCholesky(self.operator.whole(), self.damp, self.operator.eps)
+        return SparseCholesky(self.operator.whole(), self.damp, self._data_eps())
 
     def without_null(self, vectors: Array) -> Array:
         return _by_rows(self.factor.without_null, vectors)
@@ -96,11 +114,11 @@ class SparseRowGram(SparseGram):
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
         m, n = operator.shape
-        return SparseFactor.suits(operator, damp) and (m < n or (m == n and not damp))
+        return SparseFactor.suits(operator, damp) and m < n
 
     def make_plan(self) -> Any:
         adjoint = scipy.sparse.csr_array(self.operator.whole().T.conj(copy=False))
-        return SparseCholesky(adjoint, self.damp, self.operator.eps)
+        return SparseCholesky(adjoint, self.damp, self._data_eps())
 
 
 class SparseLu(SparseFactor):
@@ -112,10 +130,6 @@ class SparseLu(SparseFactor):
     def suits(operator: Operator, damp: float) -> bool:
         m, n = operator.shape
         return SparseFactor.suits(operator, damp) and m == n and not damp
-
-    def __init__(self, operator: Rows, damp: float) -> None:
-        super().__init__(operator, damp)
-        self.price *= 0.9  # so that it is priced before the Gram matrices
 
     def make_plan(self) -> Any:
         return SparseLU(self.operator.whole(), self.operator.eps)

@@ -24,6 +24,7 @@ class Evidence(NamedTuple):
     gradient: Array | None = None
     earlier: Iterate | None = None  # an iterate from a good while before, in a long run
     estimate: float = math.inf  # the error over |r|, as a factorization sees it
+    bound: float = math.inf  # on the same, from damping
     final: bool = False  # no restart gets any further
 
 

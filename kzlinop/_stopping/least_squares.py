@@ -127,7 +127,7 @@ class LeastSquares(Criterion):
             return error, error / max(rtol, _excusable(excuse))
 
         root_n, excuse = math.sqrt(operator.shape[1]), _excusable(rounding)
-        error, vouched = _scaled_norm(problem, gradient), False
+        error, vouched, bound = _scaled_norm(problem, gradient), False, math.inf
         if error == 0:
             return 0.0, 0.0
         if evidence.residual is not None:
@@ -139,16 +139,16 @@ class LeastSquares(Criterion):
                 if own is not None and _scaled_norm(problem, own) <= floor:
                     return error, 1.0
                 allowed = max(rtol, excuse) if evidence.final else SHIFT_BLINDNESS * rtol
-                vouched = evidence.estimate <= allowed
+                vouched, bound = evidence.estimate <= allowed, evidence.bound + drift
         if evidence.earlier is not None and not (vouched or self.proof):
             moved = fit_distance(problem, iterate, evidence.earlier) / iterate.norm
             vouched = moved <= max(rtol, excuse)
         if not vouched:
-            return error, math.inf
+            return error, bound / rtol
         noise = excuse + 4 * operator.eps * root_n
         if evidence.final:  # columns that point the same way add up their rounding errors
             noise *= root_n
-        return error, error / max(STANDSTILL_RESOLUTION * rtol, noise)
+        return error, min(bound / rtol, error / max(STANDSTILL_RESOLUTION * rtol, noise))
 
 
 class Stationary(LeastSquares):

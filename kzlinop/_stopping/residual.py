@@ -10,9 +10,10 @@ from .._problem import Iterate, Problem
 from .._result import Status
 from .criterion import Criterion, Evidence, Verdict
 
-# A row this much longer than the light ones is a penalty, and hides them from |r|. The
-# light rows may also miss the tolerance by this much, so that ordinary problems pay nothing.
+# A row this much longer than the light ones is a penalty, and hides them from |r|.
 PENALTY = 100
+# The light rows may miss the tolerance by this much, so that ordinary problems pay nothing.
+LIGHT_SLACK = 10
 # A residual of this many units of rounding in b is what a direct solver leaves.
 DIRECT_ACCURACY = 32
 
@@ -64,6 +65,6 @@ class Residual(Criterion):
         ):
             return 0.0
         weights = np.minimum(rows.light_row_norm() / rows.norms, 1)
-        share = PENALTY * max(self.aim(problem) / max(problem.b_norm, TINY), rows.eps)
+        share = LIGHT_SLACK * max(self.aim(problem) / max(problem.b_norm, TINY), rows.eps)
         allowed = share * rows.norm(weights * problem.b)
         return rows.norm(weights * iterate.residual) / allowed if allowed else 0.0

@@ -10,6 +10,7 @@ from .._driver import Outcome, Run, Solution, Stage
 from .._methods import Ark, Cgmn, Cgnr
 from .._methods.base import pass_price
 from .._methods.cgmn import is_tall
+from .._methods.reorthogonalized import ReorthogonalizedCgnr, kept_gradients
 from .._operators import Rows
 from .._precondition import UnitRows
 from .._precondition.factor import OVERHEAD
@@ -88,7 +89,9 @@ def _plain(context: Context, residual: Residual, solutions: Sequence[Solution]) 
 def _iterate(context: Context, residual: Residual, solutions: Sequence[Solution]) -> Plan[None]:
     """Plain CG, and then whichever way of iterating looks cheaper."""
     operator, options = context.operator, context.options
-    stage = Stage(Cgnr, context.base, context.criterion(residual), solutions)
+    keeps = options.M_kind == "auto" and len(solutions) == 1 and kept_gradients(operator)
+    plain = ReorthogonalizedCgnr if keeps else Cgnr
+    stage = Stage(plain, context.base, context.criterion(residual), solutions)
     noisy = options.damp > 0 or (options.lstsq is True and is_tall(operator))
     run = None
     if isinstance(operator, Rows) and not noisy:
@@ -205,8 +208,7 @@ def _minimize(context: Context, stage: Stage, solutions: Sequence[Solution]) -> 
             run = yield run.resumed(run.method.iterations)
         if not (solutions := unfinished(solutions)):
             return
-        gain = cost.gain_from_unit_columns(solutions[0].problem.column_norms())
-        if gain > cost.NEAREST_SOLVES:
+        if cost.gain_from_unit_columns(solutions[0].problem) > cost.NEAREST_SOLVES:
             yield from _on_unit_columns(context, solutions)
             return
         stage = run.resumed()
@@ -226,7 +228,7 @@ def _on_unit_columns(context: Context, solutions: Sequence[Solution]) -> Plan[No
 
     # Sweeps on the rows may be quick. If not, a few more solves like that one show the null space.
     method = Cgmn if isinstance(context.operator, Rows) else Cgnr
-    allowed = (budget.spent - began) * (cost.NEAREST_SOLVES - 1)
+    allowed = (budget.spent - began) * cost.PROBE_SOLVES
     run = yield second_stage(context, method, minima)._replace(budget=4, pauses_on_stall=False)
     while (
         run.live and (run.method.iterations + run.forecast()) * run.method.iteration_price < allowed

@@ -9,7 +9,7 @@ from .._driver import Budget, Solution
 from .._methods.base import pass_price
 from .._operators import Operator
 from .._options import Options
-from .._precondition import DenseGram, DenseQr, Factor, Preconditioner, Unsuitable
+from .._precondition import DenseGram, DenseQr, Factor, Inverse, Preconditioner, Unsuitable
 from .._stopping import Criterion, LeastSquares, Residual
 
 P = TypeVar("P", bound=Preconditioner)
@@ -89,7 +89,11 @@ class Context:
     @property
     def chooses(self) -> bool:
         """Whether the choice of method is open."""
-        return self.options.method == "auto" and self.names[0] == "cgnr"
+        return (
+            self.options.method == "auto"
+            and self.names[0] == "cgnr"
+            and not isinstance(self.base, Inverse)
+        )
 
     @property
     def minimizes(self) -> bool:

@@ -17,7 +17,7 @@ from .._kernels import OPENMP
 from .._methods.base import pass_price
 from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
-from .._typing import Array
+from .._problem import Problem
 
 # What a change of method costs in Python and set-up, in operations.
 HANDOVER = 250_000
@@ -31,6 +31,8 @@ COHERENT, MANY_LARGE = 32, 16
 PLATEAU = 0.1
 # Scaled columns lose the nearest solution, and finding it again takes this many solves in all.
 NEAREST_SOLVES = 3
+# Probing a null space takes one solve, and then one for eight right-hand sides.
+PROBE_SOLVES = 4
 # Entries that pay for waking a thread, and for each entry of its own copy of x.
 THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
 # The operations behind the default maxiter, and the least that a pass costs: in the kernels, and
@@ -107,12 +109,16 @@ def best_on_unit_rows(
     return "ark" if undivided and statistics.median(eigenvalues[3:]) > MANY_LARGE else "cgnr"
 
 
-def gain_from_unit_columns(norms: Array) -> float:
+def gain_from_unit_columns(problem: Problem) -> float:
     """By how much unit columns should cut CG's iterations.
 
     They go with the condition number, which the spread of the norms multiplies. CG disposes of a
-    few outlying columns one at a time, so those are left out.
+    few outlying columns one at a time, so those are left out. A wide matrix has no gain to show,
+    as its columns are not what limits its singular values. Collective.
     """
+    if problem.operator.total_rows < problem.operator.shape[1]:
+        return 1.0
+    norms = problem.column_norms()
     norms = norms[norms > 0]
     if not len(norms):
         return 1.0

@@ -32,6 +32,11 @@ LONGEST_STEP = 3e9
 # A forecast from a few iterations is rough. So it can bring a purchase forward only to where
 # this share of the price has been spent, or where the price is that of this many passes.
 LEAST_SPENT, FEW_PASSES = 1 / 16, 32
+# An ordering is postponed after this share of the price foreseen for it, and some of what
+# iterating costs. An easy graph takes less, and a hard one fills in heavily.
+PATIENCE = 0.75
+# The iterations that must be left for CG to use a factorization.
+FEW_STEPS = 3
 # CG with a factorization gets this many iterations before another one is tried, and this many
 # in all. Each mends about one direction that the factor has wrong.
 FIRST_TRY, LAST_TRY = 50, 1000
@@ -95,18 +100,19 @@ class Offers:
     def best(self, foreseen: float = math.inf, spent: float = math.inf) -> Factor | None:
         """The cheapest factorization, if it is worth more iterations of these prices."""
         while self.factors:
-            factor = min(self.factors, key=self._price)
-            price = self._price(factor)
-            due = price if factor.analysed else factor.analysis_price
-            worth = max(foreseen, spent if foreseen > price / 4 else spent / 2)
-            if price > worth or due > max(spent / LEAST_SPENT, FEW_PASSES * self.pass_price):
-                return None
-            if self.charge(factor) + 3 > self.context.budget.left and self.limited:
-                return None
+            factor = min(self.factors, key=self._rank)
+            if not self._is_worth(factor, foreseen, spent):
+                # An analysis is a gamble, which one whose price is known need not wait for.
+                known = [
+                    f for f in self.factors if f.analysed and self._is_worth(f, foreseen, spent)
+                ]
+                return min(known, key=self._rank, default=None)
             if factor.analysed:
                 return factor
             try:
-                factor.analyse()
+                factor.analyse(
+                    PATIENCE * factor.analysis_price + spent / 2 + foreseen * LEAST_SPENT
+                )
             except (Unsuitable, MemoryError):
                 self.factors.remove(factor)
             else:
@@ -114,10 +120,28 @@ class Offers:
                     self.factors.remove(factor)
         return None
 
+    def _is_worth(self, factor: Factor, foreseen: float, spent: float) -> bool:
+        if self.limited and self.charge(factor) + FEW_STEPS > self.context.budget.left:
+            return False
+        price = self._price(factor)
+        due = price if factor.analysed else factor.analysis_price
+        if due > (
+            spent if factor.postponed else max(spent / LEAST_SPENT, FEW_PASSES * self.pass_price)
+        ):
+            return False
+        # CG slows down as it goes, so once the price has been spent a lower forecast will do.
+        return price <= (foreseen if spent < price else max(2 * foreseen, spent / 3))
+
     def _price(self, factor: Factor) -> float:
         if factor is self.context.cache.factor:
             return 0.0
-        return OVERHEAD / 2 if factor.ready else factor.price
+        if factor.ready:
+            return OVERHEAD / 2
+        return factor.price if factor.analysed else max(factor.price, 2 * factor.analysis_price)
+
+    def _rank(self, factor: Factor) -> float:
+        """LU is worth several times as much as another, since it does not square the condition number."""
+        return self._price(factor) / (4 if factor.side is Side.BOTH else 1)
 
 
 def solve_factored(
