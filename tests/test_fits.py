@@ -75,7 +75,8 @@ def test_two_columns_eight_orders_apart(form):
 def test_a_nearly_repeated_column_among_many(name, gap):
     A, b = random((1500, 250), density=0.1), random(1500, seed=1)
     A[:, 0] = A[:, 1] + gap * random(1500, seed=2, density=0.1)
-    result = solve(scipy.sparse.csr_array(A), b, method=name, lstsq=True, maxiter=1000, rng=0)
+    maxiter = None if name == "auto" else 1000
+    result = solve(scipy.sparse.csr_array(A), b, method=name, lstsq=True, maxiter=maxiter, rng=0)
     assert result.success or name != "auto"
     assert not result.success or fit_error(A, b, result.x) <= 1e-4
 

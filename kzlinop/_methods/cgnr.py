@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._floats import power_of_two, widened
-from .._kernels import OnePassCgls, Step
+from .._kernels import OnePassCgls
 from .._operators import Rows
 from .._precondition import Start
 from .._typing import Array
@@ -43,17 +43,13 @@ class Cgnr(Krylov):
             self.load_weighted(self.cg.r, starts, weights)
         cg = self.cg
         cg.start(
-            self.after_product(operator.product(self.batch, weights, cg.p, cg.q, cg.t)),
+            operator.product(self.batch, weights, cg.p, cg.q, cg.t),
             operator.product(self.batch, weights, None, cg.r, cg.s),
         )
         # With an adjoint that is only nearly right, the residual falls and then rises again.
         self.records: dict[int, tuple[float, Array]] | None = (
             None if isinstance(operator, Rows) else {}
         )
-
-    def after_product(self, product: Step) -> Step:
-        """The step that gives an iteration its two products. A subclass may add to it."""
-        return product
 
     def _make_recurrence(self, shift: float | Array) -> None:
         combine = combiner(self.operator.comm, self.batch.n)

@@ -206,9 +206,18 @@ class ColumnSideCg(PreconditionedCgnr):
         self.r -= alpha * q
         if self.damp:
             self.e -= alpha * self.damp * self.p
+        if self.preconditioner.exact and self._has_landed(active):
+            self.report(self.residuals, 0 * self.residuals)
+            return
         previous = self.gamma
         direction = self._precondition()
         self.p = direction + _quotients(self.gamma, previous, active) * self.p
+
+    def _has_landed(self, active: Array) -> bool:
+        """Whether a gain like the first step's has brought every error to rounding level."""
+        return self.iterations == 2 and all(
+            self.gamma[j] <= self.eps * self.first[j] ** 2 for j in np.flatnonzero(active)
+        )
 
     def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
         return self.r[column] * self.scales[column], self.gradient[column] / self.residuals[column]

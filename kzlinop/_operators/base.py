@@ -95,9 +95,12 @@ class Operator:
         """The product with each row of `vectors`, as rows. Collective if `adjoint`."""
         count, length = len(vectors), self.shape[adjoint]
         vectors = np.ascontiguousarray(vectors, self.dtype)
-        if count == 1:
-            v = vectors[0]
-            return (self.adjoint(v, workers) if adjoint else self.residual(v, None, workers))[None]
+        if count < 2 * FEWEST_FOR_LANES:  # putting them into lanes and back costs as much again
+            if adjoint:
+                images = [self.adjoint(v, workers) for v in vectors]
+            else:
+                images = [self.residual(v, None, workers) for v in vectors]
+            return images[0][None] if count == 1 else np.array(images)
         batch = self.batch(count, self.workers_for_products(workers))
         given, out = batch.zeros(vectors.shape[1]), batch.zeros(length)
         for k, v in enumerate(vectors):

@@ -10,7 +10,6 @@ from .._driver import Outcome, Run, Solution, Stage
 from .._methods import Ark, Cgmn, Cgnr
 from .._methods.base import pass_price
 from .._methods.cgmn import is_tall
-from .._methods.reorthogonalized import ReorthogonalizedCgnr, kept_gradients
 from .._operators import Rows
 from .._precondition import UnitRows
 from .._precondition.factor import OVERHEAD
@@ -89,9 +88,7 @@ def _plain(context: Context, residual: Residual, solutions: Sequence[Solution]) 
 def _iterate(context: Context, residual: Residual, solutions: Sequence[Solution]) -> Plan[None]:
     """Plain CG, and then whichever way of iterating looks cheaper."""
     operator, options = context.operator, context.options
-    keeps = options.M_kind == "auto" and len(solutions) == 1 and kept_gradients(operator)
-    plain = ReorthogonalizedCgnr if keeps else Cgnr
-    stage = Stage(plain, context.base, context.criterion(residual), solutions)
+    stage = Stage(Cgnr, context.base, context.criterion(residual), solutions)
     noisy = options.damp > 0 or (options.lstsq is True and is_tall(operator))
     run = None
     if isinstance(operator, Rows) and not noisy:

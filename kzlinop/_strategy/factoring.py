@@ -140,7 +140,7 @@ class Offers:
         return factor.price if factor.analysed else max(factor.price, 2 * factor.analysis_price)
 
     def _rank(self, factor: Factor) -> float:
-        """LU is worth several times as much as another, since it does not square the condition number."""
+        """LU goes before a cheaper one, since it does not square the condition number."""
         return self._price(factor) / (4 if factor.side is Side.BOTH else 1)
 
 
