@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import reference
+import scipy.optimize
 import scipy.sparse
 from helpers import assert_close, nearest, of_rank, poisson, random
 from mpi4py import MPI
@@ -59,6 +60,16 @@ def mixed_types_operators_columns_and_threads():
     result = solved(mine(A, EMPTY), mine(EXACT, EMPTY), method="cgmn", workers=2, maxiter=2)
     assert result.status is Status.MAXITER
     assert solved(mine(A).astype("f"), mine(EXACT).astype("f")).x.dtype == np.float32
+
+
+def bounds():
+    best = scipy.optimize.lsq_linear(A, NOISY, (0, 0.3), "bvls", tol=1e-14).x
+    for cuts, method in itertools.product([UNEVEN, EMPTY], ["cgnr", "auto"]):
+        result = solved(mine(A, cuts), mine(NOISY, cuts), bounds=(0, 0.3), method=method, rtol=1e-9)
+        assert result.status is Status.LEAST_SQUARES
+        assert_close(A @ result.x, A @ best, 1e-7)
+    with pytest.raises(ValueError, match="bounds must be the same"):
+        mpi.solve(mine(A), mine(NOISY), bounds=(0, 1 + LAST))
 
 
 def failures():
@@ -119,6 +130,7 @@ if __name__ == "__main__":
     answers()
     the_split_is_that_of_the_threads()
     mixed_types_operators_columns_and_threads()
+    bounds()
     failures()
     bad_input_on_one_rank()
     watchers_on_one_rank()

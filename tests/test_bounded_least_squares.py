@@ -126,7 +126,7 @@ def test_a_factorization_takes_over_where_iterating_is_slow():
     b = np.append(np.sin(9 * t) + 0.1 * random(n), np.zeros(n - 2))
     result = solve(A, b, **NONNEGATIVE)
     assert result.status is Status.LEAST_SQUARES
-    assert methods_of(result)[-1] == ("cgnr", "factor")
+    assert methods_of(result)[-2:] == [("interior point", "factor"), ("cgnr", "factor")]
     free, dense = result.x > 0, A.toarray()
     best = np.zeros(n)
     best[free] = np.linalg.lstsq(dense[:, free], b, rcond=None)[0]

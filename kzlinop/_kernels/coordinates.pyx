@@ -80,6 +80,8 @@ cdef double RESTART_FALL = 0.1
 cdef int64_t FIRST_PATIENCE = 24
 # A residual norm that has risen by less than this, relatively, may only have been rounded.
 cdef double NO_RISE = 1e-13
+# The entries of the next column that are fetched ahead. The processor follows on from there.
+cdef int64_t FETCHED = 512
 
 
 cdef void* data_of(ndarray array, int typenum, int64_t size) except NULL:
@@ -213,10 +215,9 @@ cdef class Descent:
         for k in range(self.working):
             j = self.order[k]
             if k + 1 < self.working:
-                start = self.starts[self.order[k + 1]]
-                prefetch(self.values + start)
-                if self.rows:
-                    prefetch(self.rows + start)
+                self.fetch_ahead(self.order[k + 1])
+            if k + 2 < self.working:
+                prefetch(self.starts + self.order[k + 2])
             start = self.starts[j]
             size = self.starts[j + 1] - start
             if self.rows:
@@ -239,6 +240,16 @@ cdef class Descent:
         self.decay, self.gradient = decay, sqrt(squares)
         self.visited += visited
         self.measure()
+
+    cdef inline void fetch_ahead(self, int64_t j) noexcept nogil:
+        """In a shuffled order the processor cannot foresee which column comes next."""
+        cdef int64_t k = self.starts[j], stop = min(self.starts[j + 1], k + FETCHED)
+        while k < stop:
+            prefetch(self.values + k)
+            prefetch(self.values + k + 8)
+            if self.rows:
+                prefetch(self.rows + k)
+            k += 16
 
     cdef void measure(self) noexcept nogil:
         cdef const double* e = self.variables + 3 * self.n

@@ -104,6 +104,22 @@ class BoundedMethod(Method):
         slopes = product * self.scale
         return slopes + self.damping * point.e if self.preconditioner.damp else slopes
 
+    def image(self, step: Array) -> tuple[Array, float]:
+        """The product, and its squared norm with the damping's part."""
+        operator = self.operator
+        self.products += 1
+        unscaled = (step * self.scale).astype(operator.dtype, copy=False)
+        image = operator.residual(unscaled, None, self.setup.workers).astype(float, copy=False)
+        size = self.norm(image, self.damping * step)
+        return image, size * size
+
+    def move(self, point: Point, step: Array, image: Array) -> None:
+        point.moved += step
+        point.lower -= step
+        point.upper -= step
+        point.e -= self.damping * step
+        point.r -= image
+
     def norm(self, by_rows: Array, by_columns: Array) -> float:
         """Of a residual or an image, with its part in the damping's equations. Collective."""
         norm = self.operator.norm(by_rows)

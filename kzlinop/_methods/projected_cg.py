@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._precondition import Start
-from .._precondition.bounded import FaceCholesky
+from .._precondition.bounded import ShiftedCholesky
 from .._typing import Array
 from .base import Setup, Work, pass_price
 from .bounded import BoundedMethod, Point
@@ -49,15 +49,6 @@ class ProjectedCg(BoundedMethod):
     def dot(self, left: Array, right: Array) -> float:
         return self.operator.comm.on_root(lambda: float(left @ right))
 
-    def image(self, step: Array) -> tuple[Array, float]:
-        """The product, and its squared norm with the damping's part."""
-        operator = self.operator
-        self.products += 1
-        unscaled = (step * self.scale).astype(operator.dtype, copy=False)
-        image = operator.residual(unscaled, None, self.setup.workers).astype(float, copy=False)
-        size = self.norm(image, self.damping * step)
-        return image, size * size
-
     def choose_face(self, point: Point, search: Search) -> Array:
         norm, inside = self.operator.kernels.norm, (point.lower < 0) & (point.upper > 0)
         pulling = point.projected(search.slopes) * ~inside
@@ -82,11 +73,7 @@ class ProjectedCg(BoundedMethod):
         stuck = not (slope > 0 and curvature > 0)
         if not stuck:
             step, image = self._search(point, slopes, direction, image, slope, curvature)
-            point.moved += step
-            point.lower -= step
-            point.upper -= step
-            point.e -= self.damping * step
-            point.r -= image
+            self.move(point, step, image)
             search.previous, search.gamma, search.direction = slopes, gamma, direction
             search.slopes = self.slopes(point)
         residual = self.norm(point.r, point.e)
@@ -147,7 +134,7 @@ class ProjectedNewton(ProjectedCg):
     """Each new set of free variables is factored, and CG mends the factor's shift."""
 
     shortenings = 12  # products are cheap beside a factorization
-    preconditioner: FaceCholesky
+    preconditioner: ShiftedCholesky
     factorizations = 0
 
     def choose_face(self, point: Point, search: Search) -> Array:
@@ -156,24 +143,21 @@ class ProjectedNewton(ProjectedCg):
     def precondition(self, search: Search, face: Array) -> Array:
         if (face != search.face).any():
             search.face, search.gamma = face, 0.0
-            search.inverse = self.preconditioner.inverse(face) if face.any() else None
+            search.inverse = self.preconditioner.inverse(face)
             self.factorizations += 1
-        out = search.slopes * face
-        if search.inverse is not None:
-            out[face] = search.inverse(out[face])
-        return out
+        return search.slopes * face if search.inverse is None else search.inverse(search.slopes)
 
     def fit_estimate(self, column: int) -> float:
         point, search = self.points[column], self.searches[column]
         if search.inverse is None or (self.choose_face(point, search) & ~search.face).any():
             return math.inf
-        slopes = search.slopes[search.face]
-        error = math.sqrt(abs(slopes @ search.inverse(slopes)))
+        error = math.sqrt(abs(search.slopes @ search.inverse(search.slopes)))
         return error / (self.norm(point.r, point.e) or 1)
 
     @property
     def iteration_price(self) -> float:
-        return super().iteration_price + self.preconditioner.price * len(self.points)
+        searching = self.shortenings / 2 * pass_price(self.operator)
+        return super().iteration_price + (self.preconditioner.price + searching) * len(self.points)
 
     def work(self) -> Work:
         passes, operations = super().work()

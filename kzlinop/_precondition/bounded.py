@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 
-from .._factorization import FactorizationFailed, SparseCholesky
-from .._floats import inverses
+from .._factorization.arrays import Compressed
+from .._factorization.cholesky import PIVOT_ROUNDINGS, SAFE_SHIFT
+from .._factorization.limits import FactorizationFailed, Limits
+from .._factorization.normal import NormalMatrix, dense_rows
+from .._floats import DOUBLE_EPS, inverses
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
@@ -19,8 +21,6 @@ from .dense import DenseGram, DenseQr, rank_tolerance
 from .factor import QR_FLOPS, Factor
 
 DOUBLE = np.dtype(np.float64)
-# Added to the unit diagonal of a face's Gram matrix, which then needs no search for null vectors.
-FACE_SHIFT = 1e-11
 
 
 def unit_scale(operator: Operator, damp: float) -> Array:
@@ -70,30 +70,47 @@ class StoredColumns(UnitColumns):
         self.ready = True
 
 
-class FaceCholesky(Preconditioner):
-    """Sparse Cholesky of the Gram matrix of the free columns, made anew for each set of them."""
+class ShiftedCholesky(UnitColumns):
+    """Sparse Cholesky of the Gram matrix of any of the columns, plus any diagonal.
+
+    One analysis serves them all. It raises `Unsuitable` if the factor needs too much memory.
+    """
 
     name = "factor"
+    operator: Rows
 
-    def __init__(self, stored: StoredColumns, memory_limit: float) -> None:
-        super().__init__(stored.operator, stored.damp)
-        self.columns, self.memory_limit = stored.columns, memory_limit
-        values, rows, starts = stored.arrays
-        unit = scipy.sparse.csc_array((values, rows, starts), stored.operator.shape)
-        below = np.hypot(self.damp * self.columns, math.sqrt(FACE_SHIFT))
-        diagonal = scipy.sparse.dia_array((below[None], [0]), (len(below), len(below)))
-        self.stacked = scipy.sparse.csc_array(scipy.sparse.vstack([unit, diagonal.tocsc()], "csc"))
-        self.price = math.inf  # of one factorization, once a plan has been analysed
-
-    def plan(self, face: Array) -> SparseCholesky:
-        return SparseCholesky(scipy.sparse.csr_array(self.stacked[:, np.flatnonzero(face)]))
-
-    def inverse(self, face: Array) -> Callable[[Array], Array] | None:
-        """For vectors with an entry for each variable of the face. None if it cannot be made."""
+    def __init__(self, operator: Rows, damp: float, memory_limit: float) -> None:
+        super().__init__(operator, damp)
+        self.setup()
+        matrix, n = operator.whole(), operator.shape[1]
+        dense = dense_rows(np.diff(matrix.indptr), n)
         try:
-            return self.plan(face).factor(self.memory_limit).solve
-        except (FactorizationFailed, MemoryError):
+            normal = NormalMatrix(Compressed.of(matrix), n, dense, Limits(memory_limit, math.inf))
+        except (FactorizationFailed, MemoryError) as error:
+            raise Unsuitable(str(error)) from error
+        if normal.bytes > memory_limit:
+            raise Unsuitable("the factor would need more memory than is allowed")
+        self.normal, self.price = normal, normal.cost + 2 * normal.solve_cost
+        self.noise = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2)
+
+    def inverse(self, face: Array, added: Array | float = 0.0) -> Callable[[Array], Array] | None:
+        """For the columns in the mask `face`, and 0 for the rest. None if rounding prevents it."""
+        normal, order = self.normal, self.normal.columns
+        diagonal = np.where(face, (self.damp * self.columns) ** 2 + added, 1.0)
+        weights = normal.norms * (self.columns * face)[order]
+        # With a shift clear of the rounding errors, dependent columns need no special care.
+        shift = np.maximum(diagonal[order], SAFE_SHIFT * self.noise)
+        factor = normal.factor(self.noise, weights=weights, shift=shift)
+        if factor.removed.size:
             return None
+
+        def solve(vector: Array) -> Array:
+            vector = vector * face
+            out = vector / diagonal  # for the zero columns, which the factor leaves out
+            out[order] = factor.solve(vector[order])
+            return out
+
+        return solve
 
 
 class Root(Factor):

@@ -7,19 +7,22 @@ from collections.abc import Sequence
 
 from .._driver import Outcome, Run, Solution, Stage, Tracker
 from .._factorization import SparseCholesky
+from .._floats import DOUBLE_EPS
 from .._methods import MethodFactory
 from .._methods.active_set import DenseActiveSet
 from .._methods.base import pass_price
 from .._methods.coordinate_descent import CoordinateDescent
+from .._methods.interior_point import InteriorPoint
 from .._methods.projected_cg import ProjectedCg, ProjectedNewton
 from .._methods.rk import Rk
 from .._operators import Rows
 from .._precondition import Preconditioner, Unsuitable
-from .._precondition.bounded import ROOTS, FaceCholesky, Root, StoredColumns, UnitColumns
+from .._precondition.bounded import ROOTS, Root, ShiftedCholesky, StoredColumns, UnitColumns
 from .._precondition.factor import OVERHEAD
 from .._result import Status
 from .._stopping import Criterion, Residual, Verdict
 from .._stopping.bounded import BoundedMinimum
+from .._stopping.least_squares import STANDSTILL_RESOLUTION
 from .context import SMALL_ENTRIES, SMALL_PASSES, SMALL_PRICE, SMALL_VECTORS, Context, unfinished
 from .factoring import LONGEST_STEP, memory_limit
 from .least_squares import PROOF_TOLERANCE
@@ -32,8 +35,17 @@ FIRST_TURN = 24
 # A method keeps its turn for this many iterations, and then for as long as its gradient falls by
 # this factor from one review to the next. Newton's iterations are factorizations.
 LONG_TURN, NEWTON_TURN, PROGRESS = 256, 8, 2
+# A turn also lasts until it has had this share of all the work.
+TURN_SHARE = 0.5
+# Once a method has lost its turn, the end is far off: a factorization may cost this many times
+# what has been spent.
+HARD_ADVANCE = 4
 # The factorizations that Newton's method is expected to need, once the bounds are mostly known.
 NEWTON_STEPS = 3
+# The share of what has been spent that may go into finding out the price of one.
+ANALYSIS_SHARE = 1 / 4
+# The interior-point method takes about a third of these.
+INTERIOR_STEPS = 120
 # An atol above this share of |b| is a noise level. The early iterate is then wanted, so this many
 # iterations come before any factorization.
 NOISE_LEVEL, PLAIN_ITERATIONS = 1e-6, 1000
@@ -119,51 +131,66 @@ class Minimization:
         self.roots = Roots(context, limited=not self.forced)
         proof = None if self.minimizes else PROOF_TOLERANCE
         self.criterion = BoundedMinimum(Residual(), self.roots.to_measure_with, proof)
-        self.began = context.budget.spent
+        self.began, self.is_hard = context.budget.spent, False
         self.short_of_goal: dict[Solution, Verdict] = {}  # where a run last ended by itself
         self.turns: list[tuple[MethodFactory, Preconditioner]] = [
             (ProjectedCg, UnitColumns(operator, cache.damp) if self.may_factor else context.base)
         ]
-        self.stored: StoredColumns | None = None  # while Newton's method has yet to be priced
-        self.newton: FaceCholesky | None = None  # while it waits for its first turn
-        self.analysis_price = 0.0
+        self.newton_is_open, self.analysis_price = False, 0.0
         if self.may_factor and StoredColumns.suits(operator):
             stored = cache.keep("stored columns", lambda: StoredColumns(operator, cache.damp))
             self.turns.insert(0, (CoordinateDescent, stored))
-            self.stored = None if stored.operator.dense else stored
-
-    @property
-    def worth(self) -> float:
-        """What a factorization may cost by now."""
-        return math.inf if self.forced else self.context.budget.spent - self.began
+            self.newton_is_open = not stored.operator.dense and operator.frobenius > 0
 
     def plan(self) -> Plan[None]:
         run, least = (yield from self._first_turn()), math.inf
         while True:
             stuck = self._settle(run)
-            self._price_newton()
-            newton_is_due = self._newton_is_due()
-            if not newton_is_due:
-                yield from self._by_active_set(math.inf if stuck else self.worth)
-            if stuck and self.turns[0][0] is not CoordinateDescent and len(self.turns) > 1:
-                del self.turns[0]
-            else:
-                give_up(stuck)
-            if not (solutions := unfinished(self.solutions)):
+            if not unfinished(self.solutions):
                 return
             gradient = max((run.method.estimates.read(t.column)[1] for t in run.live), default=0)
-            turn = NEWTON_TURN if isinstance(run.method, ProjectedNewton) else LONG_TURN
-            if newton_is_due:
-                assert self.newton is not None
-                self.turns.insert(0, (ProjectedNewton, self.newton))
-                self.newton = None
-            elif run.method.iterations >= turn and gradient * PROGRESS > least:
+            worth = math.inf if stuck or self.forced else self._worth(run, least, gradient)
+            if factor := self._sparse_factor(worth):
+                run, least = (yield from self._by_newton(factor)), math.inf
+                continue
+            yield from self._by_active_set(worth)
+            if stuck and self.turns[0][0] is not CoordinateDescent and len(self.turns) > 1:
+                del self.turns[0]
+            elif stuck:
+                give_up(stuck)
+            elif gradient * PROGRESS > least and self._has_had_its_turn(run):
                 self.turns.append(self.turns.pop(0))
+                self.is_hard = True
+            if not (solutions := unfinished(self.solutions)):
+                return
             if self._can_resume(run, solutions):
                 least = min(least, gradient)
                 run = yield run.resumed(max(run.method.iterations // 2, 1))
             else:
                 run, least = (yield self._turn(self.criterion)), math.inf
+
+    def _has_had_its_turn(self, run: Run) -> bool:
+        """Turns grow, as a slow method needs a long run to build up speed."""
+        method = run.method
+        if isinstance(method, ProjectedNewton):
+            return method.iterations >= NEWTON_TURN
+        return method.iterations >= LONG_TURN and (
+            method.iterations * method.iteration_price >= TURN_SHARE * self.spent
+        )
+
+    @property
+    def spent(self) -> float:
+        return self.context.budget.spent - self.began
+
+    def _worth(self, run: Run, earlier: float, gradient: float) -> float:
+        """What a factorization may cost: as much as has been spent, unless the end is nearer."""
+        spent, options = self.spent * (HARD_ADVANCE if self.is_hard else 1), self.context.options
+        if not 0 < gradient < earlier < math.inf:
+            return spent
+        # A plateau may lie ahead, so the forecast is for the last digits to come half as fast.
+        goal = max(options.rtol * STANDSTILL_RESOLUTION, DOUBLE_EPS)
+        reviews = 2 * max(math.log(gradient / goal) / math.log(earlier / gradient), 1)
+        return min(spent, reviews * run.method.iterations / 3 * run.method.iteration_price)
 
     def _can_resume(self, run: Run, solutions: Sequence[Solution]) -> bool:
         return (
@@ -174,7 +201,7 @@ class Minimization:
 
     def _turn(self, criterion: Criterion) -> Stage:
         method, preconditioner = self.turns[0]
-        budget = NEWTON_STEPS if method is ProjectedNewton else FIRST_TURN
+        budget = NEWTON_TURN if method is ProjectedNewton else FIRST_TURN
         return Stage(method, preconditioner, criterion, unfinished(self.solutions), budget)
 
     def _first_turn(self) -> Plan[Run]:
@@ -236,28 +263,46 @@ class Minimization:
             if run is not None:
                 give_up(self._settle(run))
 
-    def _price_newton(self) -> None:
-        """In steps, each of which waits until it costs little beside what has been spent."""
-        roots, solutions = self.roots, unfinished(self.solutions)
-        if self.stored is None or not solutions or roots.any_small:
-            return
-        if not self.analysis_price:
-            self.analysis_price = SparseCholesky(self.stored.operator.whole()).analysis_cost
-        if NEWTON_STEPS * self.analysis_price > self.worth:
-            return
-        newton, self.stored = FaceCholesky(self.stored, roots.memory), None
-        problem, x = solutions[0].problem, solutions[0].anchor.x
-        assert problem.bounds is not None
-        inside = (problem.bounds[0] < x) & (x < problem.bounds[1])
-        plan = newton.plan(inside if inside.any() else ~inside)
-        if plan.analyse(roots.memory) and (self.forced or plan.longest_step <= LONGEST_STEP):
-            newton.price = plan.analysis_cost + plan.cost
-            self.newton = newton
+    def _sparse_factor(self, worth: float) -> ShiftedCholesky | None:
+        """The one for Newton's method, once its first steps cost no more than `worth`."""
+        roots, cache, operator = self.roots, self.context.cache, self.context.operator
+        if not self.newton_is_open or roots.any_small:
+            return None
+        assert isinstance(operator, Rows)
+        factor = cache.built.get(ShiftedCholesky)
+        if factor is None:
+            if not self.analysis_price:
+                self.analysis_price = SparseCholesky(operator.whole()).analysis_cost
+            if self.analysis_price > ANALYSIS_SHARE * worth:
+                return None
+            try:
+                factor = ShiftedCholesky(operator, cache.damp, roots.memory)
+            except Unsuitable:
+                self.newton_is_open = False
+                return None
+            cache.built[ShiftedCholesky] = factor
+        assert isinstance(factor, ShiftedCholesky)
+        price = NEWTON_STEPS * factor.price * len(unfinished(self.solutions))
+        if price > worth or self._charge(price) is None:
+            return None
+        if roots.open and self._root_price(roots.open[0]) < price:
+            return None
+        return factor
 
-    def _newton_is_due(self) -> bool:
-        if self.newton is None:
-            return False
-        price = NEWTON_STEPS * self.newton.price * len(unfinished(self.solutions))
-        if self.roots.open and self._root_price(self.roots.open[0]) < price:
-            return False
-        return 0 < price <= self.worth and self._charge(price) is not None
+    def _by_newton(self, factor: ShiftedCholesky) -> Plan[Run]:
+        """A few steps suffice if the active bounds are mostly known. If not, find them."""
+        self.newton_is_open = False
+        self.turns.insert(0, (ProjectedNewton, factor))
+        run = yield self._turn(self.criterion)
+        solutions = [tracker.solution for tracker in run.live]
+        if not solutions or self._charge(INTERIOR_STEPS / 3 * factor.price) is None:
+            return run
+        self._settle(run)
+        run = yield Stage(InteriorPoint, factor, Residual(), solutions, INTERIOR_STEPS)
+        ends = {
+            t.solution: t.last.iterate for t in run.trackers if t.outcome and t.last.gap < math.inf
+        }
+        if not (solutions := unfinished(self.solutions)):
+            return run
+        starts = [ends.get(solution, solution.anchor) for solution in solutions]
+        return (yield self._turn(self.criterion)._replace(starts=starts))
