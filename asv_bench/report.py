@@ -9,11 +9,12 @@ import argparse
 from functools import partial
 
 import benchmarks  # noqa: F401  (before NumPy, for the thread count)
-from tables import kernels, scaling, solves
+from tables import bounded, kernels, scaling, solves
 
 TABLES = {
     "solve": solves.against_scipy,
     "paper": solves.paper_problems,
+    "bounded": bounded.against_scipy,
     "kernels": kernels.passes,
     "columns": scaling.columns,
     "threads": scaling.threads,
