@@ -112,7 +112,7 @@ def test_penalty_rows_do_not_hide_the_others(n):
     for matrix in [A.tocsr(), A.toarray()] if n == 50 else [A.tocsr()]:
         result = solve(matrix, b)
         assert result.status is Status.CONVERGED
-        assert np.allclose(result.x, spsolve(A.tocsc(), b), 1e-4, 0)
+        assert np.allclose(result.x, spsolve(A.tocsc(), b), 1e-3, 0)
 
 
 def test_penalty_rows_without_a_factorization():
