@@ -7,7 +7,7 @@ import math
 import operator
 import os
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,15 +58,26 @@ class Options:
     M: Any = "auto"
     weights: Any = None
 
+    # `M` itself if it is a word or None; otherwise "diagonal" or "operator".
+    M_kind: str | None = field(init=False)
+
     def __post_init__(self) -> None:
-        if isinstance(self.M, str) and self.M != "auto":
-            _choice("M", self.M, ("auto", "columns", "factor"), "None, an array, an operator or ")
-        _choice("sampling", self.sampling, SAMPLINGS)
-        _choice("callback_type", self.callback_type, ("x", "state"))
-        self.rtol = _nonnegative("rtol", self.rtol)
-        self.atol = _nonnegative("atol", self.atol)
-        self.damp = _nonnegative("damp", self.damp)
-        self.relax = _number("relax", self.relax)
+        # A small solve takes microseconds, so each check first asks about the usual case.
+        self.M_kind = self.M if type(self.M) is str and self.M == "auto" else _kind_of(self.M)
+        if type(self.sampling) is not str or self.sampling != "shuffle":
+            _choice("sampling", self.sampling, SAMPLINGS)
+        if type(self.callback_type) is not str or self.callback_type != "x":
+            _choice("callback_type", self.callback_type, ("x", "state"))
+        rtol, atol, damp = self.rtol, self.atol, self.damp
+        if not (
+            type(rtol) is type(atol) is type(damp) is type(self.relax) is float
+            and rtol >= 0 <= atol
+            and 0 <= damp <= rtol + atol + damp < math.inf
+        ):
+            self.rtol = _nonnegative("rtol", rtol)
+            self.atol = _nonnegative("atol", atol)
+            self.damp = _nonnegative("damp", damp)
+            self.relax = _number("relax", self.relax)
         if not 0 < self.relax < 2:
             raise ValueError(f"relax must lie strictly between 0 and 2; got {self.relax}")
         if not isinstance(self.lam, str):
@@ -124,18 +135,6 @@ class Options:
         return demands
 
     @property
-    def M_kind(self) -> str | None:
-        """`M` itself if it is a word or None; otherwise "diagonal" or "operator"."""
-        M = self.M
-        if M is None or isinstance(M, str):
-            return M
-        try:
-            dimensions = len(M.shape) if hasattr(M, "shape") else np.ndim(M)
-        except ValueError:  # ragged, which the checks on a matrix report
-            dimensions = 2
-        return "diagonal" if dimensions < 2 else "operator"
-
-    @property
     def may_minimize(self) -> bool:
         """Whether a least-squares solution counts as success."""
         return self.lstsq is not False and self.bounds is None
@@ -146,15 +145,31 @@ class Options:
         return self.workers if self.workers > 0 else max(available_threads() + 1 + self.workers, 1)
 
 
+NAMES = tuple(option.name for option in fields(Options) if option.init)
+
+
 def refuse_unknown(caller: str, names: Iterable[str]) -> None:
     """Raise for the first of these names that is no option, and say which one is meant."""
     for name in names:
-        if name in Options.__slots__:
+        if name in NAMES:
             continue
-        close = difflib.get_close_matches(name, Options.__slots__, 1)
+        close = difflib.get_close_matches(name, NAMES, 1)
         remedy = FOREIGN_NAMES.get(name, close[0] if close else "")
         hint = f"; use {remedy}" if remedy else ""
         raise TypeError(f"{caller} got an unexpected keyword argument {name!r}{hint}")
+
+
+def _kind_of(M: Any) -> str | None:
+    if M is None:
+        return None
+    if isinstance(M, str):
+        _choice("M", M, ("auto", "columns", "factor"), "None, an array, an operator or ")
+        return M
+    try:
+        dimensions = len(M.shape) if hasattr(M, "shape") else np.ndim(M)
+    except ValueError:  # ragged, which the checks on a matrix report
+        dimensions = 2
+    return "diagonal" if dimensions < 2 else "operator"
 
 
 def _choice(name: str, value: object, allowed: Collection[str], also: str = "") -> None:

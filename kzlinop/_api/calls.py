@@ -13,7 +13,7 @@ from .._compare import Comparison, beside_cgnr
 from .._driver import Monitor
 from .._options import Options, refuse_unknown
 from .._result import Result
-from .._solve import System
+from .._solve import System, is_plain
 from .._typing import Array
 
 
@@ -136,7 +136,10 @@ def solve(
         lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
         progress=progress, workers=workers, M=M, weights=weights,
     )  # fmt: skip
-    return System(A).solve(b, x0, options, Monitor(options, began))
+    system = System(A)
+    if is_plain(options, b, x0) and (result := system.solve_at_once(b, options.rtol, began)):
+        return result
+    return system.solve(b, x0, options, Monitor(options, began))
 
 
 @overload

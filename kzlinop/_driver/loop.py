@@ -18,6 +18,7 @@ from .stage import Adoption, Stage
 # It yields each stage, and is sent the run: or None if the preconditioner could not be built.
 Strategy = Generator[Stage, Run, None]
 
+NO_WORK = Work(0, 0)
 HALTS = {Status.MAXITER: "reached maxiter", Status.STOPPED: "was stopped by the callback"}
 
 
@@ -46,9 +47,10 @@ class Driver:
         self.stages: list[StageSummary] = []
         self.lam: float | None = None
         self._run: Run | None = None
+        self._entered_at = 0  # the run's own count, when its present entry in `stages` began
         self._halt: Status | None = None
         # The work of all other runs, less that of this run before it was resumed.
-        self._other_work = Work(0, 0)
+        self._other_work = NO_WORK
 
     def carry_out(self, strategy: Strategy) -> None:
         """Give every solution a status."""
@@ -85,10 +87,13 @@ class Driver:
                 options = stage.options or setup.options
                 setup = setup._replace(preconditioner=stage.preconditioner, options=options)
             run = Run(stage, setup)
-        elif previous is not run and self.monitor.active:
-            self._other_work = self._sum(self._other_work, self._work_of(run), -1)
-        if previous is not run:
-            self.stages.append(StageSummary(run.method.name, stage.preconditioner.name, 0, ""))
+        else:
+            run.wake()
+            if previous is not run and self.monitor.active:
+                self._other_work = self._sum(self._other_work, self._work_of(run), -1)
+        self._entered_at = run.method.iterations
+        if previous is run:
+            self._entered_at -= self.stages.pop().iterations
         self._run = run
         return run
 
@@ -111,36 +116,30 @@ class Driver:
 
     def _advance(self, run: Run, allowance: float) -> None:
         method, budget, monitor = run.method, self.budget, self.monitor
-        for tracker in run.live.copy():
-            tracker.outcome = None
-            if tracker.solution.done:
-                run.release(tracker)
         began = method.iterations
         stop = began + allowance
         if allowance < math.inf:
             run.sample()
+        left = budget.left
         paused = not run.live or run.check()
         while not (paused or self._halt) and method.iterations < stop:
             limit = min(min(run.pause, run.checkpoint, stop) - method.iterations, run.burst)
             if monitor.active:
                 limit = min(limit, monitor.next_look - budget.iterations)
-            budget.iterations += method.advance(int(min(limit, max(budget.left, 1))))
+            done = method.advance(int(min(limit, left if left > 0 else 1)))
+            budget.iterations += done
+            left -= done
             self.lam = method.lam
             paused = run.check()
             if monitor.active and budget.iterations >= monitor.next_look:
                 self._halt = monitor.look(self._moment(run))
-            if budget.left <= 0:
+            if left <= 0:
                 self._halt = self._halt or Status.MAXITER
-        budget.spent += (method.iterations - began) * method.iteration_price
+        budget.spent += (method.iterations - began) * run.price
         if self._halt and run.live:
             self._wind_up(run)
-        summary = self.stages[-1]
-        self.stages[-1] = StageSummary(
-            summary.method,
-            summary.preconditioner,
-            summary.iterations + method.iterations - began,
-            self._reason(run),
-        )
+        iterations, name = method.iterations - self._entered_at, run.stage.preconditioner.name
+        self.stages.append(StageSummary(method.name, name, iterations, self._reason(run)))
 
     def _wind_up(self, run: Run) -> None:
         """Check the last iterates, which the caller gets because it saw them last."""
@@ -158,6 +157,8 @@ class Driver:
     def _reason(self, run: Run) -> str:
         if run.live and self._halt:
             return HALTS[self._halt]
+        if len(run.trackers) == 1:
+            return run.trackers[0].reason()
         return "; ".join(dict.fromkeys([tracker.reason() for tracker in run.trackers]))
 
     def _moment(self, run: Run) -> Moment:

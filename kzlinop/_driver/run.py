@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._methods import Method, Setup
+from .._methods import Setup
 from .._methods.base import BURST
 from .._precondition import Start
 from .._problem import Iterate
@@ -24,12 +24,14 @@ class Run:
     """One method's state, with a tracker for each right-hand side."""
 
     __slots__ = (
+        "_forecast",
         "burst",
         "checkpoint",
         "first_checkpoint",
         "live",
         "method",
         "pause",
+        "price",
         "samples",
         "stage",
         "trackers",
@@ -37,24 +39,24 @@ class Run:
 
     def __init__(self, stage: Stage, setup: Setup) -> None:
         self.stage = stage
-        iterates = stage.starts or [solution.anchor for solution in stage.solutions]
-        starts = [self._start(*both) for both in zip(stage.solutions, iterates, strict=True)]
-        self.method: Method = stage.method(setup, starts)
-        self.trackers = [
-            Tracker(solution, iterate, stage.criterion, self.method, column)
-            for column, (solution, iterate) in enumerate(
-                zip(stage.solutions, iterates, strict=True)
-            )
-        ]
+        solutions, criterion, starts, iterates = stage.solutions, stage.criterion, [], []
+        for column, solution in enumerate(solutions):
+            iterates.append(stage.starts[column] if stage.starts else solution.anchor)
+            starts.append(self._start(solution, iterates[column]))
+        self.method = method = stage.method(setup, starts)
+        self.trackers = []
+        for column, solution in enumerate(solutions):
+            self.trackers.append(Tracker(solution, iterates[column], criterion, method, column))
         self.live = self.trackers.copy()  # those that have not ended
-        price = self.method.iteration_price
-        self.burst = max(int(BURST / price), 1)
+        self.price = price = method.iteration_price
+        self.burst = int(BURST / price) or 1
         self.checkpoint = self.first_checkpoint = stage.first_checkpoint or (
             KRYLOV_CHECKPOINT
             if self.method.krylov
             else (TINY_CHECKPOINT if price < TINY_PASS else ROW_CHECKPOINT)
         )
         self.pause: float = 0  # the iteration of the next check that is due in any case
+        self._forecast = -1, math.inf  # at that iteration
         self.samples: list[tuple[int, dict[int, tuple[float, float]]]] = []
 
     def _start(self, solution: Solution, iterate: Iterate) -> Start:
@@ -70,6 +72,13 @@ class Run:
     def resumed(self, budget: float = math.inf) -> Stage:
         """The stage that carries on with this run."""
         return self.stage._replace(budget=budget, resumes=self)
+
+    def wake(self) -> None:
+        """Go on after a pause, without those that another stage has finished meanwhile."""
+        for tracker in self.live.copy():
+            tracker.outcome = None
+            if tracker.solution.done:
+                self.release(tracker)
 
     @property
     def stalled(self) -> list[Tracker]:
@@ -127,29 +136,38 @@ class Run:
 
     def sample(self) -> None:
         """Note the estimates, for `forecast`."""
-        read = self.method.trend
-        self.samples.append((self.method.iterations, {t.column: read(t.column) for t in self.live}))
+        method, trends = self.method, {}
+        for tracker in self.live:
+            trends[tracker.column] = method.trend(tracker.column)
+        self.samples.append((method.iterations, trends))
 
     def rates(self, tracker: Tracker) -> tuple[float, float]:
         """The logarithmic fall, for each iteration in the later half of the run, of the
         estimates of the residual and of the gradient."""
         count = self.method.iterations
-        then, earlier = next(sample for sample in reversed(self.samples) if 2 * sample[0] <= count)
-        before, now = earlier[tracker.column], self.method.trend(tracker.column)
-        falls = [
-            math.log(before[k] / now[k]) if 0 < now[k] < before[k] < math.inf else 0.0
-            for k in (0, 1)
-        ]
-        return falls[0] / max(count - then, 1), falls[1] / max(count - then, 1)
+        for then, earlier in reversed(self.samples):  # noqa: B007
+            if 2 * then <= count:
+                break
+        residual, gradient = self.method.trend(tracker.column)
+        before, span = earlier[tracker.column], max(count - then, 1)
+        return _fall(before[0], residual) / span, _fall(before[1], gradient) / span
 
     def forecast(self) -> float:
         """The further iterations until every right-hand side is due, at those rates."""
-        needed = 0.0
-        for tracker in self.live:
-            now, thresholds = self.method.trend(tracker.column), tracker.aims()
-            spans = [
-                math.log(value / threshold) / rate if rate and threshold > 0 < value else math.inf
-                for value, threshold, rate in zip(now, thresholds, self.rates(tracker), strict=True)
-            ]
-            needed = max(needed, min(spans))
-        return needed
+        if self._forecast[0] != self.method.iterations:
+            needed = 0.0
+            for tracker in self.live:
+                now, aims = self.method.trend(tracker.column), tracker.aims()
+                rates = self.rates(tracker)
+                by_residual = _needed(now[0], aims[0], rates[0])
+                needed = max(needed, min(by_residual, _needed(now[1], aims[1], rates[1])))
+            self._forecast = self.method.iterations, needed
+        return self._forecast[1]
+
+
+def _fall(before: float, now: float) -> float:
+    return math.log(before / now) if 0 < now < before < math.inf else 0.0
+
+
+def _needed(now: float, aim: float, rate: float) -> float:
+    return _fall(now, aim) / rate if rate and aim > 0 else math.inf

@@ -75,7 +75,7 @@ class Tracker:
 
     def x(self, corrections: Array) -> Array:
         x = self.first.iterate.x + self.method.correction(corrections, self.column)
-        return self.problem.clipped(x)
+        return x if self.problem.bounds is None else self.problem.clipped(x)
 
     def judge(self, iterate: Iterate, evidence: Evidence = NO_EVIDENCE) -> Verdict:
         verdict = self.criterion.check(self.problem, iterate, evidence)

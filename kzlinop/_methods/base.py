@@ -11,15 +11,13 @@ import numpy as np
 
 from .._floats import power_of_two, widened
 from .._kernels import Batch, Estimates, Step
-from .._operators import Operator, Rows
+from .._operators import Rows
 from .._options import Options
 from .._precondition import Preconditioner, Start
 from .._typing import Array
 
 # Operations between two returns to Python, which sees Ctrl-C: a hundredth of a second.
 BURST = 1e7
-# What a product costs beyond its entries, where it runs the caller's Python code.
-PYTHON_CALL = 30_000
 
 
 class RandomStream:
@@ -62,18 +60,6 @@ class Work(NamedTuple):
 
     passes: float
     operations: float
-
-
-def pass_price(operator: Operator) -> float:
-    """What one reading of A costs an iteration, for one right-hand side, in operations.
-
-    An operation is the time of one sparse entry. Dense entries come a register at a time.
-    """
-    entries = operator.total_entries / (3 if getattr(operator, "all_dense", False) else 1)
-    price = entries + 3 * operator.total_rows + operator.shape[1] + 200
-    if operator.dtype.kind == "c":
-        price *= 2.5
-    return 4 * price + PYTHON_CALL if operator.calls_python else price
 
 
 class Method:
@@ -156,7 +142,7 @@ class Method:
     def iteration_price(self) -> float:
         """In operations, for all the right-hand sides and ranks."""
         batch = self.batch
-        return self.passes * pass_price(self.operator) * batch.groups * math.sqrt(batch.lanes)
+        return self.passes * self.operator.pass_price * batch.groups * math.sqrt(batch.lanes)
 
     def lane(self, array: Array, column: int) -> Array:
         lanes = self.batch.lanes
@@ -164,7 +150,8 @@ class Method:
 
     def correction(self, iterate: Array, column: int) -> Array:
         """In the caller's variables."""
-        scaled = self.preconditioner.restore(self.lane(iterate, column))
+        lanes = self.batch.lanes
+        scaled = self.preconditioner.restore(iterate[column // lanes, :, column % lanes])
         scale = self.scales[column]
         if scaled.dtype == self.batch.dtype and 1e-30 < scale < 1e30:
             return scaled * scale

@@ -19,6 +19,12 @@ from .krylov import Krylov, combiner
 FLOOR_EXPONENT = 0.9
 
 
+def condition_seen(cg: OnePassCgls, column: int) -> float | None:
+    """From the extreme eigenvalues that CG has met so far."""
+    smallest, largest = cg.extreme_eigenvalues(column)
+    return math.sqrt(max(largest / smallest, 1)) if 0 < smallest < math.inf else None
+
+
 class Cgnr(Krylov):
     """CGLS on C = W A, where W is a number, or the preconditioner's row weights."""
 
@@ -117,10 +123,7 @@ class Cgnr(Krylov):
         return residual, gradient if columns is None else gradient / columns
 
     def condition(self, column: int) -> float | None:
-        if self.preconditioner.name is not None:
-            return None
-        smallest, largest = self.cg.extreme_eigenvalues(column)
-        return math.sqrt(max(largest / smallest, 1)) if 0 < smallest < math.inf else None
+        return condition_seen(self.cg, column) if self.preconditioner.name is None else None
 
     def work(self) -> Work:
         m, n = self.operator.total_rows, self.batch.n

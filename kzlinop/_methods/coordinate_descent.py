@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from .._kernels.coordinates import Descent
 from .._precondition import Start
 from .._precondition.bounded import StoredColumns
-from .base import Setup, Work, pass_price
+from .base import Setup, Work
 from .bounded import BoundedMethod, Point
 
 # Passes are made in a shuffled order, so each column waits for memory about this many operations.
@@ -52,7 +52,7 @@ class CoordinateDescent(BoundedMethod):
     def iteration_price(self) -> float:
         operator = self.operator
         entries = operator.entries / 2 if self.setup.rows.dense else 0
-        return (pass_price(operator) + entries + COLUMN_PRICE * len(self.scale)) * len(self.points)
+        return (operator.pass_price + entries + COLUMN_PRICE * len(self.scale)) * len(self.points)
 
     def work(self) -> Work:
         visited = sum(kernel.visited for kernel in self.kernels) / len(self.kernels)

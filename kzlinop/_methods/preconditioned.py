@@ -15,7 +15,7 @@ from .._floats import DOUBLE_EPS, power_of_two, widened
 from .._kernels import Termination
 from .._precondition import Factor, Inverse, Side, Start
 from .._typing import Array
-from .base import Method, Setup, Work, pass_price
+from .base import Method, Setup, Work
 
 # An exact factorization gains digits with each step. One that gains less has only rounding
 # error to work on.
@@ -160,7 +160,7 @@ class PreconditionedCgnr(Method):
     @property
     def iteration_price(self) -> float:
         solve = getattr(self.preconditioner, "solve_price", 0)
-        return (2 * pass_price(self.operator) + solve) * math.sqrt(len(self.x)) + 30_000
+        return (2 * self.operator.pass_price + solve) * math.sqrt(len(self.x)) + 30_000
 
     def work(self) -> Work:
         solve = 2 * getattr(self.preconditioner, "solve_price", 0)

@@ -15,7 +15,7 @@ import numpy as np
 from .._precondition import Start
 from .._precondition.bounded import ShiftedCholesky
 from .._typing import Array
-from .base import Setup, Work, pass_price
+from .base import Setup, Work
 from .bounded import BoundedMethod, Point
 
 # Variables are released once their gradient is this share of that of the free ones.
@@ -122,7 +122,7 @@ class ProjectedCg(BoundedMethod):
     @property
     def iteration_price(self) -> float:
         vectors = STEP_OVERHEAD + VARIABLE_PRICE * len(self.scale)
-        return (2 * pass_price(self.operator) + vectors) * len(self.points)
+        return (2 * self.operator.pass_price + vectors) * len(self.points)
 
     def work(self) -> Work:
         products = self.products / len(self.points)

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import _kernels
 from .._typing import Array
 
 _WORKING_TYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"} | dict.fromkeys(
     "?" + np.typecodes["AllInteger"], "d"
 )
+_WORKING_DTYPES = {given: np.dtype(working) for given, working in _WORKING_TYPES.items()}
 
 
 def working_type(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The type in which values of `dtype` are computed with."""
-    if dtype.char not in _WORKING_TYPES:
+    if (working := _WORKING_DTYPES.get(dtype.char)) is None:
         raise TypeError(
             f"{name} has type {dtype}; convert it to float32, float64, complex64 or complex128"
         )
-    return np.dtype(_WORKING_TYPES[dtype.char])
+    return working
 
 
 def library_of(value: Any) -> str:
@@ -77,6 +77,8 @@ def require_finite(name: str, norm: float) -> None:
 
 def as_columns(name: str, value: Any, length: int, shape: tuple[int, int]) -> Array:
     """A vector of that length, or a matrix of such columns."""
+    if type(value) is np.ndarray and value.shape == (length,) and value.dtype.kind != "O":
+        return value
     array = as_array(name, value)
     if isinstance(value, np.matrix) and length != 1 and array.shape == (1, length):
         array = array[0]  # what np.matrix makes of a plain vector
@@ -88,14 +90,11 @@ def as_columns(name: str, value: Any, length: int, shape: tuple[int, int]) -> Ar
     return array
 
 
-def split_columns(name: str, array: Array, dtype: np.dtype[Any]) -> list[Array]:
-    """Private, finite, contiguous copies of the columns."""
-    columns = [
-        np.array(column, dtype=dtype) for column in ([array] if array.ndim == 1 else array.T)
-    ]
-    for column in columns:
-        require_finite(name, _kernels.active.norm(column))
-    return columns
+def split_columns(array: Array, dtype: np.dtype[Any]) -> list[Array]:
+    """Private, contiguous copies of the columns."""
+    if array.ndim == 1:
+        return [np.array(array, dtype)]
+    return [np.array(column, dtype) for column in array.T]
 
 
 def as_root_weights(weights: Any, m: int) -> Array:

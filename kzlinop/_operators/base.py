@@ -25,6 +25,11 @@ BLOCK_ENTRIES = 1 << 19
 ENTRIES_FOR_A_THREAD = 100_000
 # Eight lanes cost about as much as three single right-hand sides.
 LANES, FEWEST_FOR_LANES = 8, 3
+# A pass is priced in operations, each the time of one sparse entry: about a nanosecond. These are
+# the prices of a dense entry, of a row, and of starting; and the factor for complex numbers.
+DENSE_ENTRY, ROW, START, COMPLEX = 1 / 3, 3, 200, 2.5
+# Where a product runs the caller's code, it costs this many times as much, and this much more.
+PYTHON_FACTOR, PYTHON_CALL = 4, 30_000
 
 
 class Operator:
@@ -35,6 +40,8 @@ class Operator:
 
     entries: int
     frobenius: float  # the norm, or an estimate from below
+    frobenius_bound: float  # the same, from above
+    dense = False  # whether its rows are stored in full
     calls_python = False  # whether each product runs the caller's code
     origin: Any = None  # the caller's own A, where the kernels read a copy
 
@@ -45,25 +52,29 @@ class Operator:
         self.dtype = dtype
         self.kernels = kernels
         self.comm = comm
-        self.eps = SINGLE_EPS if is_single(dtype) else DOUBLE_EPS
+        self.eps = SINGLE_EPS if dtype.char in "fF" else DOUBLE_EPS
+        self.lone = Batch(kernels, dtype, *shape)  # for one right-hand side, on one thread
 
     def measure(self) -> None:
         """Finish the set-up. Collective."""
         self.total_rows, self.total_entries = self.shape[0], self.entries
-        self.is_copy = self.origin is not None
+        self.is_copy, self.all_dense = self.origin is not None, self.dense
         if not self.comm.serial:
             mine = self.total_rows, self.total_entries, self.is_copy, self.calls_python, self.eps
             rows, entries, copies, calls, eps = zip(*self.comm.gather(mine), strict=True)
             self.total_rows, self.total_entries, self.eps = sum(rows), sum(entries), max(eps)
             self.is_copy, self.calls_python = any(copies), any(calls)
-
-    @property
-    def frobenius_bound(self) -> float:
-        """An estimate from above."""
-        return self.frobenius
+            self.all_dense = all(self.comm.gather(self.dense))
+        price = self.total_entries * (DENSE_ENTRY if self.all_dense else 1)
+        price += ROW * self.total_rows + self.shape[1] + START
+        price *= COMPLEX if self.dtype.kind == "c" else 1
+        # Of one reading of A, for one right-hand side, in an iteration.
+        self.pass_price = PYTHON_FACTOR * price + PYTHON_CALL if self.calls_python else price
 
     def batch(self, columns: int = 1, workers: int = 1, split: bool = True) -> Batch:
         """Lay out that many right-hand sides. With `split`, spare workers share the rows."""
+        if columns == workers == 1:
+            return self.lone
         lanes = 1 if columns < FEWEST_FOR_LANES else LANES
         groups = -(-columns // lanes)
         parts = workers if split and groups < workers else 1
@@ -76,12 +87,14 @@ class Operator:
 
     def norm(self, v: Array) -> float:
         """The norm of a vector with one entry for each row. Collective."""
-        return self.comm.norm(self.kernels.norm(v))
+        local = self.kernels.norm(v)
+        return local if self.comm.serial else self.comm.norm(local)
 
     def residual(self, x: Array, b: Array | None, workers: int = 1) -> Array:
         """`b - A @ x`, or `A @ x` if there is no b."""
         r = np.empty(self.shape[0], self.dtype)
-        self.product(self.batch(1, self.workers_for_products(workers)), 1.0, x, r, None, b)()
+        batch = self.lone if workers == 1 else self.batch(1, self.workers_for_products(workers))
+        self.product(batch, 1.0, x, r, None, b)()
         return r
 
     def adjoint(self, y: Array, workers: int = 1) -> Array:
@@ -150,7 +163,6 @@ class Rows(Operator):
     """A matrix whose rows the kernels can visit."""
 
     norms: Array
-    dense: bool
     mapped = False  # whether it lives in a file, or nowhere at all
     _column_norms: Array | None = None
 
@@ -213,9 +225,9 @@ class Rows(Operator):
 
     def measure(self) -> None:
         super().measure()
-        self.frobenius = self.comm.norm(self.kernels.norm(self.norms))
-        require_finite("A", self.frobenius)
-        self.all_dense = all(self.comm.gather(self.dense))
+        self.frobenius = self.frobenius_bound = self.norm(self.norms)
+        if not self.frobenius < math.inf:
+            require_finite("A", self.frobenius)
 
     def column_norms(self, rows: Array | None = None) -> Array:
         if rows is not None:

@@ -51,7 +51,7 @@ class Opaque(Operator):
         self._scaled_norms: tuple[Array, Array] | None = None  # the last scales, and their norms
 
     @property
-    def frobenius_bound(self) -> float:
+    def frobenius_bound(self) -> float:  # type: ignore[override]
         if self._norms is None:
             return self.frobenius * math.sqrt(min(self.shape))
         return max(self.frobenius, NORM_MARGIN * float(self.kernels.norm(self._norms)))

@@ -34,12 +34,13 @@ class _Scaled(Operator):
         self.base, self.rows, self.columns = base, rows, columns
         self.entries, self.calls_python, self.eps = base.entries, base.calls_python, base.eps
         self.total_rows, self.total_entries = base.total_rows, base.total_entries
-        self.is_copy = base.is_copy
+        self.is_copy, self.pass_price = base.is_copy, base.pass_price
+        self.dense, self.all_dense = base.dense, base.all_dense
 
     def measure(self) -> None:
         norms = self.base.column_norms(self.rows)
         self._own_column_norms = norms if self.columns is None else norms * self.columns
-        self.frobenius = self.kernels.norm(self._own_column_norms)
+        self.frobenius = self.frobenius_bound = self.kernels.norm(self._own_column_norms)
 
     def column_norms(self, rows: Array | None = None) -> Array:
         if rows is None:
@@ -98,7 +99,7 @@ class ScaledRows(_Scaled, Rows):
 
     def __init__(self, base: Any, rows: Array | None, columns: Array | None) -> None:
         super().__init__(base, rows, columns)
-        self.dense, self.all_dense, self.mapped = base.dense, base.all_dense, base.mapped
+        self.mapped = base.mapped
 
     @lazy
     def norms(self) -> Array:

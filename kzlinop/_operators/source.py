@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._lazy import lazy
 from .arrays import as_array, working_type
@@ -29,6 +30,8 @@ from .stored import StoredRows, is_mapped
 from .streamed import StreamedRows
 from .wrapped import Wrapped, unwrap
 
+_CSR_TYPES = (scipy.sparse.csr_array, scipy.sparse.csr_matrix)
+
 
 class Source:
     """A, with its shape and type checked but none of its entries read.
@@ -42,16 +45,18 @@ class Source:
 
     def __init__(self, A: Any) -> None:
         self.given = A
-        if hasattr(A, "matvec") and hasattr(A, "shape") and not is_shared(A):
+        if type(A) in _CSR_TYPES:  # the common case, with nothing to find out
+            held = self.matrix = A
+        elif hasattr(A, "matvec") and hasattr(A, "shape") and not is_shared(A):
             held = self.operator = as_operator(A)
             self.wrapped = unwrap(A)
         else:
             held = self.matrix = as_matrix("A", A)
-        if len(held.shape) != 2:
+        if len(shape := held.shape) != 2:
             raise ValueError(
-                f"A must be a 2-D array, sparse matrix or LinearOperator; got shape {held.shape}"
+                f"A must be a 2-D array, sparse matrix or LinearOperator; got shape {shape}"
             )
-        self.shape = (int(held.shape[0]), int(held.shape[1]))
+        self.shape = (int(shape[0]), int(shape[1]))
         self.dtype = working_type("A", np.dtype(held.dtype))
 
     @property
@@ -147,19 +152,20 @@ def _identity(matrix: Any) -> list[int]:
 def _reads_in_place(rows: Rows, matrix: Any) -> bool:
     if isinstance(matrix, np.ndarray):
         return not isinstance(rows, StoredRows) or rows.arrays[0] is matrix
-    if matrix.format != "csr":
-        return False
     if not isinstance(rows, StoredRows):
-        return True
+        return bool(matrix.format == "csr")
     data, indices, offsets = rows.arrays
-    return offsets is matrix.indptr and not (data.flags.owndata or indices.flags.owndata)
+    if offsets is not getattr(matrix, "indptr", None):
+        return False
+    whole = data is matrix.data and indices is matrix.indices
+    return whole or not (data.flags.owndata or indices.flags.owndata)
 
 
 def _rows_of(
     matrix: Any, dtype: np.dtype[Any], kernels: Any, comm: Communicator, workers: int
 ) -> Rows:
     dense = isinstance(matrix, np.ndarray)
-    if not dense:
+    if not (dense or type(matrix) in _CSR_TYPES):
         matrix = as_csr(matrix, dtype)
     values = matrix if dense else matrix.data
     if (values.dtype == dtype and values.flags.c_contiguous) or not is_mapped(values):

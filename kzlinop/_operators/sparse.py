@@ -15,6 +15,8 @@ from .._typing import Array
 from .arrays import contiguous
 
 _REMEDY = "rebuild the matrix, for instance from (data, (row, col))"
+_INT32 = np.dtype(np.int32)
+_READABLE = 0x0101  # NumPy's flags for an array that is C-contiguous and aligned
 
 
 def raise_if_malformed(finding: str, size: int) -> None:
@@ -27,10 +29,18 @@ def raise_if_malformed(finding: str, size: int) -> None:
         )
 
 
-def csr_arrays(matrix: Any, dtype: np.dtype[Any]) -> tuple[Array, ...]:
+def csr_arrays(matrix: Any, rows: int, dtype: np.dtype[Any]) -> tuple[Array, ...]:
     """(data, indices, indptr), of matching types and lengths. Their contents are unchecked."""
     data, indices, indptr = matrix.data, matrix.indices, matrix.indptr
-    entries = _check_lengths(data, indices, indptr, matrix.shape[0])
+    if (
+        (data.dtype, indices.dtype, indptr.dtype) == (dtype, _INT32, _INT32)
+        and indptr.shape == (rows + 1,)
+        and data.shape == indices.shape == (indptr.item(rows),)
+        and not indptr.item(0)
+        and data.flags.num & indices.flags.num & indptr.flags.num & _READABLE == _READABLE
+    ):
+        return data, indices, indptr  # as SciPy makes them
+    entries = _check_lengths(data, indices, indptr, rows)
     if data.ndim != 1:
         raise ValueError(f"A.data must be 1-D; {_REMEDY}")
     index_type = np.int32 if indices.dtype == np.int32 and entries < 2**31 else np.int64

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._kernels import Arithmetic, Kernel, Matrix, Scan, Step
+from .._kernels import Arithmetic, Batch, Kernel, Matrix, Scan, Step
 from .._lazy import lazy
 from .._typing import Array
 from .arrays import contiguous
@@ -33,24 +33,28 @@ class StoredRows(Rows):
         comm: Communicator = SERIAL,
         workers: int = 1,
     ) -> None:
-        super().__init__(matrix.shape, dtype, kernels, comm)
+        m, n = shape = matrix.shape
+        super().__init__(shape, dtype, kernels, comm)
         self.dense = isinstance(matrix, np.ndarray)
-        self.arrays = (contiguous(matrix, dtype),) if self.dense else csr_arrays(matrix, dtype)
+        self.arrays = (contiguous(matrix, dtype),) if self.dense else csr_arrays(matrix, m, dtype)
         self.entries = self.arrays[0].size
-        self.matrix = Matrix(*self.shape, *self.arrays)
-        self.norms = np.empty(self.shape[0])
-        self.canonical = self._scan(self.norms, self.workers_for_products(workers))
+        self.matrix = Matrix(m, n, *self.arrays)
+        self.norms = np.empty(m)
+        batch = self.lone if workers == 1 else self.batch(1, self.workers_for_products(workers))
+        self.canonical = self._scan(self.norms, batch)
 
-    def _scan(self, norms: Array | None, parts: int) -> bool:
-        scan = Scan(self.batch(1, parts), norms)
-        scan.aim(self.matrix, None, even_cuts(0, self.shape[0], scan.batch.parts))()
-        raise_if_malformed(scan.finding, self.shape[1])
-        return bool(scan.finding == "sound")
+    def _scan(self, norms: Array | None, batch: Batch) -> bool:
+        scan = Scan(batch, norms)
+        scan.aim(self.matrix, None, even_cuts(0, batch.m, batch.parts))()
+        if scan.finding == "sound":
+            return True
+        raise_if_malformed(scan.finding, batch.n)
+        return False
 
     def recheck(self) -> None:
         # Read-only indices can be trusted, which spares a reading of a mapped file.
         if any(array.flags.writeable for array in self.arrays[1:]):
-            self._scan(None, 1)
+            self._scan(None, self.lone)
 
     @lazy
     def mapped(self) -> bool:
@@ -59,7 +63,9 @@ class StoredRows(Rows):
     def bind(self, kernel: Kernel, order: Array | None = None) -> Step:
         parts = kernel.batch.parts
         count = self.shape[0] if order is None else len(order)
-        if parts == 1 or self.dense or count == 0:
+        if parts == 1:
+            return kernel.aim(self.matrix, order, (0, count))
+        if self.dense or count == 0:
             return kernel.aim(self.matrix, order, even_cuts(0, count, parts))
         # Balance the parts by entries. A sample of the rows is enough for that.
         every = max(count // (1024 * parts), 1)

@@ -55,7 +55,7 @@ class Wrapped(NamedTuple):
             matrix = matrix.T
         if not self.changes_entries:
             return matrix
-        data, indices, offsets = csr_arrays(as_csr(matrix, dtype), dtype)
+        data, indices, offsets = csr_arrays(as_csr(matrix, dtype), matrix.shape[0], dtype)
         return scipy.sparse.csr_array(
             (self._entries(data, dtype), indices, offsets), shape=matrix.shape
         )

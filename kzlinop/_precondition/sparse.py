@@ -38,7 +38,7 @@ class SparseFactor(Factor):
         self.plan: Any = None
         # Even to price the analysis takes a look at the matrix.
         self.analysis_price = TRANSPOSING * operator.entries
-        self.price = 2 * OVERHEAD + 2 * self.analysis_price
+        self.price = 6 * OVERHEAD + 2 * self.analysis_price
 
     @abstractmethod
     def make_plan(self) -> Any:
@@ -49,7 +49,7 @@ class SparseFactor(Factor):
         if self.plan is None:
             self.plan = self.make_plan()
             self.analysis_price, self.longest_step = self.plan.analysis_cost, self.plan.longest_step
-            self.price = OVERHEAD + self.plan.least_cost
+            self.price = 6 * OVERHEAD + self.plan.least_cost
             return
         try:
             fits = self.plan.analyse(self.memory_limit, self.price_limit, patience)
@@ -59,7 +59,7 @@ class SparseFactor(Factor):
             return
         if not fits:
             raise Unsuitable("the factor would exceed a limit")
-        self.price, self.solve_price = OVERHEAD + self.plan.cost, self.plan.solve_cost
+        self.price, self.solve_price = 2 * OVERHEAD + self.plan.cost, self.plan.solve_cost
         self.bytes, self.longest_step = self.plan.bytes, self.plan.longest_step
         self.analysed = True
 

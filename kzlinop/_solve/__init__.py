@@ -1,5 +1,6 @@
 """One solve, from the caller's arguments to the `Result`."""
 
+from .express import is_plain
 from .system import Posed, System
 
-__all__ = ["Posed", "System"]
+__all__ = ["Posed", "System", "is_plain"]

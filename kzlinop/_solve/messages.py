@@ -21,14 +21,19 @@ def describe(
 ) -> str:
     """`maxiter` is None if `compare` cut the solve off. Collective."""
     text = _status(solution, norm, options, maxiter)
-    return text + conditioning(solution, condition) if condition else text
+    worrying = condition and (condition >= CANCELLATION or solution.factor)
+    return text + conditioning(solution, condition) if worrying else text
+
+
+def converged(norm: float) -> str:
+    return f"Converged: the residual norm is {norm:.3g}."
 
 
 def _status(solution: Solution, norm: float, options: Options, maxiter: int | None) -> str:
     status, problem = solution.status, solution.problem
     within = "" if problem.bounds is None else " within the bounds"
     if status is Status.CONVERGED:
-        return f"Converged: the residual norm is {norm:.3g}."
+        return converged(norm)
     if status is Status.LEAST_SQUARES:
         return f"Found the least-squares solution{within}: the residual norm is {norm:.3g}."
     where = f"the residual norm is {norm:.3g}, against a tolerance of {problem.tolerance:.3g}"

@@ -31,10 +31,12 @@ from .._stopping import NO_EVIDENCE, Residual, Verdict
 from .._strategy import Cache, Context, strategy
 from .._strategy.cost import default_maxiter, worthwhile_workers
 from .._typing import Array
+from .express import solve_at_once
 from .report import make_result
 
 # A Solver keeps what it built for this many combinations of type, damping and weights.
 KEPT_CACHES = 2
+VECTOR = Shaping(vector=True)
 
 
 class Posed(NamedTuple):
@@ -79,7 +81,16 @@ class System:
                 driver.carry_out(strategy(context, solutions))
                 return make_result(driver, context, shape)
             finally:
-                monitor.close()
+                if monitor.active:
+                    monitor.close()
+
+    def solve_at_once(self, b: Any, rtol: float, began: float) -> Result | None:
+        """For a call that `is_plain`. None means that `solve` must do it."""
+        source = self.source
+        if source.matrix is None or b.dtype != source.dtype or len(b) != source.shape[0]:
+            return None
+        with np.errstate(all="ignore"):
+            return solve_at_once(self.operator(b.dtype, False, 1), b, rtol, began)
 
     def pose(self, b: Any, x0: Any, options: Options) -> Posed:
         """Check and prepare everything. Collective."""
@@ -87,14 +98,15 @@ class System:
             return self._pose_real(form, b, x0, options)
         comm, (m, n) = self.comm, self.source.shape
         b, x0, dtype = self.checked(b, x0)
-        dtype = comm.common_type(dtype)
-        bs = split_columns("b", b, dtype)
-        x0s: list[Any] = [None] if x0 is None else split_columns("x0", x0, dtype)
+        if not comm.serial:
+            dtype = comm.common_type(dtype)
+        bs = split_columns(b, dtype)
+        x0s: list[Any] = [None] if x0 is None else split_columns(x0, dtype)
         bounds = None if options.bounds is None else as_bounds(options.bounds, n, dtype)
         roots = None if options.weights is None else as_root_weights(options.weights, m)
 
         names = candidates(options, b.ndim == 2)
-        workers, kind = options.threads, options.M_kind
+        workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
         operator = self.operator(dtype, self.needs_rows(names, options), workers)
         if workers != 1 or not comm.serial:
             if options.method == "auto":
@@ -120,7 +132,7 @@ class System:
             operator, bounds is not None and "cgnr" not in names
         )
         setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
-        shape = Shaping(b.ndim == 1, None if bs else np.empty((n, 0), dtype))
+        shape = VECTOR if b.ndim == 1 else Shaping(False, None if bs else np.empty((n, 0), dtype))
         return Posed(cache, setup, names, solutions, shape)
 
     def needs_rows(self, names: tuple[str, ...], options: Options) -> bool:
@@ -207,7 +219,10 @@ def _begin(
 ) -> Solution:
     """The problem for one right-hand side, and the verdict on its start."""
     b_norm = operator.norm(b)
-    require_finite("b", b_norm)
+    if not b_norm < math.inf:
+        require_finite("b", b_norm)
+    if x0 is not None:
+        require_finite("x0", operator.kernels.norm(x0))
     tolerance = max(options.rtol * b_norm, options.atol)
     zero = np.zeros(operator.shape[1], operator.dtype)
     zero_allowed = bounds is None or not np.clip(zero, *bounds).any()

@@ -24,28 +24,32 @@ def strategy(context: Context, solutions: Sequence[Solution]) -> Strategy:
     """The plan for these options."""
     solutions, operator, options = unfinished(solutions), context.operator, context.options
     if not solutions:
-        return
+        return _accept_start(context, solutions)
     if options.bounds is not None and "cgnr" in context.names:
-        yield from bounded(context, solutions)
-    elif isinstance(operator, Rows) and operator.frobenius == 0:
-        _accept_start(context, solutions)
-    elif options.M_kind == "factor":
-        yield from always_factored(context, solutions)
-        if solutions := unfinished(solutions):
-            yield from named(context, METHODS["cgnr"], solutions)
-    elif context.chooses:
-        yield from automatic(context, solutions)
-    else:
-        yield from named(context, METHODS[context.names[0]], solutions)
+        return bounded(context, solutions)
+    if isinstance(operator, Rows) and operator.frobenius == 0:
+        return _accept_start(context, solutions)
+    if options.M_kind == "factor":
+        return _factored(context, solutions)
+    if context.chooses:
+        return automatic(context, solutions)
+    return named(context, METHODS[context.names[0]], solutions)
 
 
-def _accept_start(context: Context, solutions: Sequence[Solution]) -> None:
+def _factored(context: Context, solutions: Sequence[Solution]) -> Strategy:
+    yield from always_factored(context, solutions)
+    if solutions := unfinished(solutions):
+        yield from named(context, METHODS["cgnr"], solutions)
+
+
+def _accept_start(context: Context, solutions: Sequence[Solution]) -> Strategy:
     """Where A is zero, every x is a minimum."""
     for solution in solutions:
         if context.minimizes:
             verdict = context.criterion().check(solution.problem, solution.start, NO_EVIDENCE)
             solution.offer(verdict, "")
         solution.give_up(Status.INCONSISTENT)
+    yield from ()
 
 
 __all__ = ["Cache", "Context", "strategy"]

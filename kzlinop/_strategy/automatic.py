@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from functools import partial
 
 from .._driver import Outcome, Run, Solution, Stage
+from .._driver.run import KRYLOV_CHECKPOINT
 from .._methods import Ark, Cgmn, Cgnr
-from .._methods.base import pass_price
 from .._methods.cgmn import is_tall
-from .._operators import Rows
+from .._operators import Operator, Rows
 from .._precondition import UnitRows
 from .._precondition.factor import OVERHEAD
 from .._problem import Iterate
@@ -44,33 +44,76 @@ EARLY_CHECKPOINT = 8
 # ARK gives way once λ promises fewer than this many e-folds by the time that CG would end.
 ARK_FOLDS = 10
 
+USUAL, DIRECT = Residual(penalties=True), Residual(direct=True, penalties=True)
+
 
 def automatic(context: Context, solutions: Sequence[Solution]) -> Plan[None]:
     operator, options = context.operator, context.options
-    side = min(operator.total_rows, operator.shape[1])
     if options.atol and any(_is_noise_level(options.atol, s) for s in solutions):
-        budget = min(2 * side, PLAIN_ITERATIONS)
+        budget = min(cost.finite_termination(operator), PLAIN_ITERATIONS)
         yield Stage(Cgnr, context.base, context.criterion(), solutions, budget)
         if not (solutions := unfinished(solutions)):
             return
-    residual = Residual(penalties=True)
     if options.M_kind != "auto" or not isinstance(operator, Rows):
-        yield from _iterate(context, residual, solutions)
+        yield from _iterate(context, solutions, None)
         return
 
-    slender = max(operator.total_rows, operator.shape[1]) >= SLENDER * side
-    direct = Residual(direct=side <= SHORT_SIDE * (1 + slender), penalties=True)
-    price = AT_ONCE * pass_price(operator)
-    noisy = options.damp > 0 or (options.lstsq is True and is_tall(operator))
-    if context.cache.factor or (direct.direct and (noisy or price > OVERHEAD)):
+    residual, run = DIRECT if _has_short_side(operator) else USUAL, None
+    noisy = _expects_noise(context)
+    if context.cache.factor or opening_criterion(operator) is None or (noisy and residual.direct):
         offers = Offers(context)
-        if factor := offers.best(math.inf if noisy and direct.direct else price, math.inf):
-            yield from solve_factored(context, offers, factor, direct, solutions)
-    if direct.direct and (solutions := unfinished(solutions)):
-        yield from with_factoring(context, _plain(context, direct, solutions), direct, solutions)
-    if solutions := unfinished(solutions):
-        plan = _iterate(context, residual, solutions)
-        yield from with_factoring(context, plan, residual, solutions)
+        price = math.inf if noisy and residual.direct else AT_ONCE * operator.pass_price
+        if factor := offers.best(price, math.inf):
+            yield from solve_factored(context, offers, factor, residual, solutions)
+            solutions = unfinished(solutions)
+    if solutions and not (noisy or context.cache.method):
+        run = yield from _open(context, residual, solutions)
+        solutions = unfinished(solutions)
+    if solutions and residual.direct:
+        yield from with_factoring(context, _plain(context, solutions, run), DIRECT, solutions, run)
+        solutions, run = unfinished(solutions), None
+    if solutions:
+        yield from with_factoring(context, _iterate(context, solutions, run), USUAL, solutions, run)
+
+
+def _has_short_side(operator: Operator) -> bool:
+    m, n = operator.total_rows, operator.shape[1]
+    side = min(m, n)
+    return side <= SHORT_SIDE or (side <= 2 * SHORT_SIDE and max(m, n) >= SLENDER * side)
+
+
+def opening_criterion(operator: Operator) -> Residual | None:
+    """What the first run of plain CG aims for; None if a factorization should come first."""
+    if not _has_short_side(operator):
+        return USUAL
+    return DIRECT if AT_ONCE * operator.pass_price <= OVERHEAD else None
+
+
+def _expects_noise(context: Context) -> bool:
+    options = context.options
+    return options.damp > 0 or (options.lstsq is True and is_tall(context.operator))
+
+
+def _open(context: Context, residual: Residual, solutions: Sequence[Solution]) -> Plan[Run]:
+    """Plain CG, for a few iterations or for as long as it is about to finish.
+
+    `_solve.express` mirrors this, for one right-hand side.
+    """
+    operator = context.operator
+    # A fit that is right to rtol is not yet as accurate as LAPACK's.
+    criterion = residual if residual.direct else context.criterion(residual)
+    span, longest = cost.first_review(operator), cost.longest_opening(operator)
+    checkpoint = max(longest + 1, KRYLOV_CHECKPOINT)
+    run = yield Stage(Cgnr, context.base, criterion, solutions, span, first_checkpoint=checkpoint)
+    while run.live and 2 * run.method.iterations <= longest:
+        before = run.samples[-1][1]
+        for tracker in run.live:
+            now, aim = run.method.trend(tracker.column)[0], tracker.aims()[0]
+            if not cost.is_promising(before[tracker.column][0], now, aim, span, operator):
+                return run
+        span = run.method.iterations
+        run = yield run.resumed(span)
+    return run
 
 
 def _is_noise_level(atol: float, solution: Solution) -> bool:
@@ -78,23 +121,23 @@ def _is_noise_level(atol: float, solution: Solution) -> bool:
     return atol == problem.tolerance and atol > NOISE_LEVEL * problem.b_norm
 
 
-def _plain(context: Context, residual: Residual, solutions: Sequence[Solution]) -> Plan[None]:
-    """CG alone, for as long as it could need without rounding, and as long again twice."""
-    operator = context.operator
-    budget = 6 * min(operator.total_rows, operator.shape[1]) + 6
-    yield Stage(Cgnr, context.base, residual, solutions, budget)
+def _plain(context: Context, solutions: Sequence[Solution], run: Run | None) -> Plan[None]:
+    """CG alone, to the accuracy of a direct solver, while it may yet get there."""
+    budget = 3 * cost.finite_termination(context.operator)
+    if run is None:
+        yield Stage(Cgnr, context.base, DIRECT, solutions, budget)
+    elif run.live and run.method.iterations < budget:
+        yield run.resumed(budget - run.method.iterations)
 
 
-def _iterate(context: Context, residual: Residual, solutions: Sequence[Solution]) -> Plan[None]:
-    """Plain CG, and then whichever way of iterating looks cheaper."""
-    operator, options = context.operator, context.options
+def _iterate(context: Context, solutions: Sequence[Solution], run: Run | None) -> Plan[None]:
+    """Plain CG, which may have begun, and then whichever way of iterating looks cheaper."""
+    operator, residual = context.operator, USUAL
     stage = Stage(Cgnr, context.base, context.criterion(residual), solutions)
-    noisy = options.damp > 0 or (options.lstsq is True and is_tall(operator))
-    run = None
-    if isinstance(operator, Rows) and not noisy:
+    if isinstance(operator, Rows) and not _expects_noise(context):
         name = context.cache.method
         if name is None:
-            run = yield stage._replace(budget=cost.first_review(operator))
+            run = run or (yield from _open(context, residual, solutions))
             while run.live and not cost.is_worth_leaving(run, cost.sweep_passes(operator)):
                 run = yield run.resumed(run.method.iterations)
             if not (solutions := unfinished(solutions)):
@@ -105,13 +148,13 @@ def _iterate(context: Context, residual: Residual, solutions: Sequence[Solution]
             solutions = yield from _solve_consistent(context, name, residual, solutions)
     if not (solutions := unfinished(solutions)):
         return
+    stage = stage._replace(solutions=solutions)
     if not context.minimizes:
         if not isinstance(operator, Rows):
-            solutions = yield from solve_consistent(context, stage._replace(solutions=solutions))
+            solutions = yield from solve_consistent(context, stage)
         if solutions:
             yield from minimize_by_cg(context, solutions)
         return
-    stage = stage._replace(solutions=solutions)
     if run is not None and _can_resume(run, solutions):
         stage = run.resumed()
     yield from _minimize(context, stage, solutions)

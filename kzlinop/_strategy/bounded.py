@@ -10,7 +10,6 @@ from .._factorization import SparseCholesky
 from .._floats import DOUBLE_EPS
 from .._methods import MethodFactory
 from .._methods.active_set import DenseActiveSet
-from .._methods.base import pass_price
 from .._methods.coordinate_descent import CoordinateDescent
 from .._methods.interior_point import InteriorPoint
 from .._methods.projected_cg import ProjectedCg, ProjectedNewton
@@ -93,7 +92,7 @@ class Roots:
         """Whether it is cheap enough to measure with, in memory of O(m + n)."""
         m, n = self.operator.total_rows, self.operator.shape[1]
         return n * root.height <= max(SMALL_ENTRIES, SMALL_VECTORS * (m + n)) and (
-            root.price <= max(SMALL_PRICE, SMALL_PASSES * pass_price(self.operator))
+            root.price <= max(SMALL_PRICE, SMALL_PASSES * self.operator.pass_price)
         )
 
     @property
@@ -242,7 +241,7 @@ class Minimization:
         context = self.context
         if self.forced or not context.options.maxiter:
             return 0
-        charge = math.ceil(max(price - OVERHEAD, 0) / pass_price(context.operator))
+        charge = math.ceil(max(price - OVERHEAD, 0) / context.operator.pass_price)
         return charge if charge + NEWTON_STEPS <= context.budget.left else None
 
     def _root_price(self, root: Root) -> float:

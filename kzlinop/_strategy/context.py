@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from .._driver import Budget, Solution
-from .._methods.base import pass_price
 from .._operators import Operator
 from .._options import Options
-from .._precondition import DenseGram, DenseQr, Factor, Inverse, Preconditioner, Unsuitable
+from .._precondition import DenseGram, DenseQr, Factor, Preconditioner, Unsuitable
 from .._stopping import Criterion, LeastSquares, Residual
 
 P = TypeVar("P", bound=Preconditioner)
@@ -55,7 +54,7 @@ class Cache:
                 if not kind.suits(operator, self.damp) or operator.frobenius == 0:
                     continue
                 factor = kind(operator, self.damp)  # type: ignore[arg-type]
-                if factor.price > max(SMALL_PRICE, SMALL_PASSES * pass_price(operator)):
+                if factor.price > max(SMALL_PRICE, SMALL_PASSES * operator.pass_price):
                     continue
                 try:
                     factor.setup()
@@ -71,7 +70,17 @@ class Cache:
 class Context:
     """One solve. `names` are the methods that may run, best first."""
 
-    __slots__ = ("base", "budget", "cache", "names", "operator", "options", "workers")
+    __slots__ = (
+        "base",
+        "budget",
+        "cache",
+        "chooses",
+        "minimizes",
+        "names",
+        "operator",
+        "options",
+        "workers",
+    )
 
     def __init__(
         self,
@@ -85,20 +94,10 @@ class Context:
         self.cache, self.operator, self.options = cache, cache.operator, options
         self.base = base  # the caller's preconditioner, or none
         self.names, self.budget, self.workers = names, budget, workers
-
-    @property
-    def chooses(self) -> bool:
-        """Whether the choice of method is open."""
-        return (
-            self.options.method == "auto"
-            and self.names[0] == "cgnr"
-            and not isinstance(self.base, Inverse)
-        )
-
-    @property
-    def minimizes(self) -> bool:
-        """Whether a least-squares solution is a success."""
-        return self.options.may_minimize or self.options.damp > 0
+        # Whether the choice of method is open, and whether a least-squares solution is a success.
+        self.chooses = options.method == "auto" and names[0] == "cgnr"
+        self.chooses &= options.M_kind != "operator"
+        self.minimizes = options.damp > 0 or options.may_minimize
 
     def derived(self, key: str, make: Callable[[], P]) -> P:
         """A preconditioner on top of the caller's, which is kept unless that may change."""

@@ -14,13 +14,15 @@ import numpy as np
 
 from .._driver import Run
 from .._kernels import OPENMP
-from .._methods.base import pass_price
 from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
 from .._problem import Problem
 
 # What a change of method costs in Python and set-up, in operations.
 HANDOVER = 250_000
+# A forecast is believed up to this many times the iterations made, and beyond that is raised by
+# up to this much, once a run is long enough to have a rate of its own.
+STEADY, MOST_SLOWING, FAIR_RUN = 3, 4, 6
 # The passes that even an easy system takes by sweeps: few if rows are to spare.
 TALL_SWEEPS, OTHER_SWEEPS = 10, 30
 # Eigenvalues of AᴴA with unit rows. Above the first, many rows point the same way, and sweeps
@@ -59,17 +61,50 @@ def worthwhile_workers(operator: Operator, columns: int, workers: int) -> int:
     return max(min(workers, int(operator.entries / share)), min(workers, columns // 8), 1)
 
 
+def finite_termination(operator: Operator) -> int:
+    """CG ends after as many iterations as A has singular values. With rounding, allow double."""
+    return 2 * min(operator.total_rows, operator.shape[1]) + 2
+
+
 def first_review(operator: Operator) -> int:
     """Three iterations give a rate. More come free while they cost less than a look does."""
-    return max(int(HANDOVER / 8 / pass_price(operator)), 3)
+    free = int(HANDOVER / 8 / operator.pass_price)
+    return 3 if free <= 3 else min(free, finite_termination(operator))
+
+
+def _patience(operator: Operator) -> float:
+    """The iterations of plain CG that cost no more than the easiest solve by sweeps."""
+    return max(HANDOVER / operator.pass_price, sweep_passes(operator))
+
+
+def longest_opening(operator: Operator) -> int:
+    """The iterations of plain CG that a good forecast alone can justify."""
+    return min(int(4 * _patience(operator)), 3 * finite_termination(operator))
+
+
+def is_promising(before: float, now: float, aim: float, span: int, operator: Operator) -> bool:
+    """Whether a residual that fell so in `span` iterations will reach its aim for less than any
+    change of plan would cost."""
+    if not 0 < aim < now < before:
+        return False
+    return math.log(now / aim) * span <= _patience(operator) * math.log(before / now)
 
 
 def is_worth_leaving(run: Run, passes: float) -> bool:
     """Whether CG looks set to cost more than a successor that needs so many passes."""
-    operator = run.method.operator
-    # Rounding aside, CG ends after as many iterations as A has singular values.
-    remaining = min(run.forecast(), 2 * min(operator.total_rows, operator.shape[1]))
-    return remaining > max(passes, HANDOVER / run.method.iteration_price)
+    remaining = min(run.forecast(), finite_termination(run.method.operator))
+    return remaining > max(passes, HANDOVER / run.price)
+
+
+def foreseen_cost(run: Run) -> float:
+    """What it will cost to finish this run.
+
+    The rate so far is the best to hope for. Where even that needs many times the iterations made,
+    the system is ill-conditioned, and CG slows down as it goes.
+    """
+    needed, made = run.forecast(), run.method.iterations
+    slowing = min(max(needed / made / STEADY, 1), MOST_SLOWING) if made >= FAIR_RUN else 1
+    return needed * slowing * run.price
 
 
 def sweep_passes(operator: Operator) -> float:

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 from .._driver import Outcome, Run, Solution, Stage, Tracker
 from .._methods import cg_for
-from .._methods.base import pass_price
 from .._operators import Rows
 from .._operators.stored import in_memory
 from .._precondition import FACTORS, DenseQr, Factor, Side, Unsuitable
@@ -20,6 +19,7 @@ from .._result import Status
 from .._stopping import Criterion, LeastSquares, Residual
 from .consistent import REAL
 from .context import Context, unfinished
+from .cost import finite_termination, first_review, foreseen_cost
 from .least_squares import PROOF_TOLERANCE
 from .restarts import Plan, judge_finally, restart
 
@@ -32,6 +32,8 @@ LONGEST_STEP = 3e9
 # A forecast from a few iterations is rough. So it can bring a purchase forward only to where
 # this share of the price has been spent, or where the price is that of this many passes.
 LEAST_SPENT, FEW_PASSES = 1 / 16, 32
+# Until it is analysed, a factorization is taken to cost this many times its analysis in all.
+UNKNOWN = 3
 # An ordering is postponed after this share of the price foreseen for it, and some of what
 # iterating costs. An easy graph takes less, and a hard one fills in heavily.
 PATIENCE = 0.75
@@ -66,7 +68,7 @@ class Offers:
         ):
             operator = in_memory(operator)  # which is less than a dense factor would take
         self.factors: list[Factor] = []
-        self.pass_price = pass_price(operator)
+        self.pass_price = operator.pass_price
         if not isinstance(operator, Rows):
             return
         self.memory = memory_limit(operator) if limited else math.inf
@@ -137,7 +139,7 @@ class Offers:
             return 0.0
         if factor.ready:
             return OVERHEAD / 2
-        return factor.price if factor.analysed else max(factor.price, 2 * factor.analysis_price)
+        return factor.price if factor.analysed else max(factor.price, UNKNOWN * factor.analysis_price)
 
     def _rank(self, factor: Factor) -> float:
         """LU goes before a cheaper one, since it does not square the condition number."""
@@ -243,41 +245,48 @@ def always_factored(context: Context, solutions: Sequence[Solution]) -> Plan[Non
 
 
 def with_factoring(
-    context: Context, plan: Plan[None], residual: Residual, solutions: Sequence[Solution]
+    context: Context,
+    plan: Plan[None],
+    residual: Residual,
+    solutions: Sequence[Solution],
+    begun: Run | None = None,
 ) -> Plan[None]:
-    """Follow a plan of iterations, and leave it once a factorization is the cheaper way."""
+    """Follow a plan of iterations, and leave it once a factorization is the cheaper way.
+
+    The question comes up each time that the iterations have doubled, and at once if a run has
+    `begun` before the plan.
+    """
     budget, operator = context.budget, context.operator
-    # On a tiny matrix, CG may well be done before the Python around a factorization is.
-    finite = 2 * min(operator.total_rows, operator.shape[1]) + 2
-    review = budget.iterations + max(min(int(OVERHEAD / 4 / pass_price(operator)), finite), 3)
     offers: Offers | None = None
-    run: Run | None = None
-    while True:
+    review = max(2 * budget.iterations, budget.iterations + first_review(operator) * (not begun))
+
+    def consider(run: Run) -> Plan[None]:
+        nonlocal offers
+        foreseen = foreseen_cost(run)
+        # On a tiny matrix, CG that outlasts its finite termination is worth the Python's price.
+        late = budget.iterations >= finite_termination(operator) and foreseen > budget.spent
+        if late or max(foreseen, budget.spent) > OVERHEAD:
+            offers = offers or Offers(context)
+            if factor := offers.best(max(foreseen, late * 2 * OVERHEAD), budget.spent):
+                yield from solve_factored(context, offers, factor, residual, solutions)
+
+    if begun is not None and begun.live:
+        yield from consider(begun)
+    stage = next(plan, None) if unfinished(solutions) else None
+    while stage is not None:
+        share = min(stage.budget, max(review - budget.iterations, 1))
+        began = budget.iterations
+        run = yield stage if share == stage.budget else stage._replace(budget=share)
+        left = stage.budget - (budget.iterations - began)
+        if run.live and budget.iterations >= review:
+            review = 2 * budget.iterations
+            yield from consider(run)
+            if not unfinished(solutions):
+                return
         try:
-            stage = plan.send(run)  # type: ignore[arg-type]
+            stage = run.resumed(left) if run.live and left and not run.stalled else plan.send(run)
         except StopIteration:
             break
-        end = budget.iterations + stage.budget
-        while True:
-            run = yield stage._replace(
-                budget=min(end, max(review, budget.iterations + 1)) - budget.iterations
-            )
-            if run.live and budget.iterations >= review:
-                review = 2 * budget.iterations
-                foreseen = run.forecast() * run.method.iteration_price
-                if foreseen + budget.spent > OVERHEAD or budget.iterations >= finite:
-                    offers = offers or Offers(context)
-                    late = budget.iterations >= finite and foreseen > budget.spent
-                    factor = offers.best(max(foreseen, late * 2 * OVERHEAD), budget.spent)
-                    if factor is not None:
-                        before = budget.iterations
-                        yield from solve_factored(context, offers, factor, residual, solutions)
-                        if not unfinished(solutions):
-                            return
-                        end += budget.iterations - before
-            if not run.live or run.stalled or budget.iterations >= end:
-                break
-            stage = run.resumed()
     # Where iterating has failed, any price is worth paying.
     failed = [
         s for s in solutions if not s.done or s.failure in (Status.STAGNATED, Status.BREAKDOWN)
