@@ -39,6 +39,8 @@ SAFE_SHIFT = 16
 WELL_DAMPED = 1e-6
 # A condition number above this may only be that of the columns that the factor has kept.
 SUSPECT_CONDITION = 100
+# The most rows that a pair of columns is taken to share, in guessing at the size of G.
+OVERLAP = 4
 
 
 class SparseCholesky:
@@ -59,8 +61,9 @@ class SparseCholesky:
         lengths[self._dense] = 0
         forming, is_full = product_cost(lengths, n, is_complex)
         nodes = min(n, self._entries)
-        # Rows overlap, so that G has fewer entries than they have pairs: seldom more than B.
-        edges = min(self._entries, nodes * nodes / 2)
+        # Rows overlap, so that G has fewer entries than they have pairs.
+        pairs = float(lengths @ (lengths - 1.0)) / 2
+        edges = min(max(self._entries, pairs / OVERLAP), nodes * nodes / 2)
         self.analysis_cost = (
             costs.CALL + forming + costs.ORDERING_NODE * nodes + costs.ORDERING_EDGE * edges
         )

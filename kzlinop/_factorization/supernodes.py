@@ -16,6 +16,9 @@ MAX_WIDTH = 192
 # A node with more than this many times √n neighbours goes last: minimum degree would rescan its
 # list at nearly every step, and put it there anyway.
 DENSE_NODE = 10
+# So does a hub, with this many times the mean number of neighbours, if the hubs would take more
+# steps than this for each entry of the graph, and their dense block fewer operations than this.
+HUB, HUB_STEPS, HUB_FLOPS = 4, 10, 3000
 # The ordering's allowance for each entry of the graph; meshes and networks take 5 to 50. When it
 # runs out, the ordering starts again with a limit for dense nodes that is this many times lower.
 STEPS_PER_EDGE = 100
@@ -26,13 +29,25 @@ SHORT_LIST = 16
 ORDERED, OUT_OF_WORK, TOO_MUCH_FILL, POSTPONED = range(4)
 
 
+def _dense_degree(degrees: Array) -> int:
+    """The longest list that minimum degree should take part in."""
+    limit = max(SHORT_LIST, int(DENSE_NODE * degrees.size**0.5))
+    edges = float(degrees.sum())
+    # A hub's list is scanned once for each neighbour, so a few hubs can be most of the work.
+    hubs = np.sort(degrees[(degrees > HUB * edges / max(degrees.size, 1)) & (degrees <= limit)])
+    affordable = int(np.searchsorted(np.cumsum(hubs.astype(float) ** 2), HUB_STEPS * edges))
+    if affordable == hubs.size or (hubs.size - affordable) ** 3 > HUB_FLOPS * edges:
+        return limit
+    return max(int(hubs[affordable]) - 1, SHORT_LIST)
+
+
 def order_nodes(
     indptr: Array, indices: Array, entry_limit: float, flop_limit: float, patience: float = np.inf
 ) -> Array | None:
     """A fill-reducing order, or None if its factor is sure to exceed a limit."""
     degrees = indptr[1:] - indptr[:-1]
     order = np.empty(degrees.size, np.int32)
-    dense_degree = max(SHORT_LIST, int(DENSE_NODE * degrees.size**0.5))
+    dense_degree = _dense_degree(degrees)
     steps = STEPS_PER_EDGE * (indices.size + degrees.size)
     while True:
         outcome = compiled.minimum_degree(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ from .factor import (
 GRAM_CONDITION = 1e6
 # Columns that are this near the span of the others are tested for being in it.
 NULL_CANDIDATE = 1e-4
+# A null vector with errors below this needs no refinement.
+ACCURATE_NULL = 1e-11
 # Entries in a block that is scaled at once; it should stay in the cache.
 BLOCK_ENTRIES = 1 << 15
 
@@ -123,31 +126,39 @@ class DenseGram(Factor):
 
     def _find_null(self, coupling: Array, others: Array) -> bool:
         """Express the other columns by the chosen ones. False unless A itself bears that out."""
-        operator, scale, flip = self.operator, self.scale, self.side is Side.ROWS
-        tolerance = rank_tolerance(operator)
-        null = np.zeros((len(others), len(scale)), self.R.dtype)
+        comm, n = self.operator.comm, len(self.scale)
+        null = np.zeros((len(others), n), self.R.dtype)
         null[np.arange(len(others)), others] = 1
-        null[:, self.pivots] = -operator.comm.on_root(
-            lambda: lapack.solve_upper(self.R, coupling)
-        ).T
-        step = max(len(scale) ** 2 // (8 * max(operator.total_rows, operator.shape[1])), 8)
-        for vectors in _pieces(null, step):
-            for attempt in range(3):
-                small = np.abs(vectors) < tolerance / math.sqrt(len(scale))
-                # Rounding error in the entry of a short column would dwarf the true entries.
-                vectors[small] = 0
-                images = self.multiply(vectors * scale, flip, 1)
-                squares = np.einsum("ij,ij->i", images, images.conj()).real
-                if not flip:
-                    operator.comm.add_up(squares)
-                if (np.sqrt(squares) <= tolerance * np.linalg.norm(vectors, axis=1)).all():
-                    break
-                if attempt == 2:
-                    return False
-                gradients = self.multiply(images, not flip, 1) * scale
-                vectors -= operator.comm.on_root(lambda: self._solve_scaled(gradients))  # noqa: B023
-        self.null = operator.comm.on_root(lambda: lapack.Span((null * scale).T))
+        null[:, self.pivots] = -comm.on_root(lambda: lapack.solve_upper(self.R, coupling)).T
+        # One combination of them shows the rank, and how good they all are.
+        first = comm.on_root(lambda: np.cos(np.arange(len(null)) ** 1.5)[None] @ null)
+        refined = first.copy()
+        if not self._refine(refined):
+            return False
+        error = float(np.abs(refined - first).max())
+        if error > ACCURATE_NULL:
+            error, longest = 0.0, max(self.operator.total_rows, self.operator.shape[1])
+            if not all(map(self._refine, _pieces(null, max(n * n // (8 * longest), 8)))):
+                return False
+        # Rounding error in the entry of a short column would dwarf the true entries.
+        null[np.abs(null) < 10 * error + rank_tolerance(self.operator) / math.sqrt(n)] = 0
+        self.null = comm.on_root(lambda: lapack.Span((null * self.scale).T))
         return True
+
+    def _refine(self, vectors: Array) -> bool:
+        """Improve these null vectors in place. False if A does not annihilate them."""
+        operator, scale, flip = self.operator, self.scale, self.side is Side.ROWS
+        allowed = rank_tolerance(operator) ** 2 * (np.abs(vectors) ** 2).sum(axis=1)
+        for steps_left in (2, 1, 0):
+            images = self.multiply(vectors * scale, flip, 1)
+            squares = np.array([operator.kernels.norm(image) ** 2 for image in images])
+            operator.comm.add_up(squares)
+            if (squares <= allowed).all():
+                return True
+            if steps_left:
+                gradients = self.multiply(images, not flip, 1) * scale
+                vectors -= operator.comm.on_root(partial(self._solve_scaled, gradients))
+        return False
 
     def _solve_scaled(self, vectors: Array) -> Array:
         out = np.zeros(vectors.shape, self.R.dtype)

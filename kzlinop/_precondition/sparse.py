@@ -17,6 +17,10 @@ from .factor import OVERHEAD, Factor, Side
 
 # What it costs, for each entry, to store the transpose.
 TRANSPOSING = 10
+# The Python around the analysis, the factorization and its iterations.
+LEAST_PRICE = 10 * OVERHEAD
+# A condition number below this is not worth the solves that it takes to scale it.
+HARMLESS = 1e3
 # An ordering that outlasts the caller's patience is taken to need this many times as much.
 HARDER = 4
 
@@ -38,7 +42,7 @@ class SparseFactor(Factor):
         self.plan: Any = None
         # Even to price the analysis takes a look at the matrix.
         self.analysis_price = TRANSPOSING * operator.entries
-        self.price = 6 * OVERHEAD + 2 * self.analysis_price
+        self.price = LEAST_PRICE + 2 * self.analysis_price
 
     @abstractmethod
     def make_plan(self) -> Any:
@@ -49,7 +53,7 @@ class SparseFactor(Factor):
         if self.plan is None:
             self.plan = self.make_plan()
             self.analysis_price, self.longest_step = self.plan.analysis_cost, self.plan.longest_step
-            self.price = 6 * OVERHEAD + self.plan.least_cost
+            self.price = LEAST_PRICE + self.plan.least_cost
             return
         try:
             fits = self.plan.analyse(self.memory_limit, self.price_limit, patience)
@@ -75,7 +79,8 @@ class SparseFactor(Factor):
 
     @property
     def scaled_condition(self) -> float:  # type: ignore[override]
-        return float(min(self.factor.condition, self.estimate_condition()))
+        raw = self.estimate_condition()
+        return raw if raw < HARMLESS else float(min(self.factor.condition, raw))
 
     def solve(self, vectors: Array) -> Array:
         return _by_rows(self.factor.solve, vectors)

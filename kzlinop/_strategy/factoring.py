@@ -139,7 +139,9 @@ class Offers:
             return 0.0
         if factor.ready:
             return OVERHEAD / 2
-        return factor.price if factor.analysed else max(factor.price, UNKNOWN * factor.analysis_price)
+        return (
+            factor.price if factor.analysed else max(factor.price, UNKNOWN * factor.analysis_price)
+        )
 
     def _rank(self, factor: Factor) -> float:
         """LU goes before a cheaper one, since it does not square the condition number."""
