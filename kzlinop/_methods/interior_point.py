@@ -14,7 +14,7 @@ import numpy as np
 from .._precondition import Start
 from .._precondition.bounded import ShiftedCholesky
 from .._typing import Array
-from .base import Setup, Work, pass_price
+from .base import Setup, Work
 from .bounded import BoundedMethod, Point
 
 # A step goes this share of the way to the nearest bound.
@@ -107,7 +107,7 @@ class InteriorPoint(BoundedMethod):
 
     @property
     def iteration_price(self) -> float:
-        vectors = 2 * pass_price(self.operator) + VARIABLE_PRICE * len(self.scale)
+        vectors = 2 * self.operator.pass_price + VARIABLE_PRICE * len(self.scale)
         return (self.preconditioner.price + vectors) * len(self.points)
 
     def work(self) -> Work:

@@ -156,7 +156,7 @@ class ProjectedNewton(ProjectedCg):
 
     @property
     def iteration_price(self) -> float:
-        searching = self.shortenings / 2 * pass_price(self.operator)
+        searching = self.shortenings / 2 * self.operator.pass_price
         return super().iteration_price + (self.preconditioner.price + searching) * len(self.points)
 
     def work(self) -> Work:
