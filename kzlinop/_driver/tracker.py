@@ -116,6 +116,10 @@ class Tracker:
         by_residual = self.best.status is Status.CONVERGED and self.criterion.least_squares
         return Residual.goal if by_residual else self.criterion.goal
 
+    def share_left(self) -> float:
+        """Of the residual at the start, by the method's estimate."""
+        return self.method.estimates.read(self.column)[0] / self.first_estimate
+
     def at_floor(self, verdict: Verdict, margin: float = 1.0) -> bool:
         """Whether rounding error can account for all of the distance."""
         distance, iterate = verdict.distance / margin, verdict.iterate

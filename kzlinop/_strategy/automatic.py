@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from .._driver import Outcome, Run, Solution, Stage
+from .._driver import Adoption, Outcome, Run, Solution, Stage
 from .._driver.run import KRYLOV_CHECKPOINT
 from .._methods import Ark, Cgmn, Cgnr
 from .._methods.cgmn import is_tall
@@ -248,11 +248,32 @@ def _minimize(context: Context, stage: Stage, solutions: Sequence[Solution]) -> 
             run = yield run.resumed(run.method.iterations)
         if not (solutions := unfinished(solutions)):
             return
-        if cost.gain_from_unit_columns(solutions[0].problem) > cost.NEAREST_SOLVES:
+        gain = cost.gain_from_unit_columns(solutions[0].problem)
+        pays = gain > cost.NEAREST_SOLVES
+        if pays and gain < cost.SURE_GAIN and run.live:
+            pays = yield from _scaling_pays(context, run)
+        if pays and (solutions := unfinished(solutions)):
             yield from _on_unit_columns(context, solutions)
+        if not unfinished(solutions):
             return
         stage = run.resumed()
     yield from by_cg(context, stage)
+
+
+def _scaling_pays(context: Context, plain: Run) -> Plan[bool]:
+    """Whether CG on unit columns catches up with plain CG in a fraction of its iterations."""
+    if (more := cost.TRIAL - plain.method.iterations) > 0:
+        plain = yield plain.resumed(more)
+    if not plain.live:
+        return False
+    leaders = plain.live.copy()
+    solutions = [tracker.solution for tracker in leaders]
+    budget = plain.method.iterations // (cost.NEAREST_SOLVES + 1)
+    starts = [tracker.first.iterate for tracker in leaders]
+    stage = Stage(Cgnr, unit_columns(context), Residual(), solutions, budget, starts)
+    trial = yield stage._replace(adoption=Adoption.NEVER)
+    pairs = zip(leaders, trial.trackers, strict=True)
+    return all(scaled.share_left() <= unscaled.share_left() for unscaled, scaled in pairs)
 
 
 def _on_unit_columns(context: Context, solutions: Sequence[Solution]) -> Plan[None]:

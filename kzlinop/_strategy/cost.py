@@ -33,6 +33,8 @@ COHERENT, MANY_LARGE = 32, 16
 PLATEAU = 0.1
 # Scaled columns lose the nearest solution, and finding it again takes this many solves in all.
 NEAREST_SOLVES = 3
+# Short of this foreseen gain, unit columns must prove themselves against so many plain iterations.
+SURE_GAIN, TRIAL = 300, 48
 # Probing a null space takes one solve, and then one for eight right-hand sides.
 PROBE_SOLVES = 4
 # Entries that pay for waking a thread, and for each entry of its own copy of x.

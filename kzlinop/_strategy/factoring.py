@@ -32,6 +32,8 @@ LONGEST_STEP = 3e9
 # A forecast from a few iterations is rough. So it can bring a purchase forward only to where
 # this share of the price has been spent, or where the price is that of this many passes.
 LEAST_SPENT, FEW_PASSES = 1 / 16, 32
+# An analysis waits for this much in any case, since even the smallest costs some of it.
+LEAST_WAIT = 600_000
 # Until it is analysed, a factorization is taken to cost this many times its analysis in all.
 UNKNOWN = 3
 # An ordering is postponed after this share of the price foreseen for it, and some of what
@@ -124,6 +126,8 @@ class Offers:
 
     def _is_worth(self, factor: Factor, foreseen: float, spent: float) -> bool:
         if self.limited and self.charge(factor) + FEW_STEPS > self.context.budget.left:
+            return False
+        if not factor.analysed and spent < LEAST_WAIT:
             return False
         price = self._price(factor)
         due = price if factor.analysed else factor.analysis_price

@@ -13,6 +13,7 @@ import numpy as np
 from .._driver import Adoption, Outcome, Solution, Stage
 from .._floats import widened
 from .._methods import Cgnr, MethodFactory
+from .._operators.base import LANES, Rows
 from .._precondition import ColumnScaling
 from .._precondition.lapack import Span
 from .._problem import Iterate, Problem
@@ -90,7 +91,8 @@ def probe_null_space(context: Context, scaling: ColumnScaling, like: Problem) ->
     operator, found = context.operator, []
     generator, accuracy = np.random.default_rng(0), operator.eps**PROBE_EXPONENT
     lengths = operator.column_norms()
-    for count in (1, 8, 16, MOST_PROBES - 25):
+    count = 1
+    while len(found) + count <= MOST_PROBES:
         parts = generator.standard_normal((2, count, len(lengths)))
         probes = (parts[0] + 1j * parts[1] if operator.dtype.kind == "c" else parts[0]) * (
             lengths > 0
@@ -113,6 +115,7 @@ def probe_null_space(context: Context, scaling: ColumnScaling, like: Problem) ->
             # Error in the entry of a short column would dwarf the true entries.
             basis[np.abs(basis) < 100 * accuracy] = 0
             return basis * scaling.columns[:, None]
+        count = max(2 * count, LANES if isinstance(operator, Rows) else 1)
     return None
 
 
