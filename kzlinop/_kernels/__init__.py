@@ -33,6 +33,7 @@ from .passes import (
     Projections,
     RowSteps,
     Scan,
+    SelectedProjections,
     Sweep,
 )
 from .sampler import Sampler
@@ -60,6 +61,7 @@ __all__ = [
     "RowSteps",
     "Sampler",
     "Scan",
+    "SelectedProjections",
     "Step",
     "Sweep",
     "Termination",

@@ -110,6 +110,19 @@ cdef struct SweepJob:
     double relax
     bint by_position  # whether weights, rhs and record follow the order, not the rows
 
+cdef struct SelectiveJob:
+    Equations system
+    Vectors x
+    Vectors lower
+    Vectors upper
+    const unsigned char* one_sided  # by row: whether it is an inequality; NULL if none is
+    const double* reach  # by group: the squared distance beyond which a row is skipped
+    double* squared_distances  # of shape (groups, m), as each row's visit found it; or NULL
+    Py_ssize_t m
+    Py_ssize_t sample  # rows that compete for one step
+    double relax
+    double one_sided_relax
+
 # ARK's coefficients, as momentum.pxd names them.
 cdef struct Schedule:
     double m
@@ -156,6 +169,7 @@ cdef struct Table:
     void (*scale_chunk)(ChunkJob*, Task*) noexcept nogil
     void (*multiply)(ProductJob*, Task*) noexcept nogil
     void (*sweep)(SweepJob*, Task*) noexcept nogil
+    void (*sweep_selected)(SelectiveJob*, Task*) noexcept nogil
     void (*accelerate)(MomentumJob*, Task*) noexcept nogil
     void (*accelerate_cached)(CachedJob*, Task*) noexcept nogil
     double (*norm)(const void* v, Py_ssize_t length) noexcept nogil

@@ -41,6 +41,26 @@ class Projections(RowSteps):
         upper: Array | None = None,
     ) -> None: ...
 
+class SelectedProjections(RowSteps):
+    def __init__(
+        self,
+        batch: Batch,
+        weights: Array,
+        rhs: Array,
+        damp: float,
+        estimates: Estimates,
+        x: Array,
+        relax: float,
+        lower: Array | None = None,
+        upper: Array | None = None,
+        *,
+        sample: int,
+        reach: Array,
+        squared_distances: Array | None,
+        one_sided: Array | None,
+        one_sided_relax: float,
+    ) -> None: ...
+
 class Sweep(RowSteps):
     def __init__(
         self,

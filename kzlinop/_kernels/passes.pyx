@@ -5,10 +5,10 @@ from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from .arrays cimport Batch, Matrix, new_zeros
+from .arrays cimport Batch, Matrix, address, new_zeros
 from .jobs cimport (
     DENSE, SOUND, CachedJob, ColumnJob, Cycle, Equations, MomentumJob, ProductJob, Scales, ScanJob,
-    Schedule, SweepJob, Task, Vectors,
+    Schedule, SelectiveJob, SweepJob, Task, Vectors,
 )
 from .kernel cimport Kernel
 from .steps cimport DIVERGED, RUNNING, Estimate, Estimates
@@ -222,6 +222,43 @@ cdef class Projections(RowSteps):
 
     cdef void work(self, Task* task) noexcept nogil:
         self.table.sweep(&self.job, task)
+
+
+cdef class SelectedProjections(RowSteps):
+    """Kaczmarz steps onto the farthest of every `sample` rows, for a batch of single lanes.
+
+    Rows whose squared distance exceeds their column's `reach` are skipped, as are the
+    `one_sided` ones that hold. Each visit notes the row's entry of `squared_distances`.
+    """
+
+    cdef SelectiveJob job
+
+    def __init__(
+        self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
+        double damp, Estimates estimates not None, cnp.ndarray x not None, double relax,
+        cnp.ndarray lower=None, cnp.ndarray upper=None, *, Py_ssize_t sample,
+        cnp.ndarray reach not None, cnp.ndarray squared_distances, cnp.ndarray one_sided,
+        double one_sided_relax,
+    ):
+        if batch.lanes != 1 or sample < 1:
+            raise ValueError("selection needs single lanes, and a sample of at least one row")
+        self.set_system(batch, weights, rhs, damp, estimates)
+        self.job.system = self.system
+        self.job.relax, self.job.one_sided_relax = relax, one_sided_relax
+        self.job.m, self.job.sample = batch.m, sample
+        self.job.x = self.hold(x, self.unknowns, True)
+        if lower is not None and upper is not None:
+            self.job.lower = self.hold(lower, batch.n, False)
+            self.job.upper = self.hold(upper, batch.n, False)
+        self.job.reach = self.hold_doubles(reach, batch.groups, False)
+        self.job.squared_distances = self.hold_doubles(
+            squared_distances, batch.groups * batch.m, True
+        )
+        self.alive.append(one_sided)
+        self.job.one_sided = <unsigned char*>address(one_sided, cnp.NPY_BOOL, batch.m, False)
+
+    cdef void work(self, Task* task) noexcept nogil:
+        self.table.sweep_selected(&self.job, task)
 
 
 cdef class Sweep(RowSteps):

@@ -4,8 +4,8 @@ from cpython.pycapsule cimport PyCapsule_New
 from libc.stdint cimport int32_t, int64_t
 
 from ..jobs cimport (
-    CSR32, DENSE, CachedJob, ChunkJob, ColumnJob, MomentumJob, ProductJob, ScanJob, SweepJob, Table,
-    Task,
+    CSR32, DENSE, CachedJob, ChunkJob, ColumnJob, MomentumJob, ProductJob, ScanJob, SelectiveJob,
+    SweepJob, Table, Task,
 )
 from .cached cimport accelerate_cached
 from .columns cimport measure_columns
@@ -14,6 +14,7 @@ from .momentum cimport accelerate
 from .product cimport multiply
 from .scaling cimport scale_chunk, scale_vector
 from .scan cimport norm, scan
+from .selective cimport sweep_selected
 from .sweep cimport sweep
 from .vectors cimport update
 
@@ -27,6 +28,7 @@ ctypedef fused any_job:
     ScanJob
     ColumnJob
     ChunkJob
+    SelectiveJob
     ProductJob
     SweepJob
     MomentumJob
@@ -51,6 +53,8 @@ cdef void with_index(any_job* job, Task* task, index* _index) noexcept nogil:
         flattened(measure_columns[index], job, task, _index)
     elif any_job is ChunkJob:
         flattened(scale_chunk[index], job, task, _index)
+    elif any_job is SelectiveJob:
+        flattened(sweep_selected[index], job, task, _index)
     elif task.lanes == 1:
         with_width(job, task, _index, <One*>NULL)
     else:
@@ -72,6 +76,7 @@ table.measure_columns = dispatch[ColumnJob]
 table.scale_chunk = dispatch[ChunkJob]
 table.multiply = dispatch[ProductJob]
 table.sweep = dispatch[SweepJob]
+table.sweep_selected = dispatch[SelectiveJob]
 table.accelerate = dispatch[MomentumJob]
 table.accelerate_cached = dispatch[CachedJob]
 table.norm = norm

@@ -1,0 +1,55 @@
+"""rk on selected rows: violated inequalities (Leventhal and Lewis), and the farthest of a sample
+(De Loera, Haddock and Needell)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from .._kernels import Batch, Chain, RowSteps, SelectedProjections
+from .._precondition import Start
+from .._typing import Array
+from .base import Setup, Work
+from .rk import Rk
+
+# Rows that compete for each greedy step. More save further steps, but cost more than they save.
+GREEDY_SAMPLE = 4
+
+
+class SelectiveRk(Rk):
+    """An iteration is m steps, so a greedy one reads A once for each row of a sample."""
+
+    squared_distances: Array | None = None  # for a subclass that wants them noted
+
+    def __init__(
+        self,
+        setup: Setup,
+        starts: Sequence[Start],
+        one_sided: Array | None = None,
+        one_sided_relax: float = 1.0,
+    ) -> None:
+        self.one_sided, self.one_sided_relax = one_sided, one_sided_relax
+        self.passes = GREEDY_SAMPLE if setup.options.sampling == "greedy" else 1
+        self.reach = np.full(len(starts), np.inf)
+        super().__init__(setup, starts)
+        self.step = reduce(Chain, [self.step] * self.passes)
+
+    def lay_out(self, setup: Setup, columns: int) -> Batch:
+        rows = setup.rows
+        threads = rows.batch(columns, setup.workers, split=False).threads
+        return Batch(rows.kernels, rows.dtype, *rows.shape, columns, 1, 1, threads)
+
+    def projections(self, limits: Sequence[Array]) -> RowSteps:
+        return SelectedProjections(
+            *self.system, self.x, self.setup.options.relax, *limits, sample=self.passes,
+            reach=self.reach, squared_distances=self.squared_distances, one_sided=self.one_sided,
+            one_sided_relax=self.one_sided_relax,
+        )  # fmt: skip
+
+    def work(self) -> Work:
+        read, updated = self.kernel.visited
+        per_update = 2 if self.setup.bounds is None else 4
+        passes = self.passes * self.iterations
+        return Work(passes, 2 * read + per_update * updated + 6 * self.m * passes)
