@@ -14,7 +14,7 @@ import numpy as np
 
 from ._kernels import available_threads
 
-SAMPLINGS = ("shuffle", "uniform", "norm", "cyclic")
+SAMPLINGS = ("shuffle", "uniform", "norm", "cyclic", "greedy")
 
 # SciPy's names, and what to use in their place.
 FOREIGN_NAMES = {
@@ -57,9 +57,12 @@ class Options:
     workers: int = 1
     M: Any = "auto"
     weights: Any = None
+    inequalities: Any = None
+    outliers: float = 0.0
 
     # `M` itself if it is a word or None; otherwise "diagonal" or "operator".
     M_kind: str | None = field(init=False)
+    selects: bool = field(init=False)  # whether only part of the residual counts
 
     def __post_init__(self) -> None:
         # A small solve takes microseconds, so each check first asks about the usual case.
@@ -104,10 +107,27 @@ class Options:
                 raise type(error)(
                     f"rng must be None, a seed or a numpy.random.Generator: {error}"
                 ) from error
+        self.selects = False
+        if self.inequalities is not None or type(self.outliers) is not float or self.outliers:
+            self._check_selection()
         if self.bounds is not None and self.M_kind == "operator":
             raise ValueError(
                 "bounds cannot be combined with an M that mixes the unknowns; use a 1-D diagonal, "
                 "'columns', 'factor' or 'auto'"
+            )
+
+    def _check_selection(self) -> None:
+        if isinstance(self.inequalities, (bool, np.bool_)) and not self.inequalities:
+            self.inequalities = None
+        self.outliers = _number("outliers", self.outliers)
+        if not 0 <= self.outliers < 0.5:
+            raise ValueError(f"outliers must be a share from 0 to below 0.5; got {self.outliers}")
+        self.selects = self.inequalities is not None or self.outliers > 0
+        if self.selects and (self.damp or self.lstsq is True):
+            name = "outliers" if self.outliers else "inequalities"
+            raise ValueError(
+                f"{name} cannot be combined with damp or lstsq=True, since rk then finds no "
+                "minimum; drop them, and set atol to the noise level"
             )
 
     def demands(self, many_columns: bool) -> dict[str, Demand]:
@@ -127,6 +147,10 @@ class Options:
             demands["bounds"] = Demand(label, "bounded minimum")
         elif self.bounds is not None:
             demands["bounds"] = Demand("bounds", "bounds")
+        if self.inequalities is not None:
+            demands["inequalities"] = Demand("inequalities", "inequalities")
+        if self.outliers:
+            demands["outliers"] = Demand("outliers", "outliers")
         if self.workers != 1 and not many_columns:
             demands["workers"] = Demand("workers, for one right-hand side,", "workers")
         if (kind := self.M_kind) in ("factor", "operator"):
@@ -137,7 +161,7 @@ class Options:
     @property
     def may_minimize(self) -> bool:
         """Whether a least-squares solution counts as success."""
-        return self.lstsq is not False and self.bounds is None
+        return self.lstsq is not False and self.bounds is None and not self.selects
 
     @property
     def threads(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ._floats import power_of_two
 from ._operators import Operator
+from ._selection import Selection
 from ._typing import Array
 
 
@@ -17,7 +18,7 @@ class Iterate(NamedTuple):
 
     x: Array
     residual: Array  # b - A @ x
-    residual_norm: float
+    residual_norm: float  # of the part that counts
     norm: float  # the same, with the damping term
     rounding_bound: float  # on the error in those: cheap, but far too large in raw units
 
@@ -39,6 +40,7 @@ class Problem(NamedTuple):
     bounds: tuple[Array, Array] | None = None
     workers: int = 1
     column: int = 0  # of the caller's b
+    selection: Selection | None = None  # without one, all of the residual counts
 
     def clipped(self, x: Array) -> Array:
         return x if self.bounds is None else np.clip(x, *self.bounds)
@@ -52,7 +54,7 @@ class Problem(NamedTuple):
                 r = self.b - operator.precise_product(x)
             else:
                 r = operator.residual(x, self.b, self.workers)
-            plain = norm = operator.norm(r)
+            plain = norm = operator.norm(r if self.selection is None else self.selection.counted(r))
             gain = operator.frobenius_bound
             if self.damp:
                 norm = math.hypot(plain, self.damp * operator.kernels.norm(x - self.x0))
@@ -60,6 +62,10 @@ class Problem(NamedTuple):
             if norm < math.inf:
                 return Iterate(x, r, plain, norm, 4 * operator.eps * (gain * size + self.b_norm))
         return Iterate(x, self.b, math.inf, math.inf, 0.0)
+
+    def residual_norm(self, x: Array) -> float:
+        r = self.operator.residual(x, self.b, self.workers)
+        return self.operator.norm(r if self.selection is None else self.selection.counted(r))
 
     def gradient(self, iterate: Iterate, precise: bool = False) -> Array:
         """`Aᴴr - damp**2 * (x - x0)`, over the norm of the residual so that it cannot overflow."""

@@ -124,6 +124,8 @@ class Result:
         What ran, in order. Each has `method`, `preconditioner`, `iterations` and `reason`.
     condition : float or None
         An estimate of the condition number of A, if the run gave one.
+    rejected : ndarray or None
+        With `outliers`, the mask of the rows that were left out, in the shape of b.
     """
 
     x: Array
@@ -140,6 +142,7 @@ class Result:
     # With defaults, which a result that was pickled by version 0.1.0 falls back on.
     stages: tuple[StageSummary, ...] = ()
     condition: float | None = None
+    rejected: Array | None = None
 
     def __repr__(self) -> str:
         names = "/".join(dict.fromkeys(status.name for status in np.atleast_1d(self.status)))

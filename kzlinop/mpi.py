@@ -61,6 +61,8 @@ def solve(
         refuse_unknown("kzlinop.mpi.solve", options)
         checked, system = Options(**options), System(A_local, ranks)
         b, start, _ = system.checked(b_local, x0)
+        if checked.selects:
+            raise ValueError("inequalities and outliers need method 'rk'; use kzlinop.solve")
         if candidates(checked, b.ndim == 2)[0] not in able_to("ranks"):
             names = " or ".join(map(repr, able_to("ranks")))
             raise ValueError(f"kzlinop.mpi.solve needs method 'auto', {names}, and their options")

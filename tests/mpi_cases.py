@@ -93,6 +93,8 @@ def bad_input_on_one_rank():
         (ValueError, {"rtol": 1e-3}),
         (ValueError, {"method": "ark"}),
         (TypeError, {"tolerance": 1}),
+        (ValueError, {"inequalities": True}),
+        (ValueError, {"outliers": 0.1}),
     ]:
         arguments = {"A_local": mine(A), "b_local": mine(EXACT), **(changes if LAST else {})}
         with pytest.raises(error):

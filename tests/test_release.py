@@ -150,6 +150,9 @@ def protocol(request):
 def assert_whole(result, recorded):
     assert type(result) is Result
     assert list(recorded) == RESULT.split()
+    assert result.stages == ()
+    assert result.condition is None
+    assert result.rejected is None
     for name in set(recorded) - {"status", "history"}:
         assert np.array_equal(getattr(result, name), recorded[name]), name
     statuses = [Status[name] for name in np.atleast_1d(recorded["status"])]

@@ -41,6 +41,8 @@ def solve(
     workers: int = 1,
     M: Any = "auto",
     weights: ArrayLike | None = None,
+    inequalities: ArrayLike | None = None,
+    outliers: float = 0.0,
     **unknown: Any,
 ) -> Result:
     """Solve ``A @ x = b``, in the least-squares sense if it has no exact solution.
@@ -78,9 +80,10 @@ def solve(
     lam : float, "auto" or "warmup", optional
         For ark and sark: a lower bound on the least nonzero eigenvalue of ``A^H A``
         after rows are normalized. "auto" adapts it; "warmup" is the paper's estimate.
-    sampling : {"shuffle", "uniform", "norm", "cyclic"}, optional
+    sampling : {"shuffle", "uniform", "norm", "cyclic", "greedy"}, optional
         The order of rows for rk, ark and sark: a new permutation each pass, or
-        independent draws. For rk only: draws by squared row norm, or the stored order.
+        independent draws. For rk only: draws by squared row norm, the stored order, or
+        the farthest from x of every four random rows.
     cycle : int, optional
         Steps between sark's flushes; by default ``2 / sqrt(density)``.
     relax : float, optional
@@ -104,6 +107,12 @@ def solve(
         "auto" and "factor", "nearest" is then measured in M's variables.
     weights : array_like, shape (m,), optional
         Minimize ``sum(weights * abs(b - A @ x)**2)``. Every norm is then the weighted one.
+    inequalities : True or array_like of bool, shape (m,), optional
+        These rows mean ``A[i] @ x <= b[i]``, and only their violations count in the residual.
+        For rk, on real systems. It finds a feasible point, not the nearest.
+    outliers : float, optional
+        The share of rows, below 0.5, that may be wrong. For rk, which skips the farthest
+        from x. The test covers the rest, and `Result.rejected` marks those left out.
 
     Returns
     -------
@@ -134,7 +143,8 @@ def solve(
         method=method, rtol=rtol, atol=atol, maxiter=maxiter, callback=callback,
         callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle, rng=rng,
         lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
-        progress=progress, workers=workers, M=M, weights=weights,
+        progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
+        outliers=outliers,
     )  # fmt: skip
     system = System(A)
     if is_plain(options, b, x0) and (result := system.solve_at_once(b, options.rtol, began)):
@@ -187,6 +197,8 @@ def ark(
     workers: int = 1,
     M: Any = "auto",
     weights: ArrayLike | None = None,
+    inequalities: ArrayLike | None = None,
+    outliers: float = 0.0,
     compare: bool = False,
     **unknown: Any,
 ) -> tuple[Array, int] | tuple[Array, int, Comparison]:
@@ -243,10 +255,13 @@ def ark(
         method=method, rtol=1e-5 if rtol is None else rtol, atol=atol, maxiter=maxiter,
         callback=callback, callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle,
         rng=rng, lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
-        progress=progress, workers=workers, M=M, weights=weights,
+        progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
+        outliers=outliers,
     )  # fmt: skip
-    if compare and bounds is not None:
-        raise ValueError("compare=True takes no bounds; use kzlinop.compare")
+    if compare and (bounds is not None or options.selects):
+        raise ValueError(
+            "compare=True takes no bounds, inequalities or outliers; use kzlinop.compare"
+        )
     system = System(A)
     vector = system.single_column(b, "ark")
     result = system.solve(vector, x0, options, Monitor(options, began, thinned=compare))

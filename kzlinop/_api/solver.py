@@ -32,6 +32,8 @@ class Solver:
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
     method, lstsq, damp, lam, sampling, cycle, relax, bounds, rng, workers, M, weights : optional
         As in `solve`.
+    inequalities, outliers : optional
+        Likewise.
 
     Examples
     --------
@@ -57,6 +59,8 @@ class Solver:
         workers: int = 1,
         M: Any = "auto",
         weights: ArrayLike | None = None,
+        inequalities: ArrayLike | None = None,
+        outliers: float = 0.0,
         **unknown: Any,
     ) -> None:
         refuse_unknown("Solver", unknown)
@@ -65,6 +69,7 @@ class Solver:
         self._options = Options(
             method=method, lstsq=lstsq, damp=damp, lam=lam, sampling=sampling, cycle=cycle,
             relax=relax, bounds=bounds, rng=rng, workers=workers, M=M, weights=weights,
+            inequalities=inequalities, outliers=outliers,
         )  # fmt: skip
         self._A = A
         self._prepared: tuple[System, object] | None = self._prepare()

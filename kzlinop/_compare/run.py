@@ -83,9 +83,9 @@ def compare(
     shared = Options(rtol=rtol, atol=atol, maxiter=maxiter, lstsq=lstsq, damp=damp, **options)
     for option, (label, feature) in shared.demands(many_columns=False).items():
         able = able_to(feature)
-        # Bounds change the problem, so they must hold for all.
+        # These options change the problem, so they must hold for all.
         takers = [name for name in names if name in able or name == "auto"]
-        if not takers or (option == "bounds" and takers != names):
+        if not takers or (option in ("bounds", "inequalities", "outliers") and takers != names):
             raise ValueError(f"{label} needs method {' or '.join(map(repr, able))}; got {names}")
     vector = System(A).single_column(b, "compare")
 

@@ -159,11 +159,8 @@ class Monitor:
         return Status.MAXITER if self.cut_off else None
 
     def _true_norms(self, xs: Sequence[Array]) -> list[float]:
-        operator = self.operator
-        return [
-            operator.norm(operator.residual(x, solution.problem.b, solution.problem.workers))
-            for solution, x in zip(self.solutions, xs, strict=True)
-        ]
+        with np.errstate(all="ignore"):  # a callback may ask, in the caller's error state
+            return [s.problem.residual_norm(x) for s, x in zip(self.solutions, xs, strict=True)]
 
     def _call_back(self, moment: Moment, norms: list[float] | None) -> bool:
         assert self.options.callback is not None

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._kernels import Projections
+from .._kernels import Projections, RowSteps
 from .._precondition import Start
 from .._typing import Array
 from .base import Setup, Work
@@ -14,20 +14,27 @@ from .row_action import RowAction
 
 class Rk(RowAction):
     name = "rk"
-    honours = frozenset({"uniform sampling", "other sampling", "relax", "bounds"})
+    honours = frozenset(
+        {"uniform sampling", "other sampling", "relax", "bounds", "inequalities", "outliers"}
+    )
     preference = 4
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
         self.x = self.batch.zeros(self.unknowns)
-        limits = []
+        self.limits: list[Array] = []
         units = 1.0 if self.preconditioner.columns is None else self.preconditioner.columns
         for bound in setup.bounds or ():
-            limits.append(self.batch.zeros(self.batch.n))
+            self.limits.append(self.batch.zeros(self.batch.n))
             for column, start in enumerate(starts):
-                self.lane(limits[-1], column)[:] = (bound - start.x) / units / self.scales[column]
-        self.kernel = Projections(*self.system, self.x, setup.options.relax, *limits)
+                self.lane(self.limits[-1], column)[:] = (
+                    (bound - start.x) / units / self.scales[column]
+                )
+        self.kernel = self.projections()
         self.step = self.one_pass(self.kernel)
+
+    def projections(self) -> RowSteps:
+        return Projections(*self.system, self.x, self.setup.options.relax, *self.limits)
 
     def iterate(self) -> Array:
         return self.x

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._kernels import Chain, RowSteps, Sampler, Step
+from .._kernels import Batch, Chain, RowSteps, Sampler, Step
 from .._precondition import Start
 from .._typing import Array
 from .base import Method, Setup
@@ -21,7 +21,7 @@ FEW_ROWS = 32
 class RowAction(Method):
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         rows, damp = setup.rows, setup.preconditioner.damp
-        super().__init__(setup, rows.batch(len(starts), setup.workers, split=False))
+        super().__init__(setup, self.lay_out(setup, len(starts)))
         self.weights = rows.inverse_norms(damp)
         self.rhs = self.batch.zeros(rows.shape[0])
         for column, norm in enumerate(self.load_weighted(self.rhs, starts, self.weights)):
@@ -35,20 +35,22 @@ class RowAction(Method):
         self.tiled = min(self.m, rows.shape[1]) >= TILED_SIZE and rows.entries < SHORT_ROW * self.m
         self.sampler = None
         sampling = setup.options.sampling
+        self.draws = sampling in ("uniform", "norm")  # with replacement
         if sampling != "cyclic" and self.m:
             odds = None
             if sampling == "norm":
                 weights = self.weights[self.order]
                 odds = (weights.min() / weights) ** 2
             tile = TILE if self.tiled else 0
-            self.sampler = Sampler(
-                self.order, setup.stream.bit_generator(), sampling != "shuffle", tile, odds
-            )
+            self.sampler = Sampler(self.order, setup.stream.bit_generator(), self.draws, tile, odds)
             self.order = self.sampler.order
+
+    def lay_out(self, setup: Setup, columns: int) -> Batch:
+        return setup.rows.batch(columns, setup.workers, split=False)
 
     def one_pass(self, kernel: RowSteps) -> Step:
         rows = self.setup.rows
-        if self.setup.options.sampling in ("uniform", "norm") and self.m < FEW_ROWS:
+        if self.draws and self.m < FEW_ROWS:
             kernel.memory = 0.5
         if self.sampler is None:
             return rows.bind(kernel, None if self.m == rows.shape[0] else self.order)

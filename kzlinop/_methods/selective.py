@@ -8,8 +8,10 @@ from functools import reduce
 
 import numpy as np
 
+from .._floats import power_of_two
 from .._kernels import Batch, Chain, RowSteps, SelectedProjections
 from .._precondition import Start
+from .._selection import Selection
 from .._typing import Array
 from .base import Setup, Work
 from .rk import Rk
@@ -27,10 +29,10 @@ class SelectiveRk(Rk):
         self,
         setup: Setup,
         starts: Sequence[Start],
-        one_sided: Array | None = None,
-        one_sided_relax: float = 1.0,
+        selection: Selection | None = None,
+        one_sided_relax: float | None = None,
     ) -> None:
-        self.one_sided, self.one_sided_relax = one_sided, one_sided_relax
+        self.selection, self.one_sided_relax = selection, one_sided_relax or setup.options.relax
         self.passes = GREEDY_SAMPLE if setup.options.sampling == "greedy" else 1
         self.reach = np.full(len(starts), np.inf)
         super().__init__(setup, starts)
@@ -41,10 +43,25 @@ class SelectiveRk(Rk):
         threads = rows.batch(columns, setup.workers, split=False).threads
         return Batch(rows.kernels, rows.dtype, *rows.shape, columns, 1, 1, threads)
 
-    def projections(self, limits: Sequence[Array]) -> RowSteps:
+    def load_weighted(
+        self, out: Array, starts: Sequence[Start], weights: Array, order: Array | None = None
+    ) -> list[float]:
+        """Scaled by the part that counts, which a huge slack or outlier would drown."""
+        if self.selection is None:
+            return super().load_weighted(out, starts, weights, order)
+        norms = []
+        for column, start in enumerate(starts):
+            norm = self.operator.norm(weights * self.selection.counted(start.residual))
+            self.scales.append(power_of_two(norm))
+            self.lane(out, column)[:] = weights * start.residual / self.scales[-1]
+            norms.append(norm / self.scales[-1])
+        return norms
+
+    def projections(self) -> RowSteps:
         return SelectedProjections(
-            *self.system, self.x, self.setup.options.relax, *limits, sample=self.passes,
-            reach=self.reach, squared_distances=self.squared_distances, one_sided=self.one_sided,
+            *self.system, self.x, self.setup.options.relax, *self.limits, sample=self.passes,
+            reach=self.reach, squared_distances=self.squared_distances,
+            one_sided=None if self.selection is None else self.selection.one_sided,
             one_sided_relax=self.one_sided_relax,
         )  # fmt: skip
 

@@ -7,6 +7,7 @@ from .._floats import DOUBLE_EPS
 from .._options import Options
 from .._result import SUCCESS, Status
 from .._stopping.least_squares import has_true_adjoint
+from .selected import describe_selected
 
 # From this condition number on, it may be why an iterative solve failed.
 ILL_CONDITIONED = 1e4
@@ -20,6 +21,9 @@ def describe(
     solution: Solution, norm: float, options: Options, maxiter: int | None, condition: float | None
 ) -> str:
     """`maxiter` is None if `compare` cut the solve off. Collective."""
+    if solution.problem.selection is not None:
+        own = describe_selected(solution, norm, maxiter)
+        return own or _status(solution, norm, options, maxiter)
     text = _status(solution, norm, options, maxiter)
     worrying = condition and (condition >= CANCELLATION or solution.factor)
     return text + conditioning(solution, condition) if worrying else text

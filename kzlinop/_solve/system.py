@@ -27,12 +27,14 @@ from .._options import Options
 from .._precondition import as_diagonal, supplied
 from .._problem import Iterate, Problem
 from .._result import Result, Status
+from .._selection import Selection, select
 from .._stopping import NO_EVIDENCE, Residual, Verdict
 from .._strategy import Cache, Context, strategy
 from .._strategy.cost import default_maxiter, worthwhile_workers
 from .._typing import Array
 from .express import solve_at_once
 from .report import make_result
+from .selected import begin_selected, rejected_rows
 
 # A Solver keeps what it built for this many combinations of type, damping and weights.
 KEPT_CACHES = 2
@@ -79,7 +81,10 @@ class System:
             try:
                 monitor.open(cache.operator, solutions, shape, errors)
                 driver.carry_out(strategy(context, solutions))
-                return make_result(driver, context, shape)
+                result = make_result(driver, context, shape)
+                if options.outliers:
+                    result.rejected = rejected_rows(solutions, shape, cache.operator.shape[0])
+                return result
             finally:
                 if monitor.active:
                     monitor.close()
@@ -120,13 +125,14 @@ class System:
             if not base.ready:
                 base.setup()
 
+        selection = select(options, cache.operator, roots) if options.selects else None
         solutions = []
         for column, vector in enumerate(bs):
             if roots is not None:
                 vector *= roots
             start = x0s[column if len(x0s) > 1 else 0]
             solutions.append(
-                _begin(cache.operator, vector, start, options, bounds, workers, column)
+                _begin(cache.operator, vector, start, options, bounds, workers, column, selection)
             )
         maxiter = options.maxiter or default_maxiter(
             operator, bounds is not None and "cgnr" not in names
@@ -161,6 +167,10 @@ class System:
         """For an operator that is linear only over the reals."""
         if not self.comm.serial:
             raise ValueError("A is linear only over the reals; under MPI, give its real form")
+        if options.selects:
+            raise ValueError(
+                "A is linear only over the reals; for inequalities or outliers, give its real form"
+            )
         m, n = self.source.shape
         changes: dict[str, Any] = {}
         b, x0, _ = self.checked(b, x0)
@@ -216,6 +226,7 @@ def _begin(
     bounds: tuple[Array, Array] | None,
     workers: int,
     column: int,
+    selection: Selection | None,
 ) -> Solution:
     """The problem for one right-hand side, and the verdict on its start."""
     b_norm = operator.norm(b)
@@ -227,11 +238,15 @@ def _begin(
     zero = np.zeros(operator.shape[1], operator.dtype)
     zero_allowed = bounds is None or not np.clip(zero, *bounds).any()
     # As in SciPy's solvers, b = 0 gives x = 0 from any start, unless that is no minimum.
-    if x0 is None or (zero_allowed and not (b_norm or options.damp)):
+    if x0 is None or (
+        zero_allowed and not (b_norm or options.damp or options.inequalities is not None)
+    ):
         x0 = zero
     problem = Problem(
         operator, b, b_norm, x0, tolerance, options.rtol, options.damp, bounds, workers, column
     )
+    if selection is not None:
+        return begin_selected(problem, selection, options.atol)
     if x0 is zero and zero_allowed:
         start, met = Iterate(zero, b, b_norm, b_norm, 0.0), b_norm <= tolerance
         return Solution(

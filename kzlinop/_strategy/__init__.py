@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from .._driver import Solution, Strategy
 from .._methods import METHODS
+from .._methods.selective import SelectiveRk
 from .._operators import Rows
 from .._result import Status
 from .._stopping import NO_EVIDENCE
@@ -18,6 +19,7 @@ from .bounded import bounded
 from .context import Cache, Context, unfinished
 from .factoring import always_factored
 from .named import named
+from .selective import selective
 
 
 def strategy(context: Context, solutions: Sequence[Solution]) -> Strategy:
@@ -33,6 +35,10 @@ def strategy(context: Context, solutions: Sequence[Solution]) -> Strategy:
         return _factored(context, solutions)
     if context.chooses:
         return automatic(context, solutions)
+    if options.selects:
+        return selective(context, solutions)
+    if options.sampling == "greedy":
+        return named(context, SelectiveRk, solutions)
     return named(context, METHODS[context.names[0]], solutions)
 
 

@@ -1,0 +1,65 @@
+"""The start and the report of a solve with inequalities or outliers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._driver import Shaping, Solution
+from .._problem import Problem
+from .._result import Status
+from .._selection import Selection
+from .._stopping import NO_EVIDENCE, Residual
+from .._typing import Array
+
+
+def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solution:
+    """The problem as the selection changes it, and the verdict on its start."""
+    b_norm = problem.operator.norm(selection.trusted(problem.b))
+    tolerance = max(problem.rtol * b_norm, atol)
+    problem = problem._replace(selection=selection, b_norm=b_norm, tolerance=tolerance)
+    start = problem.measure(problem.clipped(problem.x0).copy())
+    if start.norm == math.inf:
+        raise ValueError("A @ x0 overflows; start from a smaller x0")
+    if not (b_norm or atol):
+        # A cone has no scale but that of the start, and its faces are met only to rounding.
+        problem = problem._replace(tolerance=start.rounding_bound)
+    return Solution(problem, Residual().check(problem, start, NO_EVIDENCE))
+
+
+def rejected_rows(solutions: Sequence[Solution], shape: Shaping, m: int) -> Array:
+    masks = np.zeros((m, len(solutions)), bool)
+    for column, solution in enumerate(solutions):
+        assert solution.problem.selection is not None
+        masks[:, column] = solution.problem.selection.rejected(solution.best.iterate.residual)
+    return masks[:, 0] if shape.vector else masks
+
+
+def describe_selected(solution: Solution, norm: float, maxiter: int | None) -> str | None:
+    """None where the usual words will do."""
+    status, problem = solution.status, solution.problem
+    selection = problem.selection
+    assert selection is not None
+    what = "the residual norm" if selection.one_sided is None else "the norm of the violations"
+    if selection.outliers is not None:
+        what += f", without the {selection.outliers} farthest rows,"
+    if status is Status.CONVERGED:
+        text = f"Converged: {what} is {norm:.3g}."
+        kept = np.count_nonzero(selection.row_norms) - (selection.outliers or 0)
+        if selection.outliers and kept <= problem.operator.shape[1]:
+            text += " No more rows are kept than there are unknowns, so wrong ones may fit too."
+        return text
+    where = f"{what} is {norm:.3g}, against a tolerance of {problem.tolerance:.3g}"
+    if status is Status.INCONSISTENT:
+        within = "" if problem.bounds is None else " within the bounds"
+        return f"No x{within} satisfies the system: {where}. Drop rows, or loosen the tolerance."
+    if status is not Status.MAXITER or maxiter is None:
+        return None
+    ending = "Stalled" if solution.hopeless else f"Reached maxiter={maxiter}"
+    if selection.outliers is None:
+        remedy = "The system may be infeasible. Raise maxiter, or use scipy.optimize.linprog"
+    else:
+        remedy = "Raise outliers or maxiter, or set atol to the noise level of the good rows"
+    return f"{ending}: {where}. {remedy}."
