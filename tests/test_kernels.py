@@ -10,8 +10,14 @@ import scipy.sparse
 from helpers import DTYPES, STORAGES, assert_close, random, stored_as, with_spectrum
 from scipy.stats import chisquare
 
-from kzlinop import _kernels
+from kzlinop import _kernels, solve
 from kzlinop._kernels import Batch, Estimates, Termination
+from kzlinop._methods import Cgnr
+from kzlinop._operators import sliced
+from kzlinop._operators.sliced import arrange
+from kzlinop._options import Options
+from kzlinop._precondition import ColumnScaling, Start, UnitRows
+from kzlinop._solve import System
 
 
 def matrix_of(A):
@@ -324,3 +330,99 @@ def test_a_checked_build_catches_a_bad_index(build):
     A.indices[1] = 3
     with pytest.raises(IndexError, match="bounds check"):
         aimed(product, A)()
+
+
+def ragged(shape, dtype, storage="csr32"):
+    """Sparse, with rows of 0 to 8 entries."""
+    rng, (m, n) = np.random.default_rng(0), shape
+    rows = np.repeat(np.arange(m), rng.integers(0, 9, m))
+    places = rows, rng.integers(0, n, len(rows))
+    A = scipy.sparse.csr_array((random(len(rows), dtype), places), shape)
+    index = np.int32 if storage == "csr32" else np.int64
+    A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
+    return A
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("storage", ["csr32", "csr64"])
+def test_sliced_products(build, dtype, storage):
+    for shape, groups, parts in [
+        ((1, 9), 1, 1),
+        ((13, 5), 1, 4),
+        ((203, 77), 2, 1),
+        ((300, 1 << 16), 1, 3),
+        ((300, 70_000), 1, 1),
+    ]:
+        A = ragged(shape, dtype, storage)
+        batch = Batch(build, A.dtype, *shape, groups, 1, parts, threads(dtype))
+        for adjoint, C in [(False, A / 2), (True, A.conj().T.tocsr() / 2)]:
+            m, n = C.shape
+            slices = arrange(np.diff(C.indptr))
+            for t in (None, filled(batch, n, 3)):
+                x, q = filled(batch, n, 1), filled(batch, m, 2)
+                _kernels.SlicedProduct(batch, matrix_of(A), adjoint, 0.5, *slices, x, q, t)()
+                assert_close(q[..., 0].T, C @ x[..., 0].T, 50 * np.finfo(dtype).eps)
+                if t is not None:
+                    assert_close(t[..., 0].T, C.conj().T @ q[..., 0].T, 50 * np.finfo(dtype).eps)
+
+
+def test_slices_sort_only_ragged_rows():
+    even, uneven = 100 + np.arange(64) % 3, np.arange(64) % 8
+    assert np.array_equal(arrange(even).rows, np.arange(64))
+    assert arrange(uneven).starts[-1] == uneven.sum()
+
+
+def test_slices_that_do_not_fit_are_refused(build):
+    A = ragged((40, 30), float)
+    batch, (rows, starts) = Batch(build, A.dtype, 40, 30), arrange(np.diff(A.indptr))
+    vectors = batch.zeros(30), batch.zeros(40)
+    for slices in [(rows + 1, starts), (rows, starts // 16 * 8), (rows, -starts)]:
+        with pytest.raises(ValueError, match="do not fit"):
+            _kernels.SlicedProduct(batch, matrix_of(A), False, 1.0, *slices, *vectors)
+    A.indices[7] = 30
+    with pytest.raises(ValueError, match="do not fit"):
+        _kernels.SlicedProduct(batch, matrix_of(A), False, 1.0, rows, starts, *vectors)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("cached_bytes", [0, math.inf])
+@pytest.mark.parametrize(
+    ("kind", "damp"), [("plain", 0), ("plain", 0.5), ("columns", 0.5), ("rows", 0)]
+)
+def test_repacking_keeps_the_iterates_of_cg(monkeypatch, dtype, cached_bytes, kind, damp):
+    monkeypatch.setattr(sliced, "CACHED_BYTES", cached_bytes)
+    A, b = ragged((403, 150), dtype), random(403, dtype)
+    setup = System(A).pose(b, None, Options(damp=damp)).setup
+    if kind != "plain":
+        plain = setup.preconditioner
+        scaling = UnitRows(plain) if kind == "rows" else ColumnScaling(plain.operator, damp)
+        with np.errstate(divide="ignore"):
+            scaling.setup()
+        setup = setup._replace(preconditioner=scaling)
+    start = Start(np.zeros(150, dtype), b, float(np.linalg.norm(b)))
+    kept, repacked = Cgnr(setup, [start]), Cgnr(setup, [start])
+    for method in (kept, repacked):
+        method.estimates.watch(0, -1, 0)
+        method.advance(3)
+    assert repacked.repack_price < math.inf
+    repacked.repack()
+    assert repacked.repack_price == math.inf
+    kept.advance(5)
+    A.data[:] = 0  # only a copy can go on now
+    repacked.advance(5)
+    assert_close(repacked.iterate(), kept.iterate(), 500 * np.finfo(dtype).eps)
+
+
+def test_only_a_long_automatic_solve_repacks(monkeypatch):
+    repack, repacked = Cgnr.repack, []
+    monkeypatch.setattr(Cgnr, "repack", lambda cg: (repacked.append(cg.iterations), repack(cg)))
+    A = ragged((5500, 5000), float)
+    b, options = random(5500), {"damp": 0.05, "rtol": 1e-8}
+    expected = solve(A, b, M=None, **options).x
+    solve(A, b, method="cgnr", **options)
+    solve(A, b, damp=5)
+    assert not repacked
+    x = solve(A, b, **options).x
+    assert_close(x, expected, 1e-6)
+    assert np.array_equal(solve(A, b, callback=lambda state: None, **options).x, x)
+    assert len(repacked) == 2

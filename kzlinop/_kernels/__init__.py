@@ -37,12 +37,14 @@ from .passes import (
     Sweep,
 )
 from .sampler import Sampler
+from .slices import ROWS_IN_A_SLICE, SlicedProduct
 from .steps import Call, Chain, Estimates, Step, Termination
 
 __all__ = [
     "BOUNDS_CHECKS",
     "BUILDS",
     "OPENMP",
+    "ROWS_IN_A_SLICE",
     "Accelerated",
     "Arithmetic",
     "Batch",
@@ -62,6 +64,7 @@ __all__ = [
     "Sampler",
     "Scan",
     "SelectedProjections",
+    "SlicedProduct",
     "Step",
     "Sweep",
     "Termination",

@@ -13,6 +13,7 @@ class Arithmetic:
     def norm(self, v: Array) -> float: ...
 
 class Matrix:
+    runs: bool
     arrays: tuple[Array, Array | None, Array | None]
     def __init__(
         self,

@@ -123,6 +123,10 @@ cdef class Matrix:
             self.block.starts = address(starts, index_type, rows + 1, False)
         self.block.values = address(values, self.type_num, self.block.entries, False)
 
+    @property
+    def runs(self):
+        return self.block.runs
+
     cdef void look_for_runs(self) noexcept nogil:
         """Note whether runs of four columns are common and easy to predict. It must be sound."""
         cdef Block* A = &self.block

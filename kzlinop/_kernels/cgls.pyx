@@ -160,8 +160,9 @@ cdef class Cgls(Step):
                 self.combine(self.sums, self.s)
         if self.shift:
             e = self.times_diagonal(self.E, self.spare)
-            self.update.add(self.S, self.factors(self.shift, NULL), e, 0, n, NULL)
-        self.update.measure(self.S, 0, n, self.second_sum)
+            self.update.add(self.S, self.factors(self.shift, NULL), e, 0, n, self.second_sum)
+        else:
+            self.update.measure(self.S, 0, n, self.second_sum)
         return 0
 
     cdef int measure_start(self) except -1 nogil:
@@ -285,6 +286,7 @@ cdef class OnePassCgls(Cgls):
     cdef readonly cnp.ndarray t, e
     cdef Vectors T
     cdef tuple alive
+    cdef bint two_passes
 
     def __init__(self, Batch batch not None, Estimates estimates not None, combine, shift):
         Cgls.__init__(self, batch, estimates, batch.n, combine)
@@ -311,6 +313,12 @@ cdef class OnePassCgls(Cgls):
             for j in range(self.size):
                 self.judge_gradient(j)
 
+    def switch(self, Step forward not None, Step adjoint=None):
+        """Go on with other steps. With an `adjoint`, every s is fresh, and t is not needed."""
+        self.forward = forward
+        if adjoint is not None:
+            self.adjoint, self.two_passes = adjoint, True
+
     def iterate(self):
         return self.x
 
@@ -323,7 +331,7 @@ cdef class OnePassCgls(Cgls):
 
     cdef int run(self) except -1 nogil:
         cdef Py_ssize_t j, n = self.batch.n, m = self.batch.m
-        cdef double shift = self.shift
+        cdef double mismatch, shift = self.shift
         cdef double fall = sqrt(self.eps) if self.iterations >= EARLY_ITERATIONS else self.eps
         cdef Column* column
         cdef const Estimate* estimate
@@ -335,17 +343,19 @@ cdef class OnePassCgls(Cgls):
         self.update.measure(self.Q, 0, m, self.first_sum)
         if not self.alone:
             with gil:
-                self.combine(self.sums, self.t)
+                self.combine(self.sums, None if self.two_passes else self.t)
         if shift:
+            self.update.measure(once, 0, n, self.second_sum)
+        if shift and not self.two_passes:
             twice = self.times_diagonal(once, self.spare)
             self.update.add(self.T, self.factors(shift * shift, NULL), twice, 0, n, NULL)
-            self.update.measure(once, 0, n, self.second_sum)
         self.choose_steps()
 
         self.clear_sums()
         self.update.add(self.R, self.factors(-1, self.alpha), self.Q, 0, m, self.first_sum)
         self.add_up_sums()
-        self.update.add(self.S, self.factor, self.T, 0, n, self.second_sum)
+        if not self.two_passes:
+            self.update.add(self.S, self.factor, self.T, 0, n, self.second_sum)
         if shift:
             self.update.add(self.E, self.factors(-shift, self.alpha), once, 0, n, self.first_sum)
         self.iterations += 1
@@ -358,7 +368,7 @@ cdef class OnePassCgls(Cgls):
                 estimate = self.estimates.columns + j
                 if estimate.residual > estimate.residual_threshold:
                     stale |= column.recurred < fall * column.gamma_peak
-        if stale:
+        if stale or self.two_passes:
             self.refresh()
 
         for j in range(self.size):
@@ -366,7 +376,8 @@ cdef class OnePassCgls(Cgls):
             self.factor[j] = 0
             if self.active(j):
                 # If the fresh s is not the one that p was built for, start again from it.
-                if fabs(self.second_sum[j] - column.recurred) <= RESTART_MISMATCH * column.recurred:
+                mismatch = 0 if self.two_passes else fabs(self.second_sum[j] - column.recurred)
+                if mismatch <= RESTART_MISMATCH * column.recurred:
                     self.set_beta(j, self.second_sum[j] / column.gamma)
                 else:
                     self.set_beta(j, 0)

@@ -1,7 +1,7 @@
 # The interface between the bindings and the arithmetic: plain structs that describe a job,
 # and the table of functions that carry one out.
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint32_t
 
 
 cdef extern from *:
@@ -92,6 +92,20 @@ cdef struct ProductJob:
     const double* weights  # NULL if every row has the same `weight`
     double weight
 
+cdef enum:
+    SLICE_ROWS = 8  # two registers of sums hide the latency of an addition
+
+# A task's positions are slices. Of its block, only `n` and `entries` are set.
+cdef struct SliceJob:
+    const void* values
+    const void* columns
+    const int64_t* starts
+    const uint32_t* rows
+    bint narrow  # whether the columns have 16 bits, or 32
+    Vectors x
+    Vectors q
+    Vectors t
+
 # The rows with unit norm, and what they should equal: row i of the system is
 # weights[i] * [A[i], damp * e_i] @ x = rhs[i].
 cdef struct Equations:
@@ -168,6 +182,7 @@ cdef struct Table:
     void (*measure_columns)(ColumnJob*, Task*) noexcept nogil
     void (*scale_chunk)(ChunkJob*, Task*) noexcept nogil
     void (*multiply)(ProductJob*, Task*) noexcept nogil
+    void (*multiply_slices)(SliceJob*, Task*) noexcept nogil
     void (*sweep)(SweepJob*, Task*) noexcept nogil
     void (*sweep_selected)(SelectiveJob*, Task*) noexcept nogil
     void (*accelerate)(MomentumJob*, Task*) noexcept nogil

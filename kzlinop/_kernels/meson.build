@@ -28,7 +28,9 @@ subdir('arithmetic')
 
 # The bindings are built once. One run of Cython translates them all, as starting it takes
 # longer than any of them.
-bindings = ['passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'tasks', 'cpu']
+bindings = [
+  'passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'slices', 'tasks', 'cpu',
+]
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
 )

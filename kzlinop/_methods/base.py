@@ -106,6 +106,14 @@ class Method:
     def work(self) -> Work:
         """What the iterations so far have cost."""
 
+    @property
+    def repack_price(self) -> float:
+        """What `repack` costs, in operations; infinite if it has nothing to offer."""
+        return math.inf
+
+    def repack(self) -> None:
+        """Go on with a private copy of A, on which an iteration takes about half as long."""
+
     def remember(self) -> None:
         """Keep what this run found out, now that it has met a criterion."""
 

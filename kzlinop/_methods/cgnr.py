@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ import numpy as np
 from .._floats import power_of_two, widened
 from .._kernels import OnePassCgls
 from .._operators import Rows
+from .._operators.sliced import sliced_products, suits_slices
 from .._precondition import Start
 from .._typing import Array
 from .base import Setup, Work
@@ -17,6 +19,8 @@ from .krylov import Krylov, combiner
 
 # CG's gradient is rounding error below eps to this power, relative to |C| |r|.
 FLOOR_EXPONENT = 0.9
+# What it takes to copy A into slices: passes, and operations in Python.
+REPACK_PASSES, REPACK_OVERHEAD = 16, 300_000
 
 
 def condition_seen(cg: OnePassCgls, column: int) -> float | None:
@@ -35,6 +39,7 @@ class Cgnr(Krylov):
     preference = 0
     minimizes = True
     cg: OnePassCgls
+    may_repack = True
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         preconditioner = setup.preconditioner
@@ -47,7 +52,7 @@ class Cgnr(Krylov):
             weights, self.minimizes = preconditioner.row_weights, False
             self._make_recurrence(0.0)
             self.load_weighted(self.cg.r, starts, weights)
-        cg = self.cg
+        cg, self.weights = self.cg, weights
         cg.start(
             operator.product(self.batch, weights, cg.p, cg.q, cg.t),
             operator.product(self.batch, weights, None, cg.r, cg.s),
@@ -95,6 +100,19 @@ class Cgnr(Krylov):
             if column not in self.records or residual < self.records[column][0]:
                 self.records[column] = residual, self.correction(self.iterate(), column)
         return done
+
+    @property
+    def repack_price(self) -> float:
+        if not (self.may_repack and suits_slices(self.operator, self.batch)):
+            return math.inf
+        return REPACK_PASSES * self.operator.pass_price + REPACK_OVERHEAD
+
+    def repack(self) -> None:
+        cg, self.may_repack = self.cg, False
+        assert isinstance(self.operator, Rows)
+        with contextlib.suppress(MemoryError):
+            if steps := sliced_products(self.operator, self.batch, self.weights, cg):
+                cg.switch(*steps)
 
     def lowest(self, column: int) -> Array | None:
         if not self.records or column not in self.records:

@@ -44,6 +44,9 @@ FEW_STEPS = 3
 # CG with a factorization gets this many iterations before another one is tried, and this many
 # in all. Each mends about one direction that the factor has wrong.
 FIRST_TRY, LAST_TRY = 50, 1000
+# A repacked copy of A saves less than half of each iteration. It is bought once its price has
+# been spent, if this many times as much is still foreseen.
+REPACK_RETURN = 4
 
 
 def memory_limit(operator: Rows) -> float:
@@ -275,6 +278,8 @@ def with_factoring(
             offers = offers or Offers(context)
             if factor := offers.best(max(foreseen, late * 2 * OVERHEAD), budget.spent):
                 yield from solve_factored(context, offers, factor, residual, solutions)
+            elif min(budget.spent, foreseen / REPACK_RETURN) > run.method.repack_price:
+                run.method.repack()
 
     if begun is not None and begun.live:
         yield from consider(begun)

@@ -7,6 +7,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <type_traits>
 #include <utility>
 
 #ifndef KZ_VECTOR_BYTES
@@ -62,6 +63,15 @@ template <class R, int N> struct Register {
 };
 template <class R> struct Register<R, 1> { using type = R; };
 
+// indices[k], taken from a whole word of them, which spares loads. They must not be negative.
+template <class I> KZ_INLINE std::size_t index_at(const I* indices, int k) {
+    if constexpr (__BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__) return indices[k];
+    constexpr int in_a_word = sizeof(std::uint64_t) / sizeof(I);
+    std::uint64_t word;
+    __builtin_memcpy(&word, indices + k / in_a_word * in_a_word, sizeof word);
+    return std::make_unsigned_t<I>(word >> k % in_a_word * 8 * sizeof(I));
+}
+
 // The entries of `Columns` neighbouring unknowns, for `W::lanes` right-hand sides each.
 template <class T, class W, int Columns = 1> struct Pack {
     using R = typename RealOf<T>::type;
@@ -103,6 +113,26 @@ template <class T, class W, int Columns = 1> struct Pack {
                 v[i] = build([=](int k) { return entry[(i * size + k) / period * parts + k % parts]; });
             }
         }
+    }
+    // this = x[indices]
+    template <class I> KZ_INLINE void collect(const T* x, const I* indices) {
+        const R* from = reinterpret_cast<const R*>(x);
+        KZ_EACH(i, count) {
+            v[i] = build([=](int k) {
+                return from[index_at(indices, (i * size + k) / period) * period + k % period];
+            });
+        }
+    }
+    // x[indices] = this, in order
+    template <class I> KZ_INLINE void distribute(T* x, const I* indices) const {
+        R* to = reinterpret_cast<R*>(x);
+        KZ_EACH(k, reals) to[std::size_t(indices[k / period]) * period + k % period] = at(k);
+    }
+    // x[indices] += this, where an index may repeat
+    template <class I> KZ_INLINE void add_at(T* x, const I* indices) const {
+        std::size_t places[Columns];
+        KZ_EACH(k, Columns) places[k] = index_at(indices, k);
+        KZ_EACH(k, reals) reinterpret_cast<R*>(x + places[k / period] * W::lanes)[k % period] += at(k);
     }
     // this += a * x
     KZ_INLINE void add_product(const Pack& a, const Pack& x) { multiply<1, 1>(a, x); }
@@ -206,6 +236,9 @@ using Strip = Pack<T, W, W::lanes == 1 ? int(KZ_VECTOR_BYTES / sizeof(T)) : 1>;
 // Four neighbouring columns of a sparse row.
 template <class T, class W> using Quad = Pack<T, W, 4>;
 
+// One entry from each row of a slice.
+template <class T> using Slice = Pack<T, One, 8>;
+
 // Two real entries of a sparse row, wherever their columns lie. Loads are what limits a
 // long row, and this takes both values, and both 32-bit indices, in one each.
 template <class R, class I> struct Duo {
@@ -228,13 +261,7 @@ template <class R, class I> struct Duo {
 
   private:
     static KZ_INLINE std::pair<std::size_t, std::size_t> split(const I* columns) {
-        if constexpr (sizeof(I) == 4 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__) {
-            std::uint64_t both;
-            __builtin_memcpy(&both, columns, sizeof both);
-            return {std::uint32_t(both), both >> 32};
-        } else {
-            return {columns[0], columns[1]};
-        }
+        return {index_at(columns, 0), index_at(columns, 1)};
     }
 };
 

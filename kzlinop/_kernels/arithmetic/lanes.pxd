@@ -1,6 +1,6 @@
 # The value types of lanes.h, and the types that the loops are fused over.
 
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 
 
 cdef extern from "lanes.h" namespace "kz" nogil:
@@ -62,6 +62,18 @@ cdef extern from "lanes.h" namespace "kz" nogil:
         void subtract_conjugate_product(Quad[T, W], Quad[T, W])
         void fill(Pack[T, W])
         Pack[T, W] total()
+
+    cdef cppclass Slice[T]:
+        void clear()
+        void load(const T*)
+        void collect(const T*, const uint16_t*)
+        void collect(const T*, const uint32_t*)
+        void distribute(T*, const uint32_t*)
+        void add_at(T*, const uint16_t*)
+        void add_at(T*, const uint32_t*)
+        Slice[T] operator*(double)
+        void add_product(Slice[T], Slice[T])
+        void subtract_conjugate_product(Slice[T], Slice[T])
 
     cdef cppclass Duo[T, I]:
         void clear()

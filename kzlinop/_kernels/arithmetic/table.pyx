@@ -15,6 +15,7 @@ from .product cimport multiply
 from .scaling cimport scale_chunk, scale_vector
 from .scan cimport norm, scan
 from .selective cimport sweep_selected
+from .slices cimport multiply_slices
 from .sweep cimport sweep
 from .vectors cimport update
 
@@ -75,6 +76,7 @@ table.scan = dispatch[ScanJob]
 table.measure_columns = dispatch[ColumnJob]
 table.scale_chunk = dispatch[ChunkJob]
 table.multiply = dispatch[ProductJob]
+table.multiply_slices = multiply_slices
 table.sweep = dispatch[SweepJob]
 table.sweep_selected = dispatch[SelectiveJob]
 table.accelerate = dispatch[MomentumJob]

@@ -1,0 +1,68 @@
+# A product with a matrix in sliced ELLPACK form (Kreutzer et al.): the rows of a slice have one
+# length and their entries alternate, so each row has a lane of the vector registers.
+#
+#     q = A @ x
+#     if t is given:  t += A.conj().T @ q
+
+from libc.stdint cimport uint16_t, uint32_t
+
+from ..jobs cimport CHECKED, SLICE_ROWS, SliceJob, Task, share
+from .lanes cimport Slice, prefetch, scalar
+
+cdef enum:
+    FAR_BYTES = 4_000_000  # of values, from which prefetching repays its loads
+    LEAD = 384  # entries that hide the latency of memory
+
+ctypedef fused packed_index:
+    uint16_t
+    uint32_t
+
+
+cdef inline void multiply_slices_by(
+    const SliceJob* shared_job, Task* task, const packed_index* columns
+) noexcept nogil:
+    cdef SliceJob job = shared_job[0]
+    cdef const scalar* values = <const scalar*>job.values
+    cdef const scalar* x = <const scalar*>share(job.x, task)
+    cdef scalar* q = <scalar*>share(job.q, task)
+    cdef scalar* t = <scalar*>share(job.t, task)
+    cdef Slice[scalar] total, entries, other
+    cdef Py_ssize_t number, lane, start, stop, k = job.starts[task.first]
+    cdef bint far = t == NULL and task.A.entries * sizeof(scalar) > FAR_BYTES
+    for number in range(task.first, task.stop):
+        start, stop = k, job.starts[number + 1]
+        total.clear()
+        while k < stop:
+            if CHECKED:
+                for lane in range(SLICE_ROWS):
+                    if k + lane >= task.A.entries or columns[k + lane] >= task.A.n:
+                        task.fault = True
+                        return
+            if far:
+                prefetch(values, (k + LEAD) * sizeof(scalar))
+                prefetch(columns, (k + LEAD) * sizeof(packed_index))
+            entries.load(values + k)
+            other.collect(x, columns + k)
+            total.add_product(entries, other)
+            k += SLICE_ROWS
+        total.distribute(q, job.rows + number * SLICE_ROWS)
+        if t == NULL:
+            continue
+        total = total * -1
+        k = start
+        while k < stop:
+            # This slice is in the cache by now, so memory is free to deliver the next.
+            prefetch(values, (k + stop - start) * sizeof(scalar))
+            prefetch(columns, (k + stop - start) * sizeof(packed_index))
+            entries.load(values + k)
+            other.clear()
+            other.subtract_conjugate_product(entries, total)
+            other.add_at(t, columns + k)
+            k += SLICE_ROWS
+
+
+cdef inline void multiply_slices(SliceJob* job, Task* task) noexcept nogil:
+    if job.narrow:
+        multiply_slices_by(job, task, <const uint16_t*>job.columns)
+    else:
+        multiply_slices_by(job, task, <const uint32_t*>job.columns)

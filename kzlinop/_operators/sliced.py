@@ -1,0 +1,93 @@
+"""Sliced copies of a sparse matrix, for a run of CG that is long enough to repay them.
+
+Their products take eight rows at a time, and seldom mispredict the end of a row.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import ROWS_IN_A_SLICE, Batch, Matrix, OnePassCgls, SlicedProduct, Step
+from .._typing import Array
+from .base import Operator, Rows
+from .scaled import ScaledRows, scaled
+from .stored import StoredRows
+
+# The mispredicted branch where one slice differs in length from the last, in entries.
+MISPREDICTION = 32
+# Neighbouring rows tend to share cache lines of x, which is worth this much extra work.
+LOCALITY = 1.2
+# Slices that are padded to more than this many times the entries gain nothing.
+MOST_PADDING = 1.5
+# Scattering costs twice as much as gathering. So the adjoint gets a copy of its own, unless
+# the two would overflow the shared cache.
+CACHED_BYTES = 32e6
+# A larger copy would hold up Ctrl-C while it is made.
+MOST_BYTES = 1e9
+NARROW = 1 << 16  # the longest vector that 16-bit indices reach
+
+
+class Slices(NamedTuple):
+    rows: Array
+    starts: Array
+
+
+def suits_slices(operator: Operator, batch: Batch) -> bool:
+    stored = operator.base if isinstance(operator, ScaledRows) else operator
+    return (
+        isinstance(stored, StoredRows)
+        # Dense rows, runs of columns and eight right-hand sides fill the registers as it is.
+        and not (stored.dense or stored.matrix.runs or batch.lanes > 1 or stored.mapped)
+        and stored.comm.serial
+        and 0 < _bytes(stored, stored.shape[1]) <= MOST_BYTES
+    )
+
+
+def sliced_products(
+    operator: Rows, batch: Batch, weights: float | Array, cg: OnePassCgls
+) -> list[Step]:
+    """The steps for `cg.switch` on `W A`; none if they would be no faster."""
+    if isinstance(weights, float):
+        A, weight = operator.whole(), weights
+    else:
+        A, weight = scaled(operator, weights).whole(), 1.0  # type: ignore[attr-defined]
+    most = MOST_PADDING * operator.entries
+    by_rows = arrange(np.diff(A.indptr))
+    if by_rows.starts[-1] > most:
+        return []
+    values = A.data.astype(operator.dtype, copy=False)
+    matrix = Matrix(batch.m, batch.n, values, A.indices, A.indptr)
+    if sum(_bytes(operator, length) for length in A.shape) <= CACHED_BYTES:
+        by_columns = arrange(np.bincount(A.indices, minlength=A.shape[1]))
+        if by_columns.starts[-1] <= most:
+            return [
+                SlicedProduct(batch, matrix, False, weight, *by_rows, cg.p, cg.q),
+                SlicedProduct(batch, matrix, True, weight, *by_columns, cg.r, cg.s),
+            ]
+    return [SlicedProduct(batch, matrix, False, weight, *by_rows, cg.p, cg.q, cg.t)]
+
+
+def _bytes(operator: Operator, row_length: int) -> int:
+    return operator.entries * (operator.dtype.itemsize + (2 if row_length <= NARROW else 4))
+
+
+def arrange(lengths: Array) -> Slices:
+    """Slices for rows of these lengths: in their own order, or else sorted by length."""
+    slices = _in_order(lengths, np.arange(len(lengths), dtype=np.uint32))
+    changes = np.count_nonzero(np.diff(slices.starts, 2))
+    if slices.starts[-1] + MISPREDICTION * changes <= LOCALITY * lengths.sum():
+        return slices
+    # NumPy sorts 16-bit keys in linear time.
+    keys = lengths.astype(np.uint16) if lengths.max() < NARROW else lengths
+    return _in_order(lengths, np.argsort(keys, kind="stable").astype(np.uint32))
+
+
+def _in_order(lengths: Array, order: Array) -> Slices:
+    # The first row also fills the lanes that are left over.
+    rows = np.concatenate([order[:1].repeat(-len(order) % ROWS_IN_A_SLICE), order])
+    longest = np.maximum.reduce(lengths[rows.reshape(-1, ROWS_IN_A_SLICE).T.copy()])
+    starts = np.zeros(len(longest) + 1, np.int64)
+    np.cumsum(longest, dtype=np.int64, out=starts[1:])
+    return Slices(rows, starts * ROWS_IN_A_SLICE)
