@@ -7,11 +7,13 @@ side, and the two cost little more than one.
 
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memset
 
 cdef extern from *:
     """
     typedef double kz_pair __attribute__((vector_size(16), aligned(8)));
+
+    /* A column is read once in a pass, so it should not displace the residuals. */
+    #define KZ_PREFETCH(address) __builtin_prefetch(address, 0, 0)
 
     /* A column with no `rows` is dense. */
     #define KZ_GATHER(AT) \\
@@ -55,7 +57,7 @@ cdef extern from *:
     void scatter "kz_scatter" (
         const double*, const int32_t*, int64_t, double*, double, double
     ) noexcept nogil
-    void prefetch "__builtin_prefetch" (const void*) noexcept nogil
+    void prefetch "KZ_PREFETCH" (const void*) noexcept nogil
 
 # Declared here, since NumPy's own declarations take seconds to compile.
 cdef extern from "numpy/arrayobject.h":
@@ -73,11 +75,15 @@ cdef extern from "numpy/arrayobject.h":
 
 _import_array()
 
-# The momentum restarts once the gradient has fallen by this factor. That also puts on their
-# bounds the variables that it only brings near.
-cdef double RESTART_FALL = 0.1
-# Failing that it restarts after this many passes, and gets twice as many the next time.
+# The friction of a pass is YOUTH / (age + YOUTH), so the momentum builds up with age. The age is
+# halved each time the gradient has fallen by this factor, which holds it near the best for the
+# least singular value. Those three numbers took the fewest passes over a range of problems.
+cdef double YOUTH = 3, FALL = 0.1
+# Failing that, a round ends after this many passes, and the next gets twice as many.
 cdef int64_t FIRST_PATIENCE = 24
+# Short columns each miss the cache in a shuffled order, so this many neighbours stay together,
+# if there are many.
+cdef int64_t TILE = 8, SHORT_COLUMN = 48, MANY_COLUMNS = 2048
 # A residual norm that has risen by less than this, relatively, may only have been rounded.
 cdef double NO_RISE = 1e-13
 # The entries of the next column that are fetched ahead. The processor follows on from there.
@@ -100,7 +106,7 @@ cdef class Descent:
     """Minimizes `|r - B d|**2 + |e - damping * d|**2` for `lower <= d <= upper`.
 
     B is in CSC format, with `rows` None if it is dense, and its indices are trusted. `variables`
-    has the rows moved, lower, upper and e. It and r are moved along at each restart.
+    has the rows moved, lower, upper and e. It and r are moved along after each round of passes.
     """
 
     cdef list held
@@ -112,12 +118,12 @@ cdef class Descent:
     cdef double* r
     cdef double* pairs  # for each row: -B u, and r - B v
     cdef double* uv
-    cdef double* slopes  # the gradient, as the last plain pass met it
-    cdef int64_t* order  # the first `working` take part in the accelerated passes
-    cdef int64_t m, n, working, patience
+    cdef double* slopes  # the gradient, as the last pass met it
+    cdef int64_t* order  # the first `working` take part in this round
+    cdef int64_t m, n, working, tile, passes, patience
     cdef uint64_t random
     cdef double decay, first_gradient, first_residual
-    cdef readonly int64_t age  # the passes since the restart, of which the first is plain
+    cdef readonly int64_t age  # 1 after a pass without momentum
     cdef readonly double residual, gradient, visited
 
     def __init__(
@@ -140,7 +146,9 @@ cdef class Descent:
         self.slopes = <double*>self.allocate(self.n, NPY_DOUBLE)
         self.order = <int64_t*>self.allocate(self.n, NPY_INT64)
         self.patience, self.gradient = FIRST_PATIENCE, INFINITY
-        self.clear()
+        are_short = self.starts[self.n] < SHORT_COLUMN * self.n
+        self.tile = TILE if are_short and self.n >= MANY_COLUMNS else 1
+        self.rebase(0)
 
     cdef void* allocate(self, npy_intp size, int typenum) except NULL:
         cdef ndarray array = PyArray_ZEROS(1, &size, typenum, 0)
@@ -172,31 +180,37 @@ cdef class Descent:
         )
 
     cdef void advance(self, double floor) noexcept nogil:
+        """A pass. The first of a round visits every variable, and sets the pinned ones aside."""
         cdef int64_t j
-        cdef bint fallen = self.gradient <= max(
-            RESTART_FALL * self.first_gradient, floor * self.residual
-        )
+        cdef bint fallen = self.gradient <= FALL * self.first_gradient
+        cdef bint rounding = self.gradient <= floor * self.residual
         cdef bint astray = not self.residual <= 2 * self.first_residual
-        if self.age > 1 and (fallen or astray or self.age >= self.patience):
-            if self.residual <= (1 + NO_RISE) * self.first_residual:
-                self.fold(self.variables, self.r)
-                if not fallen:
-                    self.patience *= 2
+        if self.passes > 1 and (fallen or rounding or astray or self.passes >= self.patience):
+            if not self.residual <= (1 + NO_RISE) * self.first_residual:
+                self.patience, self.age = max(self.passes // 2, 2), 0
             else:
-                self.patience = max(self.age // 2, 2)
-            self.clear()
-            self.age = 0
-        if self.age:
-            self.sweep(2.0 / (self.age + 2))
-        else:
+                self.fold(self.variables, self.r)
+                if rounding:
+                    self.age = 0
+                elif fallen:
+                    self.age = max(self.age // 2, 2)
+                else:
+                    self.patience *= 2
+            self.rebase(self.decay if self.age else 0)
+            self.passes = 0
+        if not self.passes:
             for j in range(self.n):
                 self.order[j] = j
-            self.working = self.n
-            self.sweep(1)
+            self.working, self.first_residual = self.n, self.residual
+        self.sweep(YOUTH / (self.age + YOUTH))
+        if not self.age:
             self.fold(self.variables, self.r)
-            self.clear()
+            self.rebase(0)
+            self.first_residual = self.residual
+        if not self.passes:
             self.set_pinned_aside()
-            self.first_gradient, self.first_residual = self.gradient, self.residual
+            self.first_gradient = self.gradient
+        self.passes += 1
         self.age += 1
 
     cdef void sweep(self, double friction) noexcept nogil:
@@ -207,7 +221,7 @@ cdef class Descent:
         cdef const int32_t* rows = NULL
         cdef double* uv = self.uv
         cdef double decay = self.decay, squares = 0, reach = 1 / friction
-        cdef double shrink = 1, y, z, slope, step, to_u, to_v
+        cdef double shrink = 1, y, z, slope, step, u, v, to_u, to_v
         cdef int64_t k, j, start, size, visited = 0
         if friction < 1 and self.working:
             shrink = (self.working - friction) / (self.working + friction)
@@ -229,12 +243,20 @@ cdef class Descent:
             self.slopes[j] = slope
             step = clip(slope, lower[j] - y, upper[j] - y)
             squares += step * step
-            step = clip(slope * reach, lower[j] - z, upper[j] - z)
             visited += size
-            if step != 0:
+            step = slope * reach
+            if lower[j] - z < step < upper[j] - z:
                 to_u, to_v = (friction - 1) / 2 * step / decay, (friction + 1) / 2 * step
                 uv[2 * j] += to_u
                 uv[2 * j + 1] += to_v
+            else:
+                # Momentum would only bring x near the bound, so x takes the plain step instead.
+                z = lower[j] if step <= lower[j] - z else upper[j]
+                y = clip(y + slope, lower[j], upper[j])
+                u, v = (y - z) / 2 / decay, (y + z) / 2
+                to_u, to_v = u - uv[2 * j], v - uv[2 * j + 1]
+                uv[2 * j], uv[2 * j + 1] = u, v
+            if to_u != 0 or to_v != 0:
                 scatter(self.values + start, rows, size, self.pairs, to_u, to_v)
                 visited += size
         self.decay, self.gradient = decay, sqrt(squares)
@@ -271,22 +293,27 @@ cdef class Descent:
 
     cdef void shuffle(self) noexcept nogil:
         """By a linear congruential generator with a fixed seed, so that every run is the same."""
-        cdef int64_t k, other
-        for k in range(self.working - 1, 0, -1):
+        cdef int64_t tile = self.tile, k, other, i
+        cdef int64_t* order = self.order
+        for k in range(self.working // tile - 1, 0, -1):
             self.random = self.random * 6364136223846793005ULL + 1442695040888963407ULL
             other = ((self.random >> 32) * <uint64_t>(k + 1)) >> 32
-            self.order[k], self.order[other] = self.order[other], self.order[k]
+            other = (other - k) * tile
+            for i in range(k * tile, (k + 1) * tile):
+                order[i], order[i + other] = order[i + other], order[i]
 
     cdef void set_pinned_aside(self) noexcept nogil:
-        """Until the restart: those that press on a bound harder than all the rest pull."""
+        """For this round: those that press on a bound harder than all the rest pull."""
         cdef const double* lower = self.variables + self.n
         cdef const double* upper = lower + self.n
+        cdef double x
         cdef int64_t j
         self.working = 0
         for j in range(self.n):
-            if not (
-                (lower[j] == 0 and (self.slopes[j] < -self.gradient or upper[j] == 0))
-                or (upper[j] == 0 and self.slopes[j] > self.gradient)
+            x = self.uv[2 * j + 1]
+            if self.uv[2 * j] != 0 or not (
+                (x == lower[j] and (self.slopes[j] < -self.gradient or x == upper[j]))
+                or (x == upper[j] and self.slopes[j] > self.gradient)
             ):
                 self.order[self.working] = j
                 self.working += 1
@@ -306,9 +333,13 @@ cdef class Descent:
         for k in range(self.m):
             r[k] = self.decay * self.pairs[2 * k] + self.pairs[2 * k + 1]
 
-    cdef void clear(self) noexcept nogil:
+    cdef void rebase(self, double kept) noexcept nogil:
+        """Put the iterate at `variables` and r, and multiply the momentum u by `kept`."""
         cdef int64_t k
-        memset(self.uv, 0, 2 * self.n * sizeof(double))
+        for k in range(self.n):
+            self.uv[2 * k] = kept * self.uv[2 * k] if kept else 0
+            self.uv[2 * k + 1] = -self.uv[2 * k]
         for k in range(self.m):
-            self.pairs[2 * k], self.pairs[2 * k + 1] = 0, self.r[k]
+            self.pairs[2 * k] = kept * self.pairs[2 * k] if kept else 0
+            self.pairs[2 * k + 1] = self.r[k] - self.pairs[2 * k]
         self.decay = 1

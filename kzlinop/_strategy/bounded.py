@@ -187,7 +187,7 @@ class Minimization:
         if not 0 < gradient < earlier < math.inf:
             return spent
         # A plateau may lie ahead, so the forecast is for the last digits to come half as fast.
-        goal = max(options.rtol * STANDSTILL_RESOLUTION, DOUBLE_EPS)
+        goal = max(options.rtol * (1 if options.damp else STANDSTILL_RESOLUTION), DOUBLE_EPS)
         reviews = 2 * max(math.log(gradient / goal) / math.log(earlier / gradient), 1)
         return min(spent, reviews * run.method.iterations / 3 * run.method.iteration_price)
 
