@@ -84,7 +84,9 @@ cdef int64_t FIRST_PATIENCE = 24
 # Short columns each miss the cache in a shuffled order, so this many neighbours stay together,
 # if there are many.
 cdef int64_t TILE = 8, SHORT_COLUMN = 48, MANY_COLUMNS = 2048
-# A residual norm that has risen by less than this, relatively, may only have been rounded.
+# A rise in the residual norm stops the momentum, except in the first few passes of a round. One
+# of less than this, relatively, may be rounding error.
+cdef int64_t SETTLING = 3
 cdef double NO_RISE = 1e-13
 # The entries of the next column that are fetched ahead. The processor follows on from there.
 cdef int64_t FETCHED = 512
@@ -122,7 +124,7 @@ cdef class Descent:
     cdef int64_t* order  # the first `working` take part in this round
     cdef int64_t m, n, working, tile, passes, patience
     cdef uint64_t random
-    cdef double decay, first_gradient, first_residual
+    cdef double decay, first_gradient, first_residual, least_residual
     cdef readonly int64_t age  # 1 after a pass without momentum
     cdef readonly double residual, gradient, visited
 
@@ -184,8 +186,11 @@ cdef class Descent:
         cdef int64_t j
         cdef bint fallen = self.gradient <= FALL * self.first_gradient
         cdef bint rounding = self.gradient <= floor * self.residual
-        cdef bint astray = not self.residual <= 2 * self.first_residual
-        if self.passes > 1 and (fallen or rounding or astray or self.passes >= self.patience):
+        cdef bint overshot = self.passes > SETTLING and not (
+            self.residual <= (1 + NO_RISE) * self.least_residual
+        )
+        self.least_residual = min(self.least_residual, self.residual)
+        if self.passes > 1 and (fallen or rounding or overshot or self.passes >= self.patience):
             if not self.residual <= (1 + NO_RISE) * self.first_residual:
                 self.patience, self.age = max(self.passes // 2, 2), 0
             else:
@@ -194,9 +199,9 @@ cdef class Descent:
                     self.age = 0
                 elif fallen:
                     self.age = max(self.age // 2, 2)
-                else:
+                elif not overshot:
                     self.patience *= 2
-            self.rebase(self.decay if self.age else 0)
+            self.rebase(self.decay if self.age and not overshot else 0)
             self.passes = 0
         if not self.passes:
             for j in range(self.n):
@@ -209,7 +214,7 @@ cdef class Descent:
             self.first_residual = self.residual
         if not self.passes:
             self.set_pinned_aside()
-            self.first_gradient = self.gradient
+            self.first_gradient, self.least_residual = self.gradient, self.residual
         self.passes += 1
         self.age += 1
 
