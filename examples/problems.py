@@ -23,6 +23,7 @@ MAIN_SET = (
     "Maragal_4", "ch8-8-b1", "n3c6-b3", "abtaha2", "lp_pds_10", "lp_osa_14", "lp_ken_18",
     "pde2961", "raefsky2", "a9a", "w8a",
 )  # fmt: skip
+HARD_SET = ("orsirr_1", "memplus", "wang4")
 LEAST_SQUARES_SET = ("illc1850", "well1033", "Maragal_4", "a9a", "w8a")
 
 

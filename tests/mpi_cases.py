@@ -1,14 +1,18 @@
 """The MPI tests, which test_mpi.py starts under mpiexec. Every rank runs every case."""
 
+import contextlib
 import itertools
+import signal
+from unittest import mock
 
 import numpy as np
 import pytest
 import reference
 import scipy.optimize
 import scipy.sparse
-from helpers import assert_close, nearest, of_rank, poisson, random
+from helpers import assert_close, fit_error, nearest, of_rank, poisson, preconditioners, random
 from mpi4py import MPI
+from problems import income_table
 from scipy.sparse.linalg import aslinearoperator
 
 from kzlinop import RowOperator, Status, mpi
@@ -72,6 +76,35 @@ def bounds():
         mpi.solve(mine(A), mine(NOISY), bounds=(0, 1 + LAST))
 
 
+def raw_units_weights_and_factors():
+    table, y = income_table(24)
+    table = np.c_[table, 1 - table[:, 2]]
+    weights = np.arange(24.0)
+    roots = np.sqrt(weights)
+    for cuts, options in itertools.product(
+        [UNEVEN, EMPTY],
+        [
+            {},
+            {"M": "factor"},
+            {"M": "columns", "method": "cgmn"},
+            {"M": np.r_[1e-5, 0.02, 1, 1, 1]},
+        ],
+    ):
+        local = scipy.sparse.csr_array(mine(table, cuts)) if LAST else mine(table, cuts)
+        result = solved(local, mine(y, cuts), weights=mine(weights, cuts), rtol=1e-9, **options)
+        assert result.status is Status.LEAST_SQUARES
+        assert fit_error(roots[:, None] * table, roots * y, result.x) <= 1e-9
+        if len(options) < 2 and isinstance(options.get("M", ""), str):
+            assert "factor" in preconditioners(result)
+            assert_close(result.x, nearest(roots[:, None] * table, roots * y), 1e-8)
+    powers = np.vander(np.linspace(-9, -3, 24), 10)  # too ill-conditioned for its Gram matrix
+    result = solved(mine(powers), mine(NOISY))
+    assert (result.success, result.stages[-1].preconditioner) == (True, "factor")
+    assert fit_error(powers, NOISY, result.x) <= 1e-5
+    result = solved(mine(table), mine(y), M=np.diag([1e-5, 0.02, 1, 1, 1]), damp=0.1, rtol=1e-9)
+    assert_close(result.x, nearest(table, y, damp=0.1), 1e-7)
+
+
 def failures():
     assert solved(mine(A), mine(NOISY), method="cgmn", lstsq=False).status is Status.INCONSISTENT
     assert solved(mine(A), mine(EXACT), method="cgnr", rtol=0).status is Status.STAGNATED
@@ -90,6 +123,8 @@ def bad_input_on_one_rank():
         (ValueError, {"b_local": mine(EXACT)[:, None]}),
         (ValueError, {"x0": np.ones(14)}),
         (ValueError, {"rtol": -1}),
+        (ValueError, {"M": "columns"}),
+        (ValueError, {"weights": -mine(np.ones(24))}),
         (ValueError, {"rtol": 1e-3}),
         (ValueError, {"method": "ark"}),
         (TypeError, {"tolerance": 1}),
@@ -128,14 +163,40 @@ def watchers_on_one_rank():
             mpi.solve(RowOperator(hard.shape, rows), b, method="cgmn")
 
 
+def interruptions_on_one_rank():
+    hard, b = mine(poisson(24)), mine(np.ones(24))
+
+    def interrupt(x):
+        if LAST:
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        mpi.solve(hard, b, method="cgmn", callback=interrupt)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+    # An error anywhere at all, such as a KeyboardInterrupt between two collectives.
+    for place, error in [
+        ("kzlinop._driver.tracker.Tracker.check", KeyboardInterrupt),
+        ("kzlinop._methods.cgmn.sweep_order", MemoryError),
+        ("kzlinop._driver.progress.ProgressBar.show", OSError),
+        ("kzlinop._driver.progress.ProgressBar.close", OSError),
+    ]:
+        failing = mock.patch(place, side_effect=error) if LAST else contextlib.nullcontext()
+        with failing, pytest.raises(error):
+            mpi.solve(hard, b, method="cgmn", progress=LAST)
+
+
 if __name__ == "__main__":
     answers()
     the_split_is_that_of_the_threads()
     mixed_types_operators_columns_and_threads()
     bounds()
+    raw_units_weights_and_factors()
     failures()
     bad_input_on_one_rank()
     watchers_on_one_rank()
+    interruptions_on_one_rank()
     comm.Barrier()
     if LAST:
         print(f"all cases passed on {comm.size} ranks")

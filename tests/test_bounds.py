@@ -73,4 +73,13 @@ def test_a_solve_stops_on_first_reaching_the_noise_level(bounds, share):
     result = solve(A, A @ image + noise, atol=level, **options)
     first = 1 + np.argmax(result.history.residual_norm <= level)
     assert result.status is Status.CONVERGED
-    assert result.iterations <= first + first // 16
+    assert result.iterations == first
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_brief_dip_below_the_noise_level_is_not_missed(seed):
+    b = A @ image + noise
+    options = {"method": "rk", "relax": 0.5, "bounds": (0, None), "maxiter": 400, "rng": seed}
+    norms = solve(A, b, history=True, **options).history.residual_norm
+    result = solve(A, b, atol=1.000001 * norms.min(), **options)
+    assert (result.status, result.iterations) == (Status.CONVERGED, 1 + norms.argmin())

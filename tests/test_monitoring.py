@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from helpers import assert_close, consistent, poisson, random
 
-from kzlinop import Status, ark, solve
+from kzlinop import RowOperator, Status, ark, solve
 from kzlinop._driver import Monitor
 
 A, b = consistent()
@@ -84,15 +84,56 @@ def test_history_leaves_out_its_own_cost(monkeypatch):
     assert not result.history.elapsed.any()
 
 
-@pytest.mark.parametrize(
-    ("name", "per_entry", "per_row", "per_column"),
-    [("rk", 4, 6, 0), ("ark", 8, 17, 0), ("cgnr", 4, 8, 8), ("cgmn", 8, 14, 6)],
-)
-def test_operations_follow_the_documented_formulas(name, per_entry, per_row, per_column):
-    matrix = scipy.sparse.csr_array(random((90, 80), density=0.2))
+class Counted:
+    """A number that knows only how much arithmetic has been done."""
+
+    operations = 0
+
+    def operate(self, other):
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        Counted.operations += 1
+        return self
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = operate
+
+
+def counted_iteration(name, A):
+    """The arithmetic of one iteration, as a textbook would write it for sparse rows."""
+    m, n = A.shape
+    one, Counted.operations = Counted(), 0
+    x, v, r = np.full(n, one), np.full(n, one), np.full(m, one)
+    rows = [(A.data[span], A.indices[span]) for span in map(slice, A.indptr, A.indptr[1:])]
+    for a, j in rows * (2 if name == "cgmn" else 1):
+        if name == "ark":
+            step = (a @ x[j] + one * (a @ v[j]) - one) * one
+            v[j] -= a * (step * one)
+        else:
+            step = (a @ x[j] - one) * one
+        x[j] -= a * step
+    if name in ("cgnr", "cgmn"):
+        alpha = (v @ v) / (r @ r)
+        x, r, v = x + v * alpha, r - r * alpha, v + v * alpha
+    return Counted.operations
+
+
+@pytest.mark.parametrize("name", ["rk", "ark", "cgnr", "cgmn"])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_operations_are_those_that_a_twin_counts(name, dtype):
+    matrix = scipy.sparse.csr_array(random((90, 80), dtype, density=0.5))
     history = solve(matrix, random(90), method=name, maxiter=7, rng=0, history=True).history
-    expected = per_entry * matrix.nnz + 90 * per_row + 80 * per_column
-    assert np.diff(history.operations).min() == expected
+    expected = counted_iteration(name, matrix) * (4 if dtype is complex else 1)
+    assert np.diff(history.operations).min() == pytest.approx(expected, 0.05)
+
+
+def test_passes_are_the_readings_of_A(method):
+    fetched = []
+    operator = RowOperator(A.shape, lambda rows: (fetched.append(len(rows)), A[rows])[1])
+    result = solve(operator, b, rtol=1e-9, method=method, M=None, history=True, rng=0)
+    # Less the readings for the row norms and for the history itself. A lone product reads all
+    # of A, and counts as half a pass.
+    readings = sum(fetched) / len(A) - 1 - result.iterations
+    assert 0 <= readings - result.history.passes[-1] <= 5
 
 
 def test_progress_bar(capsys, method):
@@ -104,6 +145,12 @@ def test_progress_bar(capsys, method):
     assert f"residual {plain.residual_norm:.1e}" in last
     solve(poisson(30), np.ones(30), method=method, maxiter=2, progress=True)
     assert "100%" not in capsys.readouterr().err
+
+
+def test_progress_with_no_right_hand_sides(capsys):
+    result = solve(A, np.empty((60, 0)), progress=True)
+    assert (result.success, result.x.shape) == (True, (40, 0))
+    assert "100%" in capsys.readouterr().err
 
 
 def test_progress_without_tqdm(monkeypatch):

@@ -93,6 +93,8 @@ def test_a_named_method_has_no_preconditioner(method):
         assert preconditioners(solve(A, b, method=method, rng=0)) == [None]
     result = solve(*dense_table(400, 6), method=method, M=None, maxiter=300, lstsq=True, rng=0)
     assert set(preconditioners(result)) == {None}
+    noisy = solve(A, random(60), method=method, M=None, rng=0)
+    assert (noisy.success, "factor" in preconditioners(noisy)) == (True, False)
 
 
 MESH = convection_diffusion(40)

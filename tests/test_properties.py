@@ -1,9 +1,24 @@
 """For any shape, rank, scale, type and layout: LAPACK's answer, or a truthful refusal."""
 
+import collections
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import DTYPES, METHODS, STORAGES, assert_close, nearest, of_rank, random, stored_as
+import verdicts
+from helpers import (
+    DTYPES,
+    METHODS,
+    STORAGES,
+    assert_close,
+    fit_error,
+    nearest,
+    of_rank,
+    random,
+    stored_as,
+    with_spectrum,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -60,6 +75,41 @@ def test_answers_agree_with_lapack(system, method, storage, lstsq, damp, of_A, o
         # Only a tiny b beside a large x0 can put this tolerance out of reach.
         assert result.status is Status.STAGNATED
         assert rtol * np.linalg.norm(b) < 100 * info.eps * np.linalg.norm(x0)
+
+
+@pytest.mark.parametrize("first", range(0, 1000, 250))
+def test_no_verdict_on_a_hard_system_is_false(first):
+    statuses = collections.Counter()
+    for seed in range(first, first + 250):
+        case = verdicts.draw(seed)
+        result = case.solve()
+        assert verdicts.referee(case, result) is None, seed
+        statuses[result.status] += 1
+    # Refusing everything would be truthful too.
+    assert statuses[Status.CONVERGED] > 125
+    assert statuses[Status.LEAST_SQUARES] > 25
+    assert statuses[Status.INCONSISTENT] > 0
+
+
+def test_the_referee_catches_false_verdicts():
+    A, b = np.array([[1, 1e-8], [1, -1e-8]]), np.array([2.0, 0])
+    case = verdicts.Case(A, b, "dense", False, {"rtol": 1e-5, "damp": 0, "x0": None})
+    for status in (Status.CONVERGED, Status.LEAST_SQUARES, Status.INCONSISTENT):
+        assert verdicts.referee(case, SimpleNamespace(x=np.array([1.0, 0]), status=status))
+
+
+@seeded
+@given(st.integers(0, 10**6), st.floats(0, 10), st.sampled_from([0, 6]), st.sampled_from(STORAGES))
+def test_auto_solves_a_small_system_at_any_condition_and_units(seed, digits, orders, storage):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(1, 25)
+    m = n + rng.integers(1, 60)
+    A = with_spectrum(m, n, verdicts.spectrum(rng, n, 10**digits), float, seed)
+    A *= 10 ** rng.uniform(-orders, orders, n)
+    b = random(m, seed=seed + 2)
+    result = solve(stored_as(A, storage), b, rtol=1e-4)
+    assert result.status is Status.LEAST_SQUARES
+    assert fit_error(A, b, result.x) <= 1e-13 * 10**digits
 
 
 @seeded

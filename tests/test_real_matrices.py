@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, assert_solves, nearest
 from problems import (
+    HARD_SET,
     LEAST_SQUARES_SET,
     MAIN_SET,
     matrix_folder,
@@ -26,7 +27,7 @@ def test_ark_needs_no_parameter(name):
     assert_solves(A, b, x, 1e-8)
 
 
-@pytest.mark.parametrize("name", [*MAIN_SET, "young1c", "qc324"])
+@pytest.mark.parametrize("name", [*MAIN_SET, *HARD_SET, "young1c", "qc324"])
 def test_solve(name):
     A = real_matrix(name)
     b = right_side(A)
@@ -44,9 +45,10 @@ def test_least_squares(name, lstsq):
     assert result.status is Status.LEAST_SQUARES
     assert np.linalg.norm(A.T @ r) <= 1e-8 * np.linalg.norm(A.data) * np.linalg.norm(r)
     if name != "Maragal_4":  # whose numerical rank is not clear-cut
-        assert_close(result.x, nearest(A, b), 1e-3)
+        assert_close(result.x, nearest(A, b), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["illc1850", "Maragal_4", "orsirr_1", "memplus", "wang4", "qc324"])
 @pytest.mark.parametrize("method", ["rk", "ark", "cgnr", "cgmn"])
 def test_slow_is_not_inconsistent(name, method):

@@ -1,5 +1,9 @@
 """`Solver` prepares once, learns, and notices when A changes."""
 
+import copy
+import pickle
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -104,3 +108,46 @@ def test_a_changed_structure(method):
     with pytest.raises(ValueError, match=r"b must have shape \(30,\)"):
         solver.solve(b)
     assert_solves(dense[:30], b[:30], solver.solve(b[:30]).x, 1e-5)
+
+
+def test_an_edit_far_below_the_other_entries_is_seen():
+    A, b = scipy.sparse.csc_array(np.float32([[1e8, 1], [0, 1]])), np.float32([1, 1])
+    solver = Solver(A, method="cgmn")
+    solver.solve(b)
+    A[0, 1] = 2
+    assert_solves(A, b, solver.solve(b).x, 1e-5)
+
+
+def test_memory_is_bounded_over_many_values_of_damp():
+    A = scipy.sparse.csr_array(random((20_000, 100), density=0.05))
+    b, solver = random(20_000), Solver(A)
+    kept = []
+    tracemalloc.start()
+    try:
+        for damp in np.geomspace(1e-3, 1, 30):
+            assert solver.solve(b, damp=damp).success
+            kept.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    assert kept[-1] < 1.2 * kept[2] < A.data.nbytes
+
+
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda solver: pickle.loads(pickle.dumps(solver))]
+)
+def test_a_solver_can_be_copied_and_pickled(method, layout, clone):
+    A, b = random((60, 20)), random(60, seed=1)
+    solver = Solver(layout(A), method=method, damp=0.3, rng=0)
+    first = solver.solve(b, rtol=1e-10)
+    twin = clone(solver)
+    assert repr(twin) == repr(solver)
+    assert np.array_equal(twin.solve(b, rtol=1e-10).x, first.x)
+
+
+def test_joblib_runs_a_solver_in_other_processes():
+    joblib = pytest.importorskip("joblib")
+    A, B = random((60, 20)), random((60, 3), seed=1)
+    solver = Solver(A)
+    with joblib.Parallel(2, backend="multiprocessing") as parallel:
+        results = parallel(joblib.delayed(solver.solve)(b) for b in B.T)
+    assert_close(np.array([result.x for result in results]).T, nearest(A, B), 1e-10)

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import threadpoolctl
 from helpers import assert_close, consistent, nearest, of_rank, random
 from problems import banded, right_side
 
@@ -36,6 +37,22 @@ def test_bits_depend_on_workers_but_not_on_threads(monkeypatch, name):
     monkeypatch.setattr(base, "cpu_count", lambda: 1)
     assert np.array_equal(threaded, solve(A, b, method=name, workers=2).x)
     assert not np.array_equal(threaded, solve(A, b, method=name).x)
+
+
+def test_the_bits_of_auto_do_not_depend_on_the_cpus(monkeypatch):
+    A = banded(20_000, 50)
+    b = right_side(A)
+    threaded = solve(A, b, workers=2).x
+    monkeypatch.setattr(base, "cpu_count", lambda: 1)
+    assert np.array_equal(threaded, solve(A, b, workers=2).x)
+
+
+def test_all_workers_means_as_many_as_threadpoolctl_allows():
+    A = banded(20_000, 30)
+    b = right_side(A)
+    with threadpoolctl.threadpool_limits(1):
+        limited = solve(A, b, method="cgmn", workers=-1).x
+    assert np.array_equal(limited, solve(A, b, method="cgmn").x)
 
 
 def test_auto_stays_on_one_thread_for_a_small_matrix():

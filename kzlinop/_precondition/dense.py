@@ -166,15 +166,16 @@ class DenseGram(Factor):
         return out
 
     def solve(self, vectors: Array) -> Array:
-        return self.operator.comm.on_root(
-            lambda: self.without_null(self._solve_scaled(vectors * self.scale) * self.scale)
-        )
+        basic = self.operator.comm.on_root(lambda: self._solve_scaled(vectors * self.scale))
+        return self.without_null(basic * self.scale)
 
     def without_null(self, vectors: Array) -> Array:
         if len(self.zeros):
             vectors = vectors.copy()
             vectors[:, self.zeros] = 0
-        return vectors if self.null is None else self.null.remove_from(vectors.T).T
+        if (null := self.null) is None:
+            return vectors
+        return self.operator.comm.on_root(lambda: null.remove_from(vectors.T).T)
 
     def fit_error(self, gradient: Array) -> float:
         chosen = (gradient * self.scale)[self.pivots, None]
@@ -290,6 +291,15 @@ class DenseQr(Factor):
         if self.damp:
             condition = lapack.triangular_condition(square)
         return square, basis, order, scale, condition
+
+    def without_null(self, vectors: Array) -> Array:
+        if (basis := self.basis) is None:
+            return vectors
+        out = np.empty(vectors.shape, basis.dtype)
+        out[:, self.order] = self.operator.comm.on_root(
+            lambda: (basis @ (basis.conj().T @ vectors[:, self.order].T)).T
+        )
+        return out
 
     def _half_solve(self, vectors: Array) -> Array:
         columns = vectors[:, self.order].T

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from .._floats import TINY
 from .._problem import Iterate, Problem
 from .._typing import Array
 from .criterion import Criterion, Evidence, Verdict
+from .least_squares import ExactFactor
 
 # A residual that can fall this much is not what holds a method up.
 FALL = 1e-4
+# If a factorization finds this share of a residual in the range of A, the rest is not resolved.
+MOSTLY = 0.999
 
 
 class Solvable(Criterion):
@@ -19,8 +22,13 @@ class Solvable(Criterion):
 
     goal = "the consistency test found the system slow, and not inconsistent"
 
-    def __init__(self, starts: Iterable[tuple[Problem, Iterate]], weights: Array | float) -> None:
-        self.weights = weights
+    def __init__(
+        self,
+        starts: Iterable[tuple[Problem, Iterate]],
+        weights: Array | float,
+        exact: Callable[[], ExactFactor | None],
+    ) -> None:
+        self.weights, self.exact = weights, exact
         self.starts = {
             problem.column: (start.norm, max(problem.operator.norm(weights * start.residual), TINY))
             for problem, start in starts
@@ -40,8 +48,13 @@ class Solvable(Criterion):
     def least_residual(self, problem: Problem, iterate: Iterate) -> float:
         """A lower bound on |b - A x| for every x, if this iterate is the weighted minimum.
 
-        Then `weights**2 * r` is orthogonal to the range of A.
+        Then `weights**2 * r` is orthogonal to the range of A. A factorization, where there is
+        one, checks that and gives the least residual itself. 0 means that it may be solvable.
         """
+        if (factor := self.exact()) is not None:
+            iterate = problem.measure(iterate.x, precise=True)
+            in_range = factor.fit_error(problem.gradient(iterate, precise=True))
+            return iterate.norm * math.sqrt(1 - in_range**2) if in_range < MOSTLY else 0.0
         norm = problem.operator.norm
         weighted = self.weights * iterate.residual
         size = norm(weighted)

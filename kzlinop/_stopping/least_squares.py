@@ -28,7 +28,7 @@ STANDSTILL_RESOLUTION = 1e-3
 # σ = 1e-10 this many times too small.
 SHIFT_BLINDNESS = 1e-4
 # How far above its usual rounding level CG's gradient may stay, once no restart helps.
-FINAL_LEEWAY = 8
+FINAL_LEEWAY = 4
 # Rounding excuses an error only if it is a small part of the residual. Otherwise x may just
 # have blown up, or the system may have a solution.
 LARGEST_EXCUSE = 0.1
@@ -38,6 +38,9 @@ class ExactFactor(Protocol):
     """A factorization that is accurate enough to measure with."""
 
     scaled_condition: float
+    nullity: int
+
+    def without_null(self, vectors: Array) -> Array: ...
 
     def fit_error(self, gradient: Array) -> float: ...
 
@@ -120,6 +123,10 @@ class LeastSquares(Criterion):
         rounding = problem.rounding_level(iterate) / iterate.norm
         if (factor := self.exact()) is not None:
             error = factor.fit_error(gradient)
+            if problem.damp and factor.nullity:  # the damping term alone sees the null space
+                moved = (iterate.x - problem.x0)[None]
+                stray = operator.kernels.norm((moved - factor.without_null(moved)).ravel())
+                error = math.hypot(error, problem.damp * stray / iterate.norm)
             # The factor magnifies the rounding in the gradient as well.
             excuse = rounding + 4 * DOUBLE_EPS * factor.scaled_condition
             if not (evidence.settled or evidence.final):

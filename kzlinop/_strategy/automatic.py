@@ -200,14 +200,15 @@ def _solve_consistent(
 
 def _until_noise(context: Context, stage: Stage) -> Plan[list[Solution]]:
     operator, left = context.operator, context.budget.left
+    overdetermined = operator.total_rows > operator.shape[1]
 
     def on_stall(run: Run) -> Plan[None]:
         for tracker in run.stalled:
-            if is_tall(operator) or tracker.best is tracker.first:
+            if overdetermined or tracker.best is tracker.first:
                 run.end(tracker, Outcome.STALLED)
         yield from ()
 
-    if context.options.maxiter and is_tall(operator):
+    if context.options.maxiter and overdetermined:
         # Sweeps weight the rows, so only CG's iterate is of use if the solve is cut short.
         run = yield stage._replace(budget=max(min(left // 10, EARLY_CHECKPOINT), 2))
         while run.live and run.forecast() < context.budget.left and not run.stalled:

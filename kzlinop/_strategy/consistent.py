@@ -7,11 +7,11 @@ import math
 from collections.abc import Sequence
 
 from .._driver import Adoption, Outcome, Run, Solution, Stage, Tracker
-from .._methods import Cgnr, cg_for
+from .._methods import Cgnr
 from .._operators import Rows
 from .._precondition import ColumnScaling, Preconditioner, UnitRows
 from .._result import Status
-from .._stopping import Residual, Solvable
+from .._stopping import Solvable
 from .._stopping.consistency import FALL
 from .context import Context
 from .restarts import RESTART_GAIN, Plan, converge, give_up, unmet
@@ -67,22 +67,8 @@ class ConsistencyTest:
                 self.findings[solution] = Finding.INCONSISTENT
             elif solution.anchor.norm < self.vouched.get(solution, math.inf):
                 suspects.append(solution)
-        if not suspects:
-            return
-        if (factor := self.context.cache.small_factor()) is None:
+        if suspects:
             yield from self._iterate(suspects, budget)
-            return
-        criterion = Residual(share=0)
-        criterion.goal = Solvable.goal
-        stage = Stage(cg_for(factor), factor, criterion, suspects, adoption=Adoption.NEVER)
-        for tracker in (yield from converge(self.context, stage)):
-            least = tracker.best.distance
-            if least <= VOUCHED**2 * tracker.solution.anchor.norm or tracker.at_floor(
-                tracker.best, REAL
-            ):
-                self._vouch(tracker.solution)
-            else:
-                self._find(tracker.solution, least)
 
     def _iterate(self, suspects: list[Solution], budget: float) -> Plan[None]:
         run = self.run
@@ -93,13 +79,16 @@ class ConsistencyTest:
             if not scaling.ready:
                 scaling.setup()
             weights = 1.0 if scaling.row_weights is None else scaling.row_weights
-            criterion = Solvable([(s.problem, s.anchor) for s in suspects], weights)
+            criterion = Solvable(
+                [(s.problem, s.anchor) for s in suspects], weights, self.context.cache.small_factor
+            )
             stage = Stage(Cgnr, scaling, criterion, suspects, budget, adoption=Adoption.NEVER)
         self.run = run = yield stage
         assert isinstance(run.stage.criterion, Solvable)
         for tracker in run.trackers:
-            if tracker.outcome is Outcome.ORTHOGONAL:
-                least = run.stage.criterion.least_residual(tracker.problem, tracker.last.iterate)
+            if tracker.outcome is Outcome.ORTHOGONAL and (
+                least := run.stage.criterion.least_residual(tracker.problem, tracker.last.iterate)
+            ):
                 self._find(tracker.solution, least)
             elif tracker.outcome is not None:
                 self._vouch(tracker.solution)

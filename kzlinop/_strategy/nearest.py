@@ -88,7 +88,8 @@ def probe_null_space(context: Context, scaling: ColumnScaling, like: Problem) ->
     CG on unit columns solves A x = A z for a random z, and z - x is a random null vector. One
     probe shows that there is none; more are made until they turn up nothing new.
     """
-    operator, found = context.operator, []
+    operator = context.operator
+    found: list[Array] = []
     generator, accuracy = np.random.default_rng(0), operator.eps**PROBE_EXPONENT
     lengths = operator.column_norms()
     count = 1
