@@ -1,5 +1,7 @@
 """The minimum within bounds, against SciPy's BVLS and NNLS and against planted minima."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -264,3 +266,30 @@ def test_the_kernel_keeps_its_residuals_true(dense):
     assert_close(x, bvls(stacked, np.append(b, np.zeros(12)), 0, 0.4), 1e-12)
     with pytest.raises(ValueError, match="wrong size"):
         Descent(*arrays, damping, variables[:3], r)
+
+
+def test_without_M_no_copy_of_A_is_made():
+    A, b = random((1200, 400)), random(1200, seed=1)
+    tracemalloc.start()
+    try:
+        assert solve(A, b, M=None, **NONNEGATIVE).success
+        assert tracemalloc.get_traced_memory()[1] < A.nbytes / 8
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_interior_point_serves_many_columns_and_two_sided_bounds():
+    n = 260
+    A = scipy.sparse.diags([300.0, -600.0, 300.0], [0, 1, 2], (n - 2, n))
+    A = scipy.sparse.csr_array(scipy.sparse.vstack([scipy.sparse.identity(n), A]))
+    B = np.zeros((2 * n - 2, 2))
+    B[:n] = np.sin(np.outer(np.linspace(0, 1, n), [7, 12]))
+    lower, upper = np.full(n, -0.3), np.full(n, 0.4)
+    lower[:9], upper[5:20], lower[100] = -np.inf, np.inf, 0.4
+    result = solve(A, B, bounds=(lower, upper), damp=0.01, M="factor", rtol=1e-8)
+    assert result.success
+    assert ("interior point", "factor") in methods_of(result)
+    for x, b in zip(result.x.T, B.T, strict=True):
+        # No singular value is below 1, so the projected gradient bounds the error in x.
+        gradient = A.T @ (b - A @ x) - 0.01**2 * x
+        assert np.linalg.norm(np.clip(x + gradient, lower, upper) - x) < 1e-7

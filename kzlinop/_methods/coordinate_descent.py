@@ -38,7 +38,7 @@ class CoordinateDescent(BoundedMethod):
         return done
 
     def current(self, column: int) -> Point:
-        """Momentum leaves some variables just short of their bounds, so a copy gets one plain pass."""
+        """Momentum leaves some variables short of their bounds, so a copy gets a plain pass."""
         kernel = self.kernels[column]
         if kernel.age <= 1:
             return self.points[column]
