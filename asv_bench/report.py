@@ -1,18 +1,24 @@
-"""Print the tables of docs/performance.md and docs/scaling.md.
+"""Print the tables in docs/.
 
-    KZLINOP_MATRICES=folder python asv_bench/report.py [table ...]
+    KZLINOP_WORKLOADS=folder KZLINOP_MATRICES=folder python asv_bench/report.py [table ...]
 
-Without the folder, only generated problems run.
+Without the folders, only generated problems run.
 """
 
 import argparse
 from functools import partial
 
 import benchmarks  # noqa: F401  (before NumPy, for the thread count)
-from tables import bounded, kernels, scaling, solves
+from tables import bounded, kernels, scaling, solves, workloads
 
 TABLES = {
+    "workloads": workloads.against_lsqr,
+    "direct": workloads.against_the_best,
+    "choices": workloads.choices,
+    "reuse": workloads.second_right_hand_side,
+    "growth": workloads.growth,
     "solve": solves.against_scipy,
+    "hard": solves.hard_set,
     "paper": solves.paper_problems,
     "bounded": bounded.against_scipy,
     "kernels": kernels.passes,
@@ -24,11 +30,13 @@ TABLES = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Print benchmark tables as Markdown.")
-    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; solve by default")
-    parser.add_argument("--plot", metavar="PNG", help="also draw the main set's speed-ups")
+    parser.add_argument(
+        "tables", nargs="*", help=f"any of {', '.join(TABLES)}; workloads by default"
+    )
+    parser.add_argument("--plot", metavar="PNG", help="also draw the workloads' speed-ups")
     args = parser.parse_args()
-    TABLES["solve"] = partial(solves.against_scipy, args.plot)
-    names = args.tables or ["solve"]
+    TABLES["workloads"] = partial(workloads.against_lsqr, args.plot)
+    names = args.tables or ["workloads"]
     if unknown := set(names) - set(TABLES):
         parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
     for name in names:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import multiprocessing
 import time
 import tracemalloc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import problems
@@ -17,6 +18,8 @@ from kzlinop._methods import METHODS
 from kzlinop._options import Options
 from kzlinop._solve import System
 from kzlinop._stopping import Residual
+
+T = TypeVar("T")
 
 GENERATED: dict[str, Callable[[], Any]] = {
     "dense 500": lambda: problems.gaussian(500, 500),
@@ -51,6 +54,26 @@ def race(*runners: Callable[[], object], seconds: float = 1.0, rounds: int = 3) 
     return best
 
 
+def attempt(action: Callable[[], T], seconds: float) -> T | None:
+    """The action's result, or None if it takes longer or fails. It runs in a forked process,
+    since a factorization cannot be interrupted."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+
+    def run() -> None:
+        try:
+            sender.send(action())
+        except Exception:
+            sender.send(None)
+
+    child = multiprocessing.get_context("fork").Process(target=run)
+    child.start()
+    try:
+        return receiver.recv() if receiver.poll(seconds) else None
+    finally:
+        child.kill()
+        child.join()
+
+
 def product_pair(A: Any) -> Callable[[], object]:
     x, y, transpose = np.ones(A.shape[1], A.dtype), np.ones(A.shape[0], A.dtype), A.T
     return lambda: (A @ x, transpose @ y)
@@ -80,11 +103,11 @@ def pyamg_pass(A: Any) -> Callable[[], object]:
     return lambda: gauss_seidel_ne(A, x, b, Dinv=inverse)
 
 
-def extra_bytes(action: Callable[[], object]) -> int:
-    """The peak of what the action allocates. The kernels allocate only through NumPy."""
+def extra_bytes(action: Callable[[], object], kept: bool = False) -> int:
+    """The peak of what the action allocates, or what it has `kept`. All goes through Python."""
     tracemalloc.start()
     try:
         action()
-        return tracemalloc.get_traced_memory()[1]
+        return tracemalloc.get_traced_memory()[0 if kept else 1]
     finally:
         tracemalloc.stop()

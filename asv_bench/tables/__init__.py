@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import statistics
 from collections.abc import Sequence
+from typing import Any
 
 import problems
 
@@ -22,9 +23,15 @@ def milliseconds(seconds: float) -> str:
     return f"{1e3 * seconds:,.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
 
 
-def mean(speedups: Sequence[float]) -> str:
-    """The geometric mean, in which no problem counts as more than 10."""
-    return f"{statistics.geometric_mean(min(speedup, 10) for speedup in speedups):.2f}"
+def mean(speedups: Sequence[float], cap: float = 10) -> str:
+    """The geometric mean, in which no problem counts as more than `cap`."""
+    return f"{statistics.geometric_mean(min(speedup, cap) for speedup in speedups):.2f}"
+
+
+def how(result: Any) -> str:
+    """The last stage of a solve, in a word or two."""
+    last = result.stages[-1]
+    return "factor" if last.preconditioner == "factor" else str(last.method)
 
 
 def if_present(*names: str) -> tuple[str, ...]:

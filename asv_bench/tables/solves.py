@@ -12,7 +12,7 @@ from benchmarks.common import race
 
 from kzlinop import solve
 
-from . import header, if_present, mean, milliseconds, peers, row
+from . import header, how, if_present, mean, milliseconds, peers, row
 
 
 def ours(A: Any, b: Any, rtol: float, **options: Any) -> peers.Runner:
@@ -22,9 +22,7 @@ def ours(A: Any, b: Any, rtol: float, **options: Any) -> peers.Runner:
     return run
 
 
-def _table(
-    title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool = False
-) -> dict[str, float]:
+def _table(title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool = False) -> None:
     fourth = '`lstsq="auto"` ms' if lstsq else "scaled `lsqr` ×"
     header(
         title,
@@ -35,7 +33,7 @@ def _table(
         fourth,
         "`cgnr` ×",
         "direct ms",
-        "method",
+        "last stage",
     )
     speedups = {}
     for name, A, b, rtol in cases:
@@ -59,36 +57,19 @@ def _table(
             f"{milliseconds(other)} ({other / auto:.2f})" if lstsq else f"{peer / other:.1f}",
             f"{peer / cgnr:.1f}",
             "" if direct is None else milliseconds(race(direct, seconds=0.2, rounds=2)[0]),
-            runners[2]().method,
+            how(runners[2]()),
         )
     auto, other, cgnr = map(mean, zip(*speedups.values(), strict=True))
     row("geometric mean", "", "", f"**{auto}**", "" if lstsq else other, cgnr, "", "")
-    return {name: ratios[0] for name, ratios in speedups.items()}
 
 
-def _draw(speedups: dict[str, float], path: str) -> None:
-    from matplotlib.figure import Figure
-
-    names = sorted(speedups, key=speedups.__getitem__)
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    ax = figure.subplots()
-    bars = ax.barh(names, [speedups[name] - 1 for name in names], left=1, color="#4a7fb5")
-    ax.bar_label(bars, [f"{speedups[name]:.1f}×" for name in names], padding=3, fontsize=9)
-    ax.set(xscale="log", xlabel="speed-up of solve over the faster of lsqr and lsmr, to 1e-8")
-    ax.set_xticks([1, 2, 5, 10, 20, 50, 100], ["1", "2", "5", "10", "20", "50", "100"])
-    ax.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=100)
-
-
-def against_scipy(plot: str | None = None) -> None:
+def against_scipy() -> None:
     def consistent(name: str, A: Any) -> tuple[str, Any, Any, float]:
         return name, A, problems.right_side(A), 1e-8
 
     if names := if_present(*problems.MAIN_SET):
         cases = (consistent(name, problems.real_matrix(name)) for name in names)
-        speedups = _table("Main set", cases)
-        if plot:
-            _draw(speedups, plot)
+        _table("Main set", cases)
         noisy = [
             (name, problems.real_matrix(name), problems.published_rhs(name), 1e-8)
             for name in problems.LEAST_SQUARES_SET
@@ -106,6 +87,16 @@ def against_scipy(plot: str | None = None) -> None:
         ),
     ]
     _table("Generated", generated)
+
+
+def hard_set() -> None:
+    header("The hard set, to 1e-8", "problem", "`solve` ms", "last stage", "`lsqr`'s residual")
+    for name in if_present(*problems.HARD_SET):
+        A = problems.real_matrix(name)
+        b = problems.right_side(A)
+        run, x = ours(A, b, 1e-8), peers.run_lsqr(A, b, 0, 1e-8, peers.LIMIT)[0]
+        left = np.linalg.norm(b - A @ x) / np.linalg.norm(b)
+        row(name, milliseconds(race(run, rounds=2)[0]), how(run()), f"{left:.0e}")
 
 
 def paper_problems() -> None:

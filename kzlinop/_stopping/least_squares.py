@@ -124,8 +124,8 @@ class LeastSquares(Criterion):
         if (factor := self.exact()) is not None:
             error = factor.fit_error(gradient)
             if problem.damp and factor.nullity:  # the damping term alone sees the null space
-                moved = (iterate.x - problem.x0)[None]
-                stray = operator.kernels.norm((moved - factor.without_null(moved)).ravel())
+                step = (iterate.x - problem.x0)[None]
+                stray = operator.kernels.norm((step - factor.without_null(step)).ravel())
                 error = math.hypot(error, problem.damp * stray / iterate.norm)
             # The factor magnifies the rounding in the gradient as well.
             excuse = rounding + 4 * DOUBLE_EPS * factor.scaled_condition

@@ -22,6 +22,8 @@ from .residual import Residual
 # A Gaussian probe that is recovered this closely had no part in a null space, but for a
 # chance of the same size.
 RECOVERED = 1e-4
+# Two residuals each have their rounding error.
+FINAL_ROUNDINGS = 2
 
 
 class SameFit(Criterion):
@@ -57,9 +59,9 @@ class SameFit(Criterion):
             return verdict
         if verdict.gap > 1:
             rounding = problem.rounding_level(iterate) if evidence.final else 0.0
-            if verdict.distance > 4 * rounding:
+            if verdict.distance > FINAL_ROUNDINGS * rounding:
                 return verdict
-            if 4 * rounding > LARGEST_EXCUSE * iterate.norm:
+            if FINAL_ROUNDINGS * rounding > LARGEST_EXCUSE * iterate.norm:
                 return verdict._replace(met=True)
         if not self.may_minimize:
             return verdict._replace(met=True)
