@@ -191,7 +191,7 @@ class Tracker:
         noise_level = self.method.setup.options.atol == problem.tolerance > 0
         if noise_level and gap < NEAR_NOISE and not self.method.krylov:
             self.check_by = count + 1
-        elif gap < NEAR or ((noise_level or problem.bounds is not None) and count < 16):
+        elif gap < NEAR or (count < 16 and (noise_level or (problem.bounds and problem.tolerance))):
             self.check_by = count + 1 + count // 16
         elif noise_level:
             self.check_by = count + 1 + count // 8

@@ -122,6 +122,7 @@ cdef struct SweepJob:
     Vectors lower
     Vectors upper
     double relax
+    bint bounds_alike  # whether every unknown has the same lower and upper
     bint by_position  # whether weights, rhs and record follow the order, not the rows
 
 cdef struct SelectiveJob:

@@ -202,6 +202,10 @@ cdef class RowSteps(Kernel):
         return self.system.visited[0], self.system.visited[1]
 
 
+cdef bint is_constant(array) except -1:
+    return array.size and array.min() == array.max()
+
+
 cdef class Projections(RowSteps):
     """Kaczmarz steps that move `x`, and keep it between `lower` and `upper` if given."""
 
@@ -219,6 +223,7 @@ cdef class Projections(RowSteps):
         if lower is not None and upper is not None:
             self.job.lower = self.hold(lower, batch.n, False)
             self.job.upper = self.hold(upper, batch.n, False)
+            self.job.bounds_alike = is_constant(lower) and is_constant(upper)
 
     cdef void work(self, Task* task) noexcept nogil:
         self.table.sweep(&self.job, task)

@@ -13,19 +13,49 @@ from .row cimport (
 )
 
 
+cdef inline void clip_one(
+    Pack[scalar, width]* step, const scalar* a, const index* cols, Py_ssize_t k, scalar* x,
+    const scalar* lower, const scalar* upper,
+) noexcept nogil:
+    cdef Pack[scalar, width] value, entry
+    cdef Py_ssize_t j = (k if index is Dense else <Py_ssize_t>cols[k]) * value.lanes()
+    value.load(x + j)
+    entry.spread(a + k)
+    value.subtract_conjugate_product(entry, step[0])
+    value.clip(lower, upper)
+    value.store(x + j)
+
+
 cdef inline void subtract_and_clip(
     Pack[scalar, width]* step, const scalar* a, const index* cols, Py_ssize_t count, scalar* x,
     const scalar* lower, const scalar* upper,
 ) noexcept nogil:
-    cdef Pack[scalar, width] value, entry
     cdef Py_ssize_t k, j
     for k in range(count):
-        j = (k if index is Dense else <Py_ssize_t>cols[k]) * value.lanes()
-        value.load(x + j)
-        entry.spread(a + k)
-        value.subtract_conjugate_product(entry, step[0])
-        value.clip(lower + j, upper + j)
-        value.store(x + j)
+        j = (k if index is Dense else <Py_ssize_t>cols[k]) * step.lanes()
+        clip_one[width, index](step, a, cols, k, x, lower + j, upper + j)
+
+
+cdef inline void subtract_and_clip_alike(
+    Pack[scalar, width]* step, const scalar* a, const index* cols, Py_ssize_t count, scalar* x,
+    const scalar* lower, const scalar* upper,
+) noexcept nogil:
+    # Every unknown has the first one's bounds, which stay in registers and out of x's cache.
+    cdef Pack[scalar, width] low, high
+    cdef const scalar* lowest = <const scalar*>&low
+    cdef const scalar* highest = <const scalar*>&high
+    cdef Py_ssize_t k = 0
+    low.load(lower)
+    high.load(upper)
+    while k + 4 <= count:
+        clip_one[width, index](step, a, cols, k, x, lowest, highest)
+        clip_one[width, index](step, a, cols, k + 1, x, lowest, highest)
+        clip_one[width, index](step, a, cols, k + 2, x, lowest, highest)
+        clip_one[width, index](step, a, cols, k + 3, x, lowest, highest)
+        k += 4
+    while k < count:
+        clip_one[width, index](step, a, cols, k, x, lowest, highest)
+        k += 1
 
 
 # A short row leaves no time to test options. So the loop below is inlined once for each
@@ -109,6 +139,11 @@ cdef inline void sweep_rows(
         if paired:
             pending[half] = s
             half ^= 1
+        elif bounded and lean_loops(_index, _width) and job.bounds_alike:
+            subtract_and_clip_alike[width, index](
+                &s, a, cols, count, x,
+                <const scalar*>share(job.lower, &task), <const scalar*>share(job.upper, &task),
+            )
         elif bounded:
             subtract_and_clip[width, index](
                 &s, a, cols, count, x,
