@@ -9,7 +9,7 @@ import argparse
 from functools import partial
 
 import benchmarks  # noqa: F401  (before NumPy, for the thread count)
-from tables import bounded, kernels, scaling, solves, workloads
+from tables import bounded, kernels, row_methods, scaling, solves, tomography, workloads
 
 TABLES = {
     "workloads": workloads.against_lsqr,
@@ -21,6 +21,11 @@ TABLES = {
     "hard": solves.hard_set,
     "paper": solves.paper_problems,
     "bounded": bounded.against_scipy,
+    "inequalities": row_methods.against_linprog,
+    "outliers": row_methods.against_robust_fits,
+    "recoveries": row_methods.recoveries,
+    "greedy": row_methods.greedy,
+    "tomography": tomography.against_astra,
     "kernels": kernels.passes,
     "columns": scaling.columns,
     "threads": scaling.threads,

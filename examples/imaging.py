@@ -1,58 +1,194 @@
-"""Reconstruct an image from noisy parallel-beam data, with nonnegativity.
+"""Reconstruct a non-negative image from a sinogram, by Kaczmarz's method and by lsqr.
 
-Both solvers stop when the residual reaches the noise level (the discrepancy principle),
-since further iterations only fit the noise.
+    python examples/imaging.py                              a phantom, with 2% noise
+    python examples/imaging.py A.npz sinogram.npy           your matrix and your data
+    python examples/imaging.py --astra [sinogram.npy]       ASTRA's parallel or fan beams
 
-    python examples/imaging.py [--size 128] [--out figures]
+Further iterations only fit the noise, so both stop at its level, or after a set number.
+For any other geometry, pass `from_astra(projector_id)` to `reconstruct`.
 """
 
 from __future__ import annotations
 
 import argparse
+import math
+import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import problems
+import scipy.sparse
 from matplotlib.figure import Figure
 from scipy.sparse.linalg import lsqr
+from solve import read
 
 import kzlinop
 
-parser = argparse.ArgumentParser(description="Tomography by Kaczmarz and by lsqr.")
-parser.add_argument("--size", type=int, default=128, help="pixels a side")
-parser.add_argument("--out", type=Path, default=Path("figures"))
-args = parser.parse_args()
+PHANTOM_NOISE = 0.02
+# Iterations where the noise level is unknown, and the most where it is known.
+FEW, MANY = 20, 200
+# A residual of this share of the data is no noise: the matrix does not describe the scan.
+MISFIT = 0.25
 
-truth = problems.phantom(args.size).ravel()
-A = problems.tomography(args.size, angles=args.size * 3 // 4)
-clean = A @ truth
-sigma = 0.02 * np.linalg.norm(clean) / np.sqrt(len(clean))
-b = clean + sigma * np.random.default_rng(0).standard_normal(len(clean))
-level = sigma * np.sqrt(len(b))
 
-# A small relaxation averages the noise of many rays.
-result = kzlinop.solve(A, b, bounds=(0, None), relax=0.3, rtol=0, atol=level, maxiter=200, rng=0)
-print(result.message)
+def from_astra(projector: int) -> Any:
+    """The matrix of one of ASTRA's 2-D CPU projectors, in the layout that kzlinop reads fastest."""
+    import astra
 
-began = time.perf_counter()
-plain, _, steps = lsqr(A, b, atol=0, btol=level / np.linalg.norm(b))[:3]
-panels = [
-    ("rk, x ≥ 0", result.x, result.iterations, result.elapsed),
-    ("lsqr", plain, steps, time.perf_counter() - began),
-]
+    handle = astra.projector.matrix(projector)
+    try:
+        A = scipy.sparse.csr_array(astra.matrix.get(handle), dtype=np.float32)
+    finally:
+        astra.matrix.delete(handle)
+    A.sum_duplicates()
+    return A
 
-figure = Figure(figsize=(9, 3.5), layout="constrained")
-axes = figure.subplots(1, 3)
-titles = ["phantom"]
-for name, x, iterations, seconds in panels:
-    error = np.linalg.norm(x - truth) / np.linalg.norm(truth)
-    titles.append(f"{name}: error {error:.1%}\n{iterations} iterations, {1e3 * seconds:.0f} ms")
-    print(titles[-1].replace("\n", ", "))
-for ax, title, x in zip(axes, titles, [truth, result.x, plain], strict=True):
-    ax.imshow(x.reshape(args.size, -1), cmap="gray", vmin=-0.1, vmax=1)
-    ax.set_title(title, fontsize=10)
-    ax.set_axis_off()
-args.out.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.out / "imaging.png", dpi=100)
-print(f"Saved {args.out / 'imaging.png'}")
+
+def spread_out(views: int) -> np.ndarray:
+    """An order of the views in which each lies far from the last few: steps of the golden ratio."""
+    return np.argsort(np.argsort(np.arange(views) * (math.sqrt(5) - 1) / 2 % 1))
+
+
+def reconstruct(
+    A: Any, sinogram: np.ndarray, noise: float, passes: int, relax: float
+) -> kzlinop.Result:
+    """`sinogram` has a row for each view, or is flat. `noise` is relative to its norm."""
+    b, sampling = sinogram.ravel(), "shuffle"
+    if sinogram.ndim == 2:
+        # The rays of one view are nearly orthogonal, so they do best one after another.
+        rays = np.arange(b.size).reshape(sinogram.shape)[spread_out(len(sinogram))].ravel()
+        A, b, sampling = A[rays], b[rays], "cyclic"
+    return kzlinop.solve(
+        A, b, method="rk", bounds=(0, None), relax=relax, sampling=sampling, rng=0,
+        rtol=0, atol=noise * float(np.linalg.norm(b)), maxiter=passes,
+    )  # fmt: skip
+
+
+def read_sinogram(path: Path) -> np.ndarray:
+    data = read(path)
+    data = np.squeeze(data.toarray() if scipy.sparse.issparse(data) else data)
+    if data.ndim not in (1, 2) or data.dtype.kind not in "iuf" or not np.isfinite(data).all():
+        raise ValueError(
+            f"{path} must hold finite real numbers, flat or with a row for each view; "
+            f"it has shape {data.shape} and type {data.dtype}"
+        )
+    return data
+
+
+def astra_matrix(args: argparse.Namespace, views: int, rays: int) -> Any:
+    try:
+        import astra
+    except ImportError:
+        sys.exit("--astra needs ASTRA: pip install astra-toolbox")
+    angles = np.radians(args.arc) * np.arange(views) / views
+    kind, beam = ("line_fanflat", "fanflat") if args.fan else ("linear", "parallel")
+    geometry = astra.create_proj_geom(beam, args.pitch, rays, angles, *args.fan)
+    return from_astra(
+        astra.create_projector(kind, geometry, astra.create_vol_geom(args.size, args.size))
+    )
+
+
+def scan(args: argparse.Namespace) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    """The matrix, the sinogram and, if that is simulated, the true image."""
+    if args.files:
+        sinogram = read_sinogram(args.files[-1])
+        if args.astra and sinogram.ndim != 2:
+            raise ValueError("with --astra, the sinogram needs a row for each view")
+        A = astra_matrix(args, *sinogram.shape) if args.astra else read(args.files[0])
+        if A.ndim != 2 or A.shape[0] != sinogram.size:
+            raise ValueError(
+                f"the matrix, which comes first, needs a row for each of the sinogram's "
+                f"{sinogram.size} values; it has shape {A.shape}"
+            )
+        if A.dtype == np.float32:  # or the solve would copy it to double precision
+            sinogram = sinogram.astype(np.float32)
+        return scipy.sparse.csr_array(A), sinogram, None
+    truth, views = problems.phantom(args.size), max(args.size * 3 // 4, 2)
+    if args.astra:
+        A = astra_matrix(args, views, round(args.size * math.sqrt(2)))
+    else:
+        A = problems.tomography(args.size, views)
+    return A, problems.with_noise(A @ truth.ravel(), args.noise).reshape(views, -1), truth
+
+
+def image_shape(pixels: int, height: int | None) -> tuple[int, int]:
+    rows = height or math.isqrt(pixels)
+    if rows < 1 or pixels % rows or (height is None and rows * rows != pixels):
+        raise ValueError(f"the matrix has {pixels} columns; give a --height that divides them")
+    return rows, pixels // rows
+
+
+def draw(panels: list[tuple[str, np.ndarray]], path: Path) -> None:
+    figure = Figure(figsize=(3 * len(panels), 3.7), layout="constrained")
+    white = np.percentile(panels[0][1], 99.5) or 1
+    for ax, (title, image) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        ax.imshow(image, cmap="gray", vmin=-0.1 * white, vmax=white)
+        ax.set_title(title, fontsize=10)
+        ax.set_axis_off()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description="Tomography by Kaczmarz and by lsqr.")
+    add = parser.add_argument
+    add("files", nargs="*", type=Path, help="matrix and sinogram, as .mtx, .mtx.gz, .npz or .npy")
+    add("--noise", type=float, help="its norm over the sinogram's, if known: where to stop")
+    add("--passes", type=int, help=f"the most iterations: {FEW}, or {MANY} with a noise level")
+    add("--relax", type=float, default=0.3, help="less than 1 averages the noise of many rays")
+    add("--size", type=int, default=128, help="pixels a side, for the phantom and for --astra")
+    add("--height", type=int, help="rows of pixels, if the matrix's image is not square")
+    add("--out", type=Path, default=Path("figures"), help="folder for imaging.png and imaging.npy")
+    add("--astra", action="store_true", help="take the matrix from ASTRA, and not from a file")
+    add("--arc", type=float, default=180, help="with --astra: the views times their step, degrees")
+    add("--pitch", type=float, default=1, help="with --astra: a detector cell's width, in pixels")
+    add("--fan", type=float, nargs=2, default=(), metavar=("SOURCE", "DETECTOR"),
+        help="with --astra: their distances from the axis, in pixels")  # fmt: skip
+    args = parser.parse_args()
+    if len(args.files) not in (0, 1 if args.astra else 2):
+        parser.error("give a matrix and a sinogram, or --astra and a sinogram, or no file")
+    if args.size < 2:
+        parser.error("--size must be at least 2")
+    if args.noise is None:
+        args.noise = 0.0 if args.files else PHANTOM_NOISE
+    if not 0 <= args.noise < 1:
+        parser.error("--noise must be a share from 0 to below 1, such as 0.01")
+    if args.passes is None:
+        args.passes = MANY if args.noise else FEW
+    return args
+
+
+def main() -> None:
+    args = arguments()
+    try:
+        A, sinogram, truth = scan(args)
+        shape = image_shape(A.shape[1], args.height)
+        result = reconstruct(A, sinogram, args.noise, args.passes, args.relax)
+    except (TypeError, ValueError) as error:
+        sys.exit(str(error))
+    misfit = result.residual_norm / (np.linalg.norm(sinogram) or 1)
+    print(result.message if args.noise else f"The residual is {misfit:.1%} of the sinogram.")
+    if misfit > max(MISFIT, 2 * args.noise):
+        print("That is a poor fit. Check the geometry, and that each row of the data is one view.")
+
+    began = time.perf_counter()
+    plain, _, steps = lsqr(A, sinogram.ravel(), atol=0, btol=args.noise, iter_lim=args.passes)[:3]
+    panels = [] if truth is None else [("phantom", truth)]
+    for name, x, iterations, seconds in [
+        ("rk, x ≥ 0", result.x, result.iterations, result.elapsed),
+        ("lsqr", plain, steps, time.perf_counter() - began),
+    ]:
+        title, image = name, x.reshape(shape)
+        if truth is not None:
+            title += f": error {np.linalg.norm(image - truth) / np.linalg.norm(truth):.1%}"
+        panels.append((f"{title}\n{iterations} iterations, {1e3 * seconds:.0f} ms", image))
+        print(panels[-1][0].replace("\n", ", "))
+    draw(panels, args.out / "imaging.png")
+    np.save(args.out / "imaging.npy", result.x.reshape(shape))
+    print(f"Saved {args.out / 'imaging.png'}, and rk's image as imaging.npy")
+
+
+if __name__ == "__main__":
+    main()

@@ -223,6 +223,12 @@ def phantom(size: int) -> Array:
     return image
 
 
+def with_noise(clean: Array, share: float, seed: int = 0) -> Array:
+    """Gaussian noise, whose norm is that share of the data's."""
+    noise = np.random.default_rng(seed).standard_normal(clean.shape)
+    return np.asarray(clean + noise * (share * np.linalg.norm(clean) / np.linalg.norm(noise)))
+
+
 def right_side(A: Any, seed: int = 2) -> Array:
     """A consistent b."""
     return np.asarray(A @ np.random.default_rng(seed).standard_normal(A.shape[1]))

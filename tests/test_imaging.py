@@ -1,0 +1,77 @@
+"""examples/imaging.py on files and on ASTRA's projectors."""
+
+import sys
+
+import imaging
+import numpy as np
+import problems
+import pytest
+import scipy.io
+import scipy.sparse
+from helpers import assert_close
+
+SIZE, VIEWS = 24, 40
+TRUTH = problems.phantom(SIZE)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs the example in a folder that holds A.npz and sinogram.npy, and returns its image."""
+    monkeypatch.chdir(tmp_path)
+    A = problems.tomography(SIZE, VIEWS)
+    scipy.sparse.save_npz("A.npz", A)
+    np.save("sinogram.npy", (A @ TRUTH.ravel()).reshape(VIEWS, -1))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["imaging.py", *map(str, arguments)])
+        imaging.main()
+        assert (tmp_path / "figures" / "imaging.png").exists()
+        return np.load("figures/imaging.npy")
+
+    return run
+
+
+def test_views_are_spread_out():
+    order = imaging.spread_out(180)
+    assert sorted(order) == list(range(180))
+    assert abs(np.diff(order)).min() > 60
+
+
+@pytest.mark.parametrize("name", ["sinogram.npy", "flat.mtx"])
+def test_files(run, name):
+    scipy.io.mmwrite("flat.mtx", np.load("sinogram.npy").reshape(-1, 1))
+    assert_close(run("A.npz", name, "--relax", 1, "--passes", 60), TRUTH, 0.02)
+
+
+def test_a_transposed_sinogram_is_noticed(run, capsys):
+    np.save("turned.npy", np.load("sinogram.npy").T)
+    run("A.npz", "turned.npy")
+    assert "poor fit" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["sinogram.npy", "A.npz"], "comes first"),
+        (["A.npz", "holed.npy"], "finite real numbers"),
+        (["A.npz", "absent.npy"], "cannot read"),
+        (["A.npz", "sinogram.npy", "--height", 7], "--height that divides"),
+    ],
+)
+def test_bad_files(run, arguments, message):
+    np.save("holed.npy", np.load("sinogram.npy") * np.nan)
+    with pytest.raises(SystemExit, match=message):
+        run(*arguments)
+
+
+@pytest.mark.parametrize("fan", [(), (60, 20)])
+def test_astra(run, fan):
+    astra = pytest.importorskip("astra")
+    angles = 2 * np.pi * np.arange(61) / 61
+    beams = astra.create_proj_geom("fanflat" if fan else "parallel", 1.0, 48, angles, *fan)
+    volume = astra.create_vol_geom(SIZE, SIZE)
+    projector = astra.create_projector("line_fanflat" if fan else "linear", beams, volume)
+    np.save("scan.npy", astra.create_sino(TRUTH, projector)[1])
+    options = ["--size", SIZE, "--arc", 360, "--relax", 1, "--passes", 100]
+    image = run("--astra", "scan.npy", *options, *(["--fan", *fan] if fan else []))
+    assert_close(image, TRUTH, 0.05)
