@@ -9,7 +9,7 @@ import argparse
 from functools import partial
 
 import benchmarks  # noqa: F401  (before NumPy, for the thread count)
-from tables import bounded, kernels, row_methods, scaling, solves, tomography, workloads
+from tables import bounded, compat, kernels, row_methods, scaling, solves, tomography, workloads
 
 TABLES = {
     "workloads": workloads.against_lsqr,
@@ -26,6 +26,7 @@ TABLES = {
     "recoveries": row_methods.recoveries,
     "greedy": row_methods.greedy,
     "tomography": tomography.against_astra,
+    "compat": compat.against_scipy,
     "kernels": kernels.passes,
     "columns": scaling.columns,
     "threads": scaling.threads,

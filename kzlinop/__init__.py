@@ -2,7 +2,7 @@
 
 from importlib import metadata as _metadata
 
-from . import mpi
+from . import compat, mpi
 from ._api import Solver, ark, solve
 from ._compare import Comparison, compare
 from ._operators import RowOperator
@@ -18,6 +18,7 @@ __all__ = [
     "Status",
     "ark",
     "compare",
+    "compat",
     "mpi",
     "solve",
 ]
