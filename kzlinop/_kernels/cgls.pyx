@@ -20,6 +20,9 @@ cnp.import_array()
 
 # A norm that has risen this far above its least shows drift, not CG's usual wobble.
 cdef double REBOUND = 10
+# The gradient wobbles more, so it gets more room while it is this far above rounding level.
+cdef double WIDE_REBOUND = 1000
+cdef double NEAR_ROUNDING = 30
 # |r|**2, relative to its start, below which it is seldom noise in the data.
 cdef double LEAST_NOISE = 1e-12
 # A fresh |s|**2 that differs by more from the recurred one has lost its conjugacy to p.
@@ -42,7 +45,7 @@ cdef struct Column:
 
 
 cdef class Cgls(Step):
-    """One CG iteration for each watched column of a estimates, from x = 0.
+    """One CG iteration for each watched column of the estimates, from x = 0.
 
     Where other processes hold more rows, `combine(sums, v)` must sum `sums` and, unless v
     is None, the first n entries of v over all of them.
@@ -214,9 +217,12 @@ cdef class Cgls(Step):
         cdef Column* column = self.columns + j
         cdef Estimate* estimate = self.estimates.columns + j
         cdef double squared = estimate.residual * estimate.residual, level = self.null_level
+        cdef double rebound = REBOUND
         column.gamma = self.second_sum[j]
         estimate.gradient = sqrt(column.gamma / squared) if squared else 0
         column.least_ratio = min(column.least_ratio, estimate.gradient)
+        if column.least_ratio > NEAR_ROUNDING * self.eps * sqrt(column.top):
+            rebound = WIDE_REBOUND
         if squared > LEAST_NOISE * column.first:
             level = max(level, self.orthogonality_tolerance / (self.iterations + 1))
         if estimate.termination != RUNNING:
@@ -227,7 +233,7 @@ cdef class Cgls(Step):
             # A gradient threshold means that the caller wants to go as far as is safe.
             estimate.gradient_threshold == 0
             or estimate.gradient <= self.eps * sqrt(column.top)
-            or estimate.gradient > REBOUND * column.least_ratio
+            or estimate.gradient > rebound * column.least_ratio
         ):
             estimate.termination = ORTHOGONAL if squared > self.eps * column.first else ROUNDING
 

@@ -191,7 +191,8 @@ def solve_factored(
         if any(tracker.outcome is Outcome.MET for tracker in trackers):
             cache.factor = cache.built[type(factor)] = factor
         last = trackers
-        helped |= any(t.best.iterate is t.solution.best.iterate for t in trackers)
+        moved = [t for t in trackers if t.best.iterate.norm < t.solution.start.norm]
+        helped |= any(t.best.iterate is t.solution.best.iterate for t in moved)
         # No other factorization can do better than an exact one that has the full rank.
         if isinstance(factor, DenseQr) or all(
             _at_the_limit(t) for t in trackers if not t.solution.done

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 from .._driver import Adoption, Outcome, Solution, Stage, Tracker
@@ -78,16 +79,23 @@ def by_cg(context: Context, stage: Stage) -> Plan[None]:
     give_up(trackers)
 
 
+def is_felt(context: Context) -> bool:
+    """Whether the damping is above the rounding in the squared norm of a typical row."""
+    operator = context.operator
+    return context.options.damp > operator.frobenius * math.sqrt(operator.eps / operator.total_rows)
+
+
 def by_row_method(
     context: Context, method: type[Method], solutions: Sequence[Solution]
 ) -> Plan[None]:
     """Sweep the columns for any minimum, and then the rows for the nearest with that fit."""
     operator, damp = context.operator, context.options.damp
+    damped = is_felt(context)
     # Without stored columns to sweep, only cgnr can find a minimum.
     if isinstance(operator, Rows) and operator.transposed() is not None:
         exact = context.cache.small_factor() is not None
         # With neither a factorization nor the bound that damping gives, CG must vouch for it.
-        vouches = exact or damp > 0
+        vouches = exact or damped
         stage = Stage(
             method,
             context.cache.keep("transposed", lambda: Transposed(operator, damp)),
@@ -97,10 +105,12 @@ def by_row_method(
             # The caller's lam and cycle describe A's rows, not its columns.
             options=dataclasses.replace(context.options, lam="auto", cycle=None),
         )
-        trackers = yield from converge(context, stage, end_stalled if damp and not exact else None)
+        trackers = yield from converge(
+            context, stage, end_stalled if damped and not exact else None
+        )
         if exact:
             minima = reached(trackers, adopted=True)
-        elif damp:
+        elif damped:
             minima = {t.solution: t.best.iterate for t in trackers if t.outcome is Outcome.MET}
         else:
             give_up(t for t in trackers if t.outcome is Outcome.STALLED)

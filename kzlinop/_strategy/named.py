@@ -9,7 +9,7 @@ from .._methods import Method
 from .._stopping import Residual
 from .consistent import solve_consistent, zero_rows_rule_out
 from .context import Context, unfinished
-from .least_squares import by_row_method, minimize_by_cg, own_cg
+from .least_squares import by_row_method, is_felt, minimize_by_cg, own_cg
 from .restarts import Plan, converge, end_stalled, give_up, run_out
 
 
@@ -27,7 +27,7 @@ def named(context: Context, method: type[Method], solutions: Sequence[Solution])
             yield from minimize_by_cg(context, solutions)
         return
 
-    if options.damp and base.columns is None:
+    if options.damp and base.columns is None and is_felt(context):
         # The slack variables cannot be rebuilt from x, so there is no restart in this form.
         stage = Stage(method, base, context.criterion(), solutions, pauses_on_stall=True)
         yield from run_out(context, (yield stage), end_stalled)

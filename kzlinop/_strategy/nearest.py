@@ -36,7 +36,9 @@ def is_unique(context: Context, problem: Problem, minimum: Iterate) -> bool:
     """Whether that minimum is known to be the only one."""
     if problem.damp:
         moved = problem.operator.kernels.norm(minimum.x - problem.x0)
-        if minimum.norm <= PINNED * problem.damp * moved or context.base is not context.cache.plain:
+        # The fit is right to rtol times this.
+        size = problem.b_norm if minimum.norm <= problem.tolerance else minimum.norm
+        if size <= PINNED * problem.damp * moved or context.base is not context.cache.plain:
             return True
     factor = context.cache.small_factor()
     return factor is not None and factor.nullity == 0
