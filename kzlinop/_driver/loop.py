@@ -152,7 +152,7 @@ class Driver:
             solution, last = tracker.solution, tracker.last
             if not solution.best.status and last.distance < math.inf:
                 solution.best = last if nearest else last._replace(status=None)
-                solution.method = run.method.name
+                solution.method, solution.strays = run.method.name, not nearest
 
     def _reason(self, run: Run) -> str:
         if run.live and self._halt:

@@ -8,13 +8,16 @@ from .._result import Status
 from .._stopping import Verdict
 from .._stopping.criterion import TIE
 
+# An x on the way to the nearest solution is better than one that is not, if it fits this nearly.
+NEAREST_TIE = 1e-3
+
 
 class Solution:
     """Its status can be a success only by a criterion's verdict."""
 
     __slots__ = (
         "anchor", "best", "condition", "done", "factor", "failure", "hopeless",
-        "method", "problem", "start",
+        "method", "problem", "start", "strays",
     )  # fmt: skip
 
     def __init__(self, problem: Problem, start: Verdict) -> None:
@@ -22,6 +25,7 @@ class Solution:
         self.start = start.iterate
         self.best = start  # what the caller sees, and gets
         self.anchor: Iterate = start.iterate  # the best on the way to the nearest solution
+        self.strays = False  # whether `best` may have a part in the null space of A
         self.done = start.met
         self.failure: Status | None = None
         self.hopeless = False  # whether it was given up before maxiter, as far too slow
@@ -40,16 +44,17 @@ class Solution:
             verdict = verdict._replace(status=None)
         elif verdict.met:
             self.best, self.anchor, self.method = verdict, verdict.iterate, method
-            self.done = verdict.status is not None
+            self.done, self.strays = verdict.status is not None, False
             return
         elif norm <= self.anchor.norm * (1 + TIE):
             self.anchor = verdict.iterate
         if best.status or verdict.status:
             better = verdict.beats(best)
         else:
-            better = norm <= best.iterate.norm * (1 + TIE)
+            tie = NEAREST_TIE if nearest and self.strays else TIE
+            better = norm <= best.iterate.norm * (1 + tie)
         if better:
-            self.best, self.method = verdict, method
+            self.best, self.method, self.strays = verdict, method, not nearest
 
     def give_up(self, status: Status) -> None:
         """End with that status, unless the best iterate has earned a success."""

@@ -44,7 +44,7 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
     if solution.best.optimality < 1:
         gradient = "|A^H r| / (|A| |r|)" if problem.bounds is None else "the projected gradient"
         where += f", and {gradient} is {solution.best.optimality:.3g}"
-    if solution.best.met and solution.best.iterate is not solution.anchor:
+    if solution.best.met and solution.strays:
         where += "; x is a minimum, but may not be the one nearest x0, which M='columns' accepts"
     if status is Status.STOPPED:
         return f"The callback stopped the solve; {where}. Pass x as x0 to go on."
