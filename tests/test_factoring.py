@@ -10,7 +10,7 @@ from problems import convection_diffusion, fixed_effects, pose_graph, right_side
 
 from kzlinop import Solver, Status, _precondition, solve
 from kzlinop._precondition import Unsuitable
-from kzlinop._strategy import factoring
+from kzlinop._strategy import offers
 
 SHAPES = {
     "tall": (90, 40, 0),
@@ -36,7 +36,7 @@ def sparse_system(m, n, repeated, dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("damp", [0, 1e-13, 0.3])
 def test_each_factorization_keeps_the_nearest_solution(monkeypatch, kind, shape, dtype, damp):
-    monkeypatch.setattr(factoring, "FACTORS", (kind,))
+    monkeypatch.setattr(offers, "FACTORS", (kind,))
     A, B, X0 = sparse_system(*shape, dtype)
     rtol = 1e-4 if np.finfo(dtype).bits == 32 else 1e-9
     matrix = A if "Dense" in kind.__name__ else scipy.sparse.csr_array(A)
@@ -90,10 +90,10 @@ def test_fixed_effects_get_the_shortest_solution():
 
 
 def test_a_factor_that_needs_too_much_memory_is_never_built(monkeypatch):
-    monkeypatch.setattr(factoring, "MEMORY_FLOOR", 0)
+    monkeypatch.setattr(offers, "MEMORY_FLOOR", 0)
     A = scipy.sparse.random(3000, 3000, 0.001, "csr", random_state=0) + scipy.sparse.eye(3000) * 0.1
     b = random(3000)
-    monkeypatch.setattr(factoring, "MEMORY_MULTIPLE", 4)
+    monkeypatch.setattr(offers, "MEMORY_MULTIPLE", 4)
     tracemalloc.start()
     try:
         result = solve(A, b, maxiter=3000)
@@ -122,7 +122,7 @@ def test_a_failed_factorization_falls_back_to_iterating(monkeypatch, error, M):
 def test_auto_takes_no_step_that_would_hold_up_ctrl_c(monkeypatch):
     A, b = random((400, 400)), random(400)
     assert "factor" in preconditioners(solve(A, b))
-    monkeypatch.setattr(factoring, "LONGEST_STEP", 1e5)
+    monkeypatch.setattr(offers, "LONGEST_STEP", 1e5)
     assert "factor" not in preconditioners(solve(A, b))
 
 

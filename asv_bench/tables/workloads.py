@@ -143,8 +143,8 @@ def choices() -> None:
     for name, run in cases:
         once = _timed(run)[0]
         # Only one that is about as fast as auto can be the best.
-        rivals = [c for c in EXPLICIT if _succeeds(partial(run, rng=0, **c), 1.2 * once + 0.05)]
-        runners = [partial(run, rng=0, **choice) for choice in rivals]
+        rivals = [c for c in EXPLICIT if _succeeds(partial(run, **c), 1.2 * once + 0.05)]
+        runners = [partial(run, **choice) for choice in rivals]
         auto, *times = race(run, *runners, seconds=0.5, rounds=1 + (once < 1))
         best = min(range(len(times)), key=times.__getitem__, default=None)
         ratios.append(1.0 if best is None else auto / times[best])

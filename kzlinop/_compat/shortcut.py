@@ -11,7 +11,8 @@ from .._options import Options
 from .._precondition import Factor
 from .._stopping import Residual
 from .._strategy import Context
-from .._strategy.factoring import FIRST_TRY, Offers, solve_factored
+from .._strategy.factoring import FIRST_TRY, solve_factored
+from .._strategy.offers import Offers
 from .._typing import Array
 from .arguments import Request
 from .rules import FITTED, FITTED_TO_ROUNDING, SOLVED, SOLVED_TO_ROUNDING, Norms, Rules, State

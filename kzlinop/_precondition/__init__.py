@@ -1,7 +1,9 @@
 """Preconditioners: diagonals, the caller's own, and factorizations."""
 
 from .base import Preconditioner, Start, Unsuitable
-from .dense import DenseGram, DenseLu, DenseQr, DenseRowGram
+from .dense_gram import DenseGram, DenseRowGram
+from .dense_lu import DenseLu
+from .dense_qr import DenseQr
 from .diagonal import ColumnScaling, UnitRows
 from .factor import Factor, Inverse, Side
 from .sparse import SparseGram, SparseLu, SparseRowGram

@@ -17,7 +17,9 @@ from .._typing import Array
 from . import lapack
 from .active_set import ActiveSet
 from .base import Preconditioner, Unsuitable
-from .dense import DenseGram, DenseQr, rank_tolerance
+from .dense import rank_tolerance
+from .dense_gram import DenseGram
+from .dense_qr import DenseQr
 from .factor import QR_FLOPS, Factor
 
 DOUBLE = np.dtype(np.float64)

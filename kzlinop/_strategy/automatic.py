@@ -6,28 +6,21 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from .._driver import Adoption, Outcome, Run, Solution, Stage
+from .._driver import Outcome, Run, Solution, Stage
 from .._driver.run import KRYLOV_CHECKPOINT
 from .._methods import Ark, Cgmn, Cgnr
 from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
 from .._precondition import UnitRows
 from .._precondition.factor import OVERHEAD
-from .._problem import Iterate
 from .._stopping import Residual
 from . import cost
+from .column_scaling import minimize_cheaply
 from .consistent import solve_consistent
 from .context import Context, unfinished
-from .factoring import Offers, solve_factored, with_factoring
-from .least_squares import by_cg, minimize_by_cg, minimum_criterion, reached, unit_columns
-from .nearest import (
-    accept,
-    is_unique,
-    move_to_nearest,
-    probe_null_space,
-    second_stage,
-    without_null,
-)
+from .factoring import solve_factored, with_factoring
+from .least_squares import minimize_by_cg
+from .offers import Offers
 from .restarts import Plan, converge, give_up, unmet
 
 # With a side this short a dense factorization costs a few passes, so x is made as accurate as
@@ -157,7 +150,7 @@ def _iterate(context: Context, solutions: Sequence[Solution], run: Run | None) -
         return
     if run is not None and _can_resume(run, solutions):
         stage = run.resumed()
-    yield from _minimize(context, stage, solutions)
+    yield from minimize_cheaply(context, stage, solutions)
 
 
 def _can_resume(run: Run, solutions: Sequence[Solution]) -> bool:
@@ -237,73 +230,3 @@ def _ark_is_worth_it(run: Run) -> bool:
     method = run.method
     assert isinstance(method, Ark)
     return method.adaptive.best * min(method.m, method.batch.n) >= ARK_FOLDS
-
-
-def _minimize(context: Context, stage: Stage, solutions: Sequence[Solution]) -> Plan[None]:
-    """Plain CG, or CG on unit columns where that pays for finding the nearest solution after."""
-    options = context.options
-    # A solve that maxiter may cut short keeps to plain CG, whose iterates are regularized.
-    if options.M_kind == "auto" and not options.maxiter:
-        run = yield stage._replace(budget=cost.first_review(context.operator))
-        while run.live and not cost.is_worth_leaving(run, cost.OTHER_SWEEPS * cost.NEAREST_SOLVES):
-            run = yield run.resumed(run.method.iterations)
-        if not (solutions := unfinished(solutions)):
-            return
-        gain = cost.gain_from_unit_columns(solutions[0].problem)
-        pays = gain > cost.NEAREST_SOLVES
-        if pays and gain < cost.SURE_GAIN and run.live:
-            pays = yield from _scaling_pays(context, run)
-        if pays and (solutions := unfinished(solutions)):
-            yield from _on_unit_columns(context, solutions)
-        if not unfinished(solutions):
-            return
-        stage = run.resumed()
-    yield from by_cg(context, stage)
-
-
-def _scaling_pays(context: Context, plain: Run) -> Plan[bool]:
-    """Whether CG on unit columns catches up with plain CG in a fraction of its iterations."""
-    if (more := cost.TRIAL - plain.method.iterations) > 0:
-        plain = yield plain.resumed(more)
-    if not plain.live:
-        return False
-    leaders = plain.live.copy()
-    solutions = [tracker.solution for tracker in leaders]
-    budget = plain.method.iterations // (cost.NEAREST_SOLVES + 1)
-    starts = [tracker.first.iterate for tracker in leaders]
-    stage = Stage(Cgnr, unit_columns(context), Residual(), solutions, budget, starts)
-    trial = yield stage._replace(adoption=Adoption.NEVER)
-    pairs = zip(leaders, trial.trackers, strict=True)
-    return all(scaled.share_left() <= unscaled.share_left() for unscaled, scaled in pairs)
-
-
-def _on_unit_columns(context: Context, solutions: Sequence[Solution]) -> Plan[None]:
-    budget, scaling = context.budget, unit_columns(context)
-    began = budget.spent
-    stage = Stage(Cgnr, scaling, minimum_criterion(context), solutions)
-    minima: dict[Solution, Iterate] = reached((yield from converge(context, stage)), adopted=True)
-    for solution, minimum in minima.items():
-        if is_unique(context, solution.problem, minimum):
-            accept(context, solution, minimum)
-    if not (minima := {s: minimum for s, minimum in minima.items() if not s.done}):
-        return
-
-    # Sweeps on the rows may be quick. If not, a few more solves like that one show the null space.
-    method = Cgmn if isinstance(context.operator, Rows) else Cgnr
-    allowed = (budget.spent - began) * cost.PROBE_SOLVES
-    run = yield second_stage(context, method, minima)._replace(budget=4, pauses_on_stall=False)
-    while (
-        run.live and (run.method.iterations + run.forecast()) * run.method.iteration_price < allowed
-    ):
-        run = yield run.resumed(run.method.iterations)
-    if not (minima := {s: minimum for s, minimum in minima.items() if not s.done}):
-        return
-    scaling = context.cache.keep("undamped columns", scaling.undamped)
-    basis = yield from probe_null_space(context, scaling, next(iter(minima)).problem)
-    if basis is not None:
-        for solution, minimum in minima.items():
-            x = without_null(context, solution.problem, minimum.x, basis)
-            accept(context, solution, minimum, x)
-    yield from move_to_nearest(
-        context, method, {s: x for s, x in minima.items() if not s.done}, True
-    )

@@ -23,8 +23,8 @@ from .._stopping import Criterion, Residual, Verdict
 from .._stopping.bounded import BoundedMinimum
 from .._stopping.least_squares import STANDSTILL_RESOLUTION
 from .context import SMALL_ENTRIES, SMALL_PASSES, SMALL_PRICE, SMALL_VECTORS, Context, unfinished
-from .factoring import LONGEST_STEP, memory_limit
 from .least_squares import PROOF_TOLERANCE
+from .offers import LONGEST_STEP, memory_limit
 from .restarts import RESTART_GAIN, Plan, give_up, judge_finally
 
 # rk is left once it looks set to need more passes, and more operations, than these.
