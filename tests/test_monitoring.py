@@ -111,17 +111,22 @@ def counted_iteration(name, A):
         else:
             step = (a @ x[j] - one) * one
         x[j] -= a * step
+    if name == "ark by blocks":
+        for _ in range(4):
+            gap = x - v
+            x, v = x + gap * one, v + gap * one
     if name in ("cgnr", "cgmn"):
         alpha = (v @ v) / (r @ r)
         x, r, v = x + v * alpha, r - r * alpha, v + v * alpha
     return Counted.operations
 
 
-@pytest.mark.parametrize("name", ["rk", "ark", "cgnr", "cgmn"])
+@pytest.mark.parametrize("name", ["rk", "ark", "ark by blocks", "cgnr", "cgmn"])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_operations_are_those_that_a_twin_counts(name, dtype):
     matrix = scipy.sparse.csr_array(random((90, 80), dtype, density=0.5))
-    history = solve(matrix, random(90), method=name, maxiter=7, rng=0, history=True).history
+    options = {"method": name.split()[0], **({"lam": 0.01} if name == "ark" else {})}
+    history = solve(matrix, random(90), maxiter=7, rng=0, history=True, **options).history
     expected = counted_iteration(name, matrix) * (4 if dtype is complex else 1)
     assert np.diff(history.operations).min() == pytest.approx(expected, 0.05)
 

@@ -26,6 +26,7 @@ from .cgls import Cgls, OnePassCgls, TwoPassCgls
 from .kernel import Kernel
 from .passes import (
     Accelerated,
+    BlockMomentum,
     CachedMomentum,
     ColumnSquares,
     Momentum,
@@ -48,6 +49,7 @@ __all__ = [
     "Accelerated",
     "Arithmetic",
     "Batch",
+    "BlockMomentum",
     "CachedMomentum",
     "Call",
     "Cgls",

@@ -102,6 +102,7 @@ cdef struct SliceJob:
     const int64_t* starts
     const uint32_t* rows
     bint narrow  # whether the columns have 16 bits, or 32
+    bint single  # whether float64 values are stored as float32
     Vectors x
     Vectors q
     Vectors t
@@ -174,6 +175,7 @@ cdef struct CachedJob:
 cdef enum Update:
     MEASURE  # sums += |u|**2
     ADD  # u += a * v;  sums += |u|**2
+    MIX  # u, v = u + a * (u - v), v + b * (u - v)
     TURN  # u += a * v;  v = w + b * v
     TURN_AND_COPY  # the same, and then w = v
 

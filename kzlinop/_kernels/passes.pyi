@@ -92,6 +92,21 @@ class Momentum(Accelerated):
         dense: bool,
     ) -> None: ...
 
+class BlockMomentum(Projections):
+    def __init__(
+        self,
+        batch: Batch,
+        weights: Array,
+        rhs: Array,
+        damp: float,
+        estimates: Estimates,
+        rows: int,
+        block: int,
+    ) -> None: ...
+    def settle(self, lam: float, leverage: float = 1) -> None: ...
+    def iterate(self) -> Array: ...
+    def restart(self, x: Array) -> None: ...
+
 class CachedMomentum(Accelerated):
     def __init__(
         self,

@@ -1,14 +1,14 @@
 """The row kernels as Python objects. Each checks its arrays and fills in its job."""
 
 cimport numpy as cnp
-from libc.math cimport sqrt
+from libc.math cimport ceil, pow, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from .arrays cimport Batch, Matrix, address, new_zeros
 from .jobs cimport (
-    DENSE, SOUND, CachedJob, ColumnJob, Cycle, Equations, MomentumJob, ProductJob, Scales, ScanJob,
-    Schedule, SelectiveJob, SweepJob, Task, Vectors,
+    DENSE, MIX, SOUND, CachedJob, ColumnJob, Cycle, Equations, MomentumJob, ProductJob, Scales,
+    ScanJob, Schedule, SelectiveJob, SweepJob, Task, Vectors,
 )
 from .kernel cimport Kernel
 from .steps cimport DIVERGED, RUNNING, Estimate, Estimates
@@ -379,6 +379,72 @@ cdef class Momentum(Accelerated):
 
     cdef void work(self, Task* task) noexcept nogil:
         self.table.accelerate(&self.base, task)
+
+
+cdef class BlockMomentum(Projections):
+    """ARK at its limiting coefficients, with x and v mixed only before every `block` steps.
+
+    Between two mixings v - x = (gamma - 1) * (x - anchor) for a fixed anchor, so the steps are
+    plain projections of x, and cost no more.
+    """
+
+    cdef object x, anchor
+    cdef Vectors anchors
+    cdef Py_ssize_t block
+    cdef double rows, push  # gamma - 1
+    cdef double[8] ahead, behind  # the shares of x - anchor that a mixing adds to each
+
+    def __init__(
+        self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
+        double damp, Estimates estimates not None, Py_ssize_t rows, Py_ssize_t block,
+    ):
+        cdef Py_ssize_t unknowns = batch.n + (batch.m if damp else 0)
+        self.x, self.anchor = batch.zeros(unknowns), batch.zeros(unknowns)
+        Projections.__init__(self, batch, weights, rhs, damp, estimates, self.x, 1.0)
+        self.anchors = self.hold(self.anchor, unknowns, True)
+        self.rows, self.block = rows, max(block, 1)
+
+    def settle(self, double lam, double leverage=1):
+        """As for `Accelerated`."""
+        cdef double rate = min(sqrt(lam / leverage) / self.rows, 1)
+        cdef double decay = pow((1 - rate) / (1 + rate), self.rows / ceil(self.rows / self.block))
+        cdef double push = max(1 / sqrt(lam * leverage) - 1, 0)
+        cdef Py_ssize_t k
+        if push != self.push:  # keep v where it is
+            for k in range(8):
+                self.ahead[k], self.behind[k] = 0, 1 - min(self.push / push, 1) if push else 1
+            for k in range(self.batch.groups):
+                self.mix(k)
+        self.push = push
+        for k in range(8):
+            self.ahead[k] = push * (1 - decay) / 2
+            self.behind[k] = self.ahead[k] + (1 - decay)
+
+    cdef void mix(self, Py_ssize_t group) noexcept nogil:
+        cdef double[8] unused = self.ahead
+        cdef Py_ssize_t offset = group * self.anchors.group_bytes
+        self.batch.table.update(
+            MIX, self.job.x.data + offset, self.anchors.data + offset, NULL, self.unknowns,
+            self.ahead, self.behind, unused, self.batch.lanes,
+        )
+        self.system.visited[2 * group + 1] += self.unknowns
+
+    cdef void work(self, Task* task) noexcept nogil:
+        cdef Py_ssize_t first = task.first, stop = task.stop
+        while first < stop and not task.fault:
+            if first % self.block == 0 and self.push:
+                self.mix(task.group)
+            task.first = first
+            task.stop = first = min(first + self.block - first % self.block, stop)
+            self.table.sweep(&self.job, task)
+
+    def iterate(self):
+        return self.x.copy()
+
+    def restart(self, x):
+        """Set both x and v."""
+        self.x[...] = x
+        self.anchor[...] = x
 
 
 cdef class CachedMomentum(Accelerated):

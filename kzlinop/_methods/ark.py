@@ -1,12 +1,17 @@
 """Accelerated randomized Kaczmarz: Algorithm 2 of Liu and Wright, "An Accelerated
-Randomized Kaczmarz Algorithm", in a form whose step costs only the row's nonzeros."""
+Randomized Kaczmarz Algorithm", in a form whose step costs only the row's nonzeros.
+
+Where λ is adaptive, x and v are mixed once for a block of steps, which then cost as little
+as plain projections.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 
-from .._kernels import Accelerated, Momentum, Projections
+from .._floats import is_single
+from .._kernels import Accelerated, BlockMomentum, Momentum, Projections
 from .._precondition import Start
 from .._typing import Array
 from .base import Setup, Work
@@ -16,14 +21,21 @@ from .row_action import RowAction
 # The rows' leverage that a shuffle lets ARK assume, where the paper's bound is 1. A permutation
 # is steadier than independent draws, and bears more momentum; one by tiles, less so.
 SHUFFLED_LEVERAGE, TILED_LEVERAGE = 0.7, 0.85
+# Mixing x and v only this often, in as many steps as A's shorter side, costs no further passes.
+# Half as often costs a few percent. Blocks shorter than the last number save no time.
+MIXINGS, FEW_MIXINGS, SHORTEST_BLOCK = 4, 2, 12
+# The more frequent mixing needs this many entries of A for each entry that it updates.
+CHEAP_MIXING = 4
+# Up to this many unknowns mixing is cheap in any case, so the steps do not depend on A's storage.
+FEW_UNKNOWNS = 1024
 
 
 class Ark(RowAction):
     name = "ark"
     honours = frozenset({"lam", "uniform sampling"})
     preference = 2
-    # Operations for each entry of a row, and for each entry that a fold updates.
-    costs = (8, 3)
+    # Operations for each entry of a row, for each entry that a fold updates, and for a step.
+    costs = (8, 3, 17)
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
@@ -50,8 +62,27 @@ class Ark(RowAction):
             self.saved = self.kernel.iterate() if self.adaptive.bold else None
             self._follow_adaptive()
 
-    def make_kernel(self) -> Accelerated:
+    def make_kernel(self) -> Accelerated | BlockMomentum:
+        if block := self._block():
+            self.costs = (4, 5, 6)
+            return BlockMomentum(*self.system, self.m, block)
         return Momentum(*self.system, max(self.m, 1), self.setup.rows.dense)
+
+    def _block(self) -> int:
+        """The steps between two mixings of x and v; 0 for the paper's mixing at every step."""
+        rows, options = self.setup.rows, self.setup.options
+        # Blocks turn the rounding of x into momentum, which single precision cannot afford.
+        if options.lam != "auto" or self.draws or is_single(rows.dtype):
+            return 0
+        side = min(self.m, self.unknowns)
+        affordable = math.inf
+        if self.unknowns > FEW_UNKNOWNS:
+            affordable = rows.entries * side / max(self.m * self.unknowns, 1)
+        mixings = MIXINGS if affordable >= CHEAP_MIXING * MIXINGS else FEW_MIXINGS
+        if affordable < mixings or side < SHORTEST_BLOCK * mixings:
+            return 0
+        blocks = round(mixings * self.m / side)
+        return 2 * math.ceil(self.m / blocks / 2)  # dense rows go in pairs
 
     def advance(self, limit: int) -> int:
         done = super().advance(int(min(limit, self.review_at - self.iterations)))
@@ -62,6 +93,7 @@ class Ark(RowAction):
     def _follow_paper(self, lam: float) -> None:
         # The eigenvalues add up to m, and the coefficients make no sense beyond it.
         self.lam = min(lam, float(self.m))
+        assert isinstance(self.kernel, Accelerated)
         self.kernel.follow_paper(self.lam)
 
     def _review_warmup(self) -> None:
@@ -110,4 +142,5 @@ class Ark(RowAction):
         if self.warmup is not None:
             warm = min(self.iterations, self.last)
             operations += 4 * self.warmup.visited[0] + 6 * self.m * warm
-        return Work(self.iterations, operations + 17 * self.m * (self.iterations - warm))
+        operations += self.costs[2] * self.m * (self.iterations - warm)
+        return Work(self.iterations, operations)

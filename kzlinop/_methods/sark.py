@@ -9,12 +9,16 @@ from .._kernels import Accelerated, CachedMomentum
 from .._lazy import lazy
 from .ark import Ark
 
+# The time of a flush for each unknown, in that of a step for each cached entry: the caches are
+# small enough to stay in the core's own.
+FLUSH_COST = 3
+
 
 class Sark(Ark):
     name = "sark"
     honours = Ark.honours | {"cycle"}
     preference = 3
-    costs = (10, 3)
+    costs = (10, 2, 17)
 
     @lazy
     def row_length(self) -> float:
@@ -22,8 +26,9 @@ class Sark(Ark):
 
     @lazy
     def cycle(self) -> int:
+        """By default, where the flush takes as long as the steps spend on the caches."""
         density = min(self.row_length / self.unknowns, 1)
-        return self.setup.options.cycle or round(2 / math.sqrt(density))
+        return self.setup.options.cycle or round(math.sqrt(2 * FLUSH_COST / density))
 
     def make_kernel(self) -> Accelerated:
         return CachedMomentum(*self.system, max(self.m, 1), self.cycle)

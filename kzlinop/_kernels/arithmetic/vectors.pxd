@@ -1,7 +1,7 @@
 # Vector updates with a real coefficient for each column. A vector is read as plain
 # reals, in which the columns repeat every 1, 2, 8 or 16, so one loop serves all types.
 
-from ..jobs cimport ADD, MEASURE, TURN, TURN_AND_COPY, Update
+from ..jobs cimport ADD, MEASURE, MIX, TURN, TURN_AND_COPY, Update
 from .lanes cimport IS_REAL, Pack, Sixteen, real
 
 cdef enum:
@@ -18,13 +18,14 @@ cdef inline void update(
     cdef int period = lanes if IS_REAL else 2 * lanes
     cdef Py_ssize_t count = length * period
     cdef real[16] a_pattern, b_pattern, squares
+    cdef real gap
     cdef double[16] totals
     cdef Pack[real, Sixteen] a_pack, b_pack, u_pack, v_pack, w_pack, total
     cdef Py_ssize_t stop, j, k = 0
     cdef int shift = period != lanes
     for j in range(16):
         a_pattern[j] = 0 if kind == MEASURE else a[(j & (period - 1)) >> shift]
-        b_pattern[j] = b[(j & (period - 1)) >> shift] if kind >= TURN else 0
+        b_pattern[j] = b[(j & (period - 1)) >> shift] if kind >= MIX else 0
         totals[j] = 0
     a_pack.load(a_pattern)
     b_pack.load(b_pattern)
@@ -44,6 +45,14 @@ cdef inline void update(
                 u_pack.store(u + k)
                 total = total + u_pack.times(u_pack)
                 k += 16
+        elif kind == MIX:
+            while k < stop:
+                u_pack.load(u + k)
+                v_pack.load(v + k)
+                w_pack = u_pack - v_pack
+                (u_pack + w_pack.times(a_pack)).store(u + k)
+                (v_pack + w_pack.times(b_pack)).store(v + k)
+                k += 16
         else:
             while k < stop:
                 u_pack.load(u + k)
@@ -59,7 +68,11 @@ cdef inline void update(
         for j in range(16):
             totals[j] += squares[j]
     for j in range(count - k):
-        if kind != MEASURE:
+        if kind == MIX:
+            gap = u[k + j] - v[k + j]
+            u[k + j] += a_pattern[j] * gap
+            v[k + j] += b_pattern[j] * gap
+        elif kind != MEASURE:
             u[k + j] += a_pattern[j] * v[k + j]
         if kind >= TURN:
             v[k + j] = w[k + j] + b_pattern[j] * v[k + j]
