@@ -12,7 +12,7 @@ from scipy.stats import chisquare
 
 from kzlinop import _kernels, solve
 from kzlinop._kernels import Batch, Estimates, Termination
-from kzlinop._methods import Cgnr
+from kzlinop._methods import Cgnr, ark
 from kzlinop._operators import sliced
 from kzlinop._operators.sliced import arrange
 from kzlinop._options import Options
@@ -167,6 +167,46 @@ def test_scaled_steps_are_those_on_the_scaled_matrix(build, dtype, storage, name
         kernel, expected = row_steps(name, batch, weights, damp, storage == "dense")
         run(kernel, C, storage, order)
         assert_close(result(), expected(), 500 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize(
+    ("layout", "damp", "blocks"), [((1, 1), 0, 0), ((2, 8), 0.5, 0), ((2, 1), 0, 3)]
+)
+def test_momentum_by_blocks(build, dtype, storage, layout, damp, blocks):
+    m, block, A = 45, 12, random((45, 37), dtype, density=0.5)
+    C = np.hstack([A, damp * np.eye(m)]) if damp else A
+    batch, weights = Batch(build, A.dtype, *A.shape, *layout), 1 / np.linalg.norm(C, axis=1)
+    rhs, weights = filled(batch, m, 1), weights.astype(float)
+    kernel = _kernels.BlockMomentum(batch, weights, rhs, damp, Estimates(batch), m, block)
+    x = v = filled(batch, C.shape[1], 2)
+    kernel.restart(x)
+    for seed, lam in enumerate([0.5, 0.5, 0.1, 0.1]):
+        order = np.random.default_rng(seed).permutation(m)
+        kernel.settle(lam, 0.8)
+        run(kernel, A, storage, order, blocks)
+        rate, gamma = math.sqrt(lam / 0.8) / m, 1 / math.sqrt(lam * 0.8)
+        share = (1 - ((1 - rate) / (1 + rate)) ** (m / 4)) / 2
+        for position, i in enumerate(order):
+            if position % block == 0:
+                x, v = x + share * (v - x), v + share * (x - v)
+            row = weights[i] * C[i]
+            step = row.conj()[:, None] * (row @ x - rhs[:, i])[:, None]
+            x, v = x - step, v - gamma * step
+        assert_close(kernel.iterate(), x, 100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("shape", [(120, 100), (100, 120), (300, 100)])
+def test_blocks_cost_ark_few_passes_and_keep_the_nearest_solution(monkeypatch, shape):
+    A = random(shape)
+    b = A @ random(shape[1], seed=1)
+    by_blocks = solve(A, b, method="ark", rtol=1e-13, rng=0)
+    monkeypatch.setattr(ark, "SHORTEST_BLOCK", math.inf)
+    by_steps = solve(A, b, method="ark", rtol=1e-13, rng=0)
+    assert not np.array_equal(by_blocks.x, by_steps.x)
+    assert by_blocks.iterations <= 1.15 * by_steps.iterations
+    assert_close(by_blocks.x, np.linalg.pinv(A) @ b, 1e-11)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -411,6 +451,21 @@ def test_repacking_keeps_the_iterates_of_cg(monkeypatch, dtype, cached_bytes, ki
     A.data[:] = 0  # only a copy can go on now
     repacked.advance(5)
     assert_close(repacked.iterate(), kept.iterate(), 500 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("cached_bytes", [0, math.inf])
+@pytest.mark.parametrize("last", [3, 0.1, 2.0**-200])
+def test_repacking_rounds_no_value(build, monkeypatch, cached_bytes, last):
+    monkeypatch.setattr(sliced, "CACHED_BYTES", cached_bytes)
+    A = ragged((403, 150), float)
+    A.data = np.round(10 * A.data)
+    A.data[-1] = last
+    rows = System(A).pose(random(403), None, Options()).setup.rows
+    batch = rows.batch()
+    cg = _kernels.OnePassCgls(batch, Estimates(batch), None, 0.0)
+    cg.p[0, A.indices[-1]] = 1 / 3
+    sliced.sliced_products(rows, batch, 0.25, cg)[0]()
+    assert np.array_equal(cg.q.ravel(), A @ cg.p.ravel() / 4)
 
 
 def test_only_a_long_automatic_solve_repacks(monkeypatch):

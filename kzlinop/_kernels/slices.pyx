@@ -21,6 +21,7 @@ cdef class SlicedProduct(Kernel):
 
     Slice s holds the rows `rows[8 * s : 8 * s + 8]` of C in the entries from `starts[s]` to
     `starts[s + 1]`. A row that is listed twice counts in its later place. It needs no aiming.
+    Where A is in float32 and the batch in float64, the copy stays in float32.
     """
 
     cdef SliceJob job
@@ -35,9 +36,11 @@ cdef class SlicedProduct(Kernel):
         cdef SliceJob* job = &self.job
         cdef cnp.ndarray slots = new_zeros(m, cnp.NPY_INT64)
         cdef int64_t* next_slot = <int64_t*>cnp.PyArray_DATA(slots)
+        job.single = A.type_num == cnp.NPY_FLOAT32 and batch.type_num == cnp.NPY_FLOAT64
         cdef bint fits = (
-            A.block.layout != DENSE and A.type_num == batch.type_num and batch.lanes == 1
-            and A.block.rows == batch.m and A.block.n == batch.n and 0 < n <= 0xFFFFFFFF
+            A.block.layout != DENSE and (A.type_num == batch.type_num or job.single)
+            and batch.lanes == 1 and 0 < n <= 0xFFFFFFFF
+            and A.block.rows == batch.m and A.block.n == batch.n
         )
         self.prepare(batch)
         job.x, job.q = self.hold(x, n, False), self.hold(q, m, True)
@@ -59,7 +62,7 @@ cdef class SlicedProduct(Kernel):
             if fits:
                 next_slot[job.rows[k]] = job.starts[k // SLICE_ROWS] + k % SLICE_ROWS
         if fits and job.starts[0] == 0:
-            values = new_zeros(job.starts[count], batch.type_num)
+            values = new_zeros(job.starts[count], A.type_num)
             columns = new_zeros(job.starts[count], cnp.NPY_UINT16 if job.narrow else cnp.NPY_UINT32)
             self.alive += values, columns, rows, starts
             job.values, job.columns = cnp.PyArray_DATA(values), cnp.PyArray_DATA(columns)
@@ -72,7 +75,7 @@ cdef class SlicedProduct(Kernel):
         cdef SliceJob job = self.job
         cdef size_t i, j, k, stop, slot, part, size = self.plan.A.entries
         cdef size_t parts = self.batch.itemsize // self.batch.real_size
-        cdef bint double_precision = self.batch.real_size == 8
+        cdef bint double_precision = self.batch.real_size == 8 and not job.single
         cdef double[2] factors = [weight, -weight if adjoint else weight]
         with nogil:
             for i in range(<size_t>A.rows):

@@ -27,6 +27,7 @@ CACHED_BYTES = 32e6
 # A larger copy would hold up Ctrl-C while it is made.
 MOST_BYTES = 1e9
 NARROW = 1 << 16  # the longest vector that 16-bit indices reach
+SAMPLE = 256  # values that show at once that a matrix needs double precision
 
 
 class Slices(NamedTuple):
@@ -41,7 +42,7 @@ def suits_slices(operator: Operator, batch: Batch) -> bool:
         # Dense rows, runs of columns and eight right-hand sides fill the registers as it is.
         and not (stored.dense or stored.matrix.runs or batch.lanes > 1 or stored.mapped)
         and stored.comm.serial
-        and 0 < _bytes(stored, stored.shape[1]) <= MOST_BYTES
+        and 0 < _bytes(stored.arrays[0], stored.shape[1]) <= MOST_BYTES
     )
 
 
@@ -58,8 +59,13 @@ def sliced_products(
     if by_rows.starts[-1] > most:
         return []
     values = A.data.astype(operator.dtype, copy=False)
+    # Counts and signs lose nothing in single precision, and then take half of the bandwidth.
+    if values.dtype == np.float64 and _is_single(values[:SAMPLE] * weight):
+        weighted = values * weight
+        if _is_single(weighted):
+            values, weight = weighted.astype(np.float32), 1.0
     matrix = Matrix(batch.m, batch.n, values, A.indices, A.indptr)
-    if sum(_bytes(operator, length) for length in A.shape) <= CACHED_BYTES:
+    if sum(_bytes(values, length) for length in A.shape) <= CACHED_BYTES:
         by_columns = arrange(np.bincount(A.indices, minlength=A.shape[1]))
         if by_columns.starts[-1] <= most:
             return [
@@ -69,8 +75,13 @@ def sliced_products(
     return [SlicedProduct(batch, matrix, False, weight, *by_rows, cg.p, cg.q, cg.t)]
 
 
-def _bytes(operator: Operator, row_length: int) -> int:
-    return operator.entries * (operator.dtype.itemsize + (2 if row_length <= NARROW else 4))
+def _is_single(values: Array) -> bool:
+    with np.errstate(over="ignore", under="ignore"):
+        return np.array_equal(values.astype(np.float32), values)
+
+
+def _bytes(values: Array, row_length: int) -> int:
+    return values.size * (values.itemsize + (2 if row_length <= NARROW else 4))
 
 
 def arrange(lengths: Array) -> Slices:

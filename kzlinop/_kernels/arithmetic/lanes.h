@@ -63,6 +63,14 @@ template <class R, int N> struct Register {
 };
 template <class R> struct Register<R, 1> { using type = R; };
 
+template <class V, class Narrow> KZ_INLINE V widen(Narrow x) {
+#if KZ_VECTOR_BYTES == 32 && !defined(__clang__)
+    // GCC 12 would convert the halves separately.
+    if constexpr (sizeof(V) == 32 && sizeof(Narrow) == 16) return __builtin_ia32_cvtps2pd256(x);
+#endif
+    return __builtin_convertvector(x, V);
+}
+
 // indices[k], taken from a whole word of them, which spares loads. They must not be negative.
 template <class I> KZ_INLINE std::size_t index_at(const I* indices, int k) {
     if constexpr (__BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__) return indices[k];
@@ -113,6 +121,10 @@ template <class T, class W, int Columns = 1> struct Pack {
                 v[i] = build([=](int k) { return entry[(i * size + k) / period * parts + k % parts]; });
             }
         }
+    }
+    KZ_INLINE void load_single(const float* x) {
+        typedef float Single __attribute__((vector_size(size * sizeof(float)), aligned(4)));
+        KZ_EACH(i, count) v[i] = widen<V>(*reinterpret_cast<const Single*>(x + i * size));
     }
     // this = x[indices]
     template <class I> KZ_INLINE void collect(const T* x, const I* indices) {
@@ -277,12 +289,7 @@ template <class T> struct Wide {
     static constexpr int columns() { return size / parts; }
     KZ_INLINE void clear() { v = V{}; }
     KZ_INLINE void load(const T* a) {
-        Stored stored = *reinterpret_cast<const Stored*>(a);
-#if KZ_VECTOR_BYTES == 32 && !defined(__clang__)
-        // GCC 12 would convert the halves separately.
-        if constexpr (sizeof(R) == 4) v = __builtin_ia32_cvtps2pd256(stored); else
-#endif
-        v = __builtin_convertvector(stored, V);
+        v = widen<V>(*reinterpret_cast<const Stored*>(a));
     }
     KZ_INLINE void store(T* a) const {
         *reinterpret_cast<Stored*>(a) = __builtin_convertvector(v, Stored);

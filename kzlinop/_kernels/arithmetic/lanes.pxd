@@ -66,6 +66,7 @@ cdef extern from "lanes.h" namespace "kz" nogil:
     cdef cppclass Slice[T]:
         void clear()
         void load(const T*)
+        void load_single(const float*)
         void collect(const T*, const uint16_t*)
         void collect(const T*, const uint32_t*)
         void distribute(T*, const uint32_t*)

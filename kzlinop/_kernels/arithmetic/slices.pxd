@@ -7,7 +7,7 @@
 from libc.stdint cimport uint16_t, uint32_t
 
 from ..jobs cimport CHECKED, SLICE_ROWS, SliceJob, Task, share
-from .lanes cimport Slice, prefetch, scalar
+from .lanes cimport IS_REAL, IS_SINGLE, Slice, prefetch, scalar
 
 cdef enum:
     FAR_BYTES = 4_000_000  # of values, from which prefetching repays its loads
@@ -18,17 +18,28 @@ ctypedef fused packed_index:
     uint32_t
 
 
+cdef inline void load_entries(
+    Slice[scalar]* entries, const void* values, Py_ssize_t k, bint single
+) noexcept nogil:
+    if single:
+        entries.load_single(<const float*>values + k)
+    else:
+        entries.load(<const scalar*>values + k)
+
+
 cdef inline void multiply_slices_by(
     const SliceJob* shared_job, Task* task, const packed_index* columns
 ) noexcept nogil:
     cdef SliceJob job = shared_job[0]
-    cdef const scalar* values = <const scalar*>job.values
+    cdef const void* values = job.values
+    cdef bint single = IS_REAL and not IS_SINGLE and job.single
+    cdef Py_ssize_t itemsize = sizeof(float) if single else sizeof(scalar)
     cdef const scalar* x = <const scalar*>share(job.x, task)
     cdef scalar* q = <scalar*>share(job.q, task)
     cdef scalar* t = <scalar*>share(job.t, task)
     cdef Slice[scalar] total, entries, other
     cdef Py_ssize_t number, lane, start, stop, k = job.starts[task.first]
-    cdef bint far = t == NULL and task.A.entries * sizeof(scalar) > FAR_BYTES
+    cdef bint far = t == NULL and task.A.entries * itemsize > FAR_BYTES
     for number in range(task.first, task.stop):
         start, stop = k, job.starts[number + 1]
         total.clear()
@@ -39,9 +50,9 @@ cdef inline void multiply_slices_by(
                         task.fault = True
                         return
             if far:
-                prefetch(values, (k + LEAD) * sizeof(scalar))
+                prefetch(values, (k + LEAD) * itemsize)
                 prefetch(columns, (k + LEAD) * sizeof(packed_index))
-            entries.load(values + k)
+            load_entries(&entries, values, k, single)
             other.collect(x, columns + k)
             total.add_product(entries, other)
             k += SLICE_ROWS
@@ -52,9 +63,9 @@ cdef inline void multiply_slices_by(
         k = start
         while k < stop:
             # This slice is in the cache by now, so memory is free to deliver the next.
-            prefetch(values, (k + stop - start) * sizeof(scalar))
+            prefetch(values, (k + stop - start) * itemsize)
             prefetch(columns, (k + stop - start) * sizeof(packed_index))
-            entries.load(values + k)
+            load_entries(&entries, values, k, single)
             other.clear()
             other.subtract_conjugate_product(entries, total)
             other.add_at(t, columns + k)
