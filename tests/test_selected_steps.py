@@ -116,3 +116,13 @@ def test_greedy_with_fewer_rows_than_a_sample():
 def test_greedy_needs_rk():
     with pytest.raises(ValueError, match="sampling='greedy' needs method 'rk'"):
         solve(*consistent(), method="ark", sampling="greedy")
+
+
+@pytest.mark.parametrize("columns", [1, 8])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_bounds_that_all_unknowns_share(build, dtype, columns):
+    A, b = random((40, 31), dtype, density=0.5), random(40, dtype, seed=1)
+    B, bounds = np.tile(b[:, None], columns), (-0.125, 0.25)
+    x = solve(stored_as(A, "csr32"), B, bounds=bounds, sampling="cyclic", maxiter=1).x
+    expected = twin(A, b, np.arange(40), bounds=bounds)[0]
+    assert_close(x, np.tile(expected[:, None], columns), 100 * np.finfo(dtype).eps)

@@ -6,7 +6,7 @@
 
 from ..jobs cimport SweepJob, Task, share
 from .dense cimport Pair, correct_second, finish_pairs, start_pair
-from .lanes cimport TUNED, Dense, Pack, index, prefetch, scalar, width
+from .lanes cimport IS_REAL, TUNED, Dense, Pack, index, prefetch, scalar, width
 from .row cimport (
     block_row, dot, far_apart, lean_loops, lines_to_prefetch, locate, prefetch_rows, row_at,
     subtract,
@@ -139,7 +139,7 @@ cdef inline void sweep_rows(
         if paired:
             pending[half] = s
             half ^= 1
-        elif bounded and lean_loops(_index, _width) and job.bounds_alike:
+        elif TUNED and IS_REAL and index is not Dense and bounded and job.bounds_alike:
             subtract_and_clip_alike[width, index](
                 &s, a, cols, count, x,
                 <const scalar*>share(job.lower, &task), <const scalar*>share(job.upper, &task),
