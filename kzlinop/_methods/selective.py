@@ -16,7 +16,7 @@ from .._typing import Array
 from .base import Setup, Work
 from .rk import Rk
 
-# Rows that compete for each greedy step. More save further steps, but cost more than they save.
+# Rows that compete for each greedy step. Each costs a reading of A for every iteration.
 GREEDY_SAMPLE = 4
 
 
