@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._floats import widened
 from .._operators import Source
@@ -36,6 +37,21 @@ def _vector(name: str, value: Any, length: int, shape: tuple[int, int]) -> Array
     return array.reshape(length)
 
 
+def _dense_if_full(A: Any) -> Any:
+    """A CSR matrix that stores every entry is an array, whose products take half the time."""
+    if not (scipy.sparse.issparse(A) and A.format == "csr" and A.ndim == 2):
+        return A
+    m, n = A.shape
+    full = (
+        0 < m * n == len(A.data) == len(A.indices)
+        and np.array_equal(A.indptr, np.arange(0, m * n + 1, n))
+        # Each row is like the one before, and the first is in order.
+        and np.array_equal(A.indices[n:], A.indices[:-n])
+        and np.array_equal(A.indices[:n], np.arange(n))
+    )
+    return A.data.reshape(m, n) if full else A
+
+
 class Request:
     """Find the step d from x0 that minimizes `|residual - A d|**2 + damp**2 * |d|**2`.
 
@@ -48,7 +64,7 @@ class Request:
             raise ValueError("damp must be finite")
         if isinstance(A, (np.ndarray, list, tuple)):
             A = np.atleast_2d(as_array("A", A))
-        source = Source(A)
+        source = Source(_dense_if_full(A))
         self.shape = m, n = source.shape
         b = _vector("b", b, m, source.shape)
         dtype = np.promote_types(source.dtype, working_type("b", b.dtype))

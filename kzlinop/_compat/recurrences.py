@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from .._floats import DOUBLE_EPS, UNREACHABLE
 from .._kernels import Termination
@@ -22,6 +23,8 @@ from .._typing import Array
 from .arguments import Request
 from .rules import FITTED_TO_ROUNDING, SINGULAR, SOLVED_TO_ROUNDING, State
 
+# Keeps LSMR's running total far from overflow, even in single precision.
+LEAST_SCALE = 1e-6
 _OPTIONS = Options(method="cgnr")
 _ENDINGS = {
     int(Termination.RUNNING): 0,
@@ -114,16 +117,24 @@ class Lsmr(Recurrence):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self.mean = self.x.copy()
+        # The mean is `total * scale`, so that one pass updates it.
+        self.total, self.scale = self.x.copy(), 1.0
+        self.axpy = get_blas_funcs("axpy", (self.total,))
         self.excess = 0.0  # of the mean's squared residual over CG's
         # Of the squared diagonal in the QLP decomposition of the bidiagonal matrix.
         self.largest, self.smallest = 0.0, math.inf
 
     def _follow(self, pivot: float, share: float, gradient: float) -> State:
-        kept, mean, x0 = 1 - self.share, self.mean, self.request.x0
-        mean -= self.x
-        mean *= kept
-        mean += self.x
+        kept, x0 = 1 - self.share, self.request.x0
+        self.scale *= kept
+        if self.scale < LEAST_SCALE:
+            self.total *= self.scale
+            self.scale = 1.0
+        self.total = self.axpy(self.x, self.total, a=self.share / self.scale)
+        if x0 is None:
+            x_norm = self.norm(self.total) * self.scale * self.x_unit
+        else:
+            x_norm = self.norm(x0 + self.step())
         self.excess = kept * kept * (self.excess + gradient * gradient / pivot)
         residual = math.sqrt(self.residual * self.residual + self.excess)
         last = pivot * share
@@ -135,10 +146,10 @@ class Lsmr(Recurrence):
         return State(
             residual * self.residual_unit,
             self.gradient * math.sqrt(self.share) / residual / self.weight if residual else 0.0,
-            self.norm(mean) * self.x_unit if x0 is None else self.norm(x0 + self.step()),
+            x_norm,
             math.sqrt(undamped) / self.weight,
             condition,
         )
 
     def step(self) -> Array:
-        return self.method.correction(self.mean[None, :, None], 0)
+        return self.method.correction(self.total[None, :, None] * self.scale, 0)

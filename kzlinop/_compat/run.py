@@ -19,7 +19,7 @@ from .shortcut import Answer, Shortcut
 LOST_ORTHOGONALITY = 1e-7
 # Then, to be no worse than an LSQR that was luckier, CG meets tolerances this much tighter,
 # and then makes this share of its iterations again, and a few.
-TIGHTER, EXTRA_SHARE, EXTRA = 0.5, 1 / 8, 2
+TIGHTER, EXTRA_SHARE, EXTRA = 0.8, 1 / 16, 2
 # Rounding can delay CG by a quarter more than LSQR, so the default limit grows by this share.
 LIMIT_SHARE = 1 / 3
 # A step that leaves this little of the residual is CG's finite termination.
@@ -28,6 +28,8 @@ TERMINAL_FALL = 1e-2
 FIRST_REVIEW = 8
 # A forecast is believed up to this many times the iterations made.
 TRUSTED = 4
+# Iterations are priced down by this, as a failed analysis must not use up the lead over SciPy.
+CAUTION = 0.5
 # The Python in an iteration, in operations.
 ITERATION_OVERHEAD = 3000
 # Every iteration is shown up to this one, and then only its multiples.
@@ -121,7 +123,7 @@ class Planner:
         price = method.iteration_price + ITERATION_OVERHEAD
         foreseen, spent = self._forecast(state) * price, self.cg.iterations * price
         worth_asking = self.may_factor and min(foreseen, spent) > OVERHEAD
-        if worth_asking and (answer := self.factor(foreseen, spent)):
+        if worth_asking and (answer := self.factor(CAUTION * foreseen, CAUTION * spent)):
             return answer
         if min(spent, foreseen / REPACK_RETURN) > method.repack_price:
             method.repack()
