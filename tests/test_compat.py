@@ -236,6 +236,7 @@ INPUTS = {
     "wrapped": (aslinearoperator(FULL), COUNTDOWN, None),
     "complex A": (4 * np.eye(10) + 1j, COUNTDOWN + 0j, None),
     "complex b": (FULL, COUNTDOWN * (1 + 1j), None),
+    "complex b, real operator": (products_only(FULL), COUNTDOWN * (1 + 1j), None),
     "complex x0": (FULL, COUNTDOWN, np.zeros(10, complex)),
     "float32": (FULL.astype("f"), COUNTDOWN.astype("f"), None),
     "float32 x0": (FULL.astype("f"), COUNTDOWN.astype("f"), np.ones(10, "f")),

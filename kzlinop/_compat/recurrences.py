@@ -13,10 +13,11 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from .._floats import DOUBLE_EPS, UNREACHABLE
-from .._kernels import Termination
+from .._kernels import Call, Step, Termination
 from .._methods import RandomStream, Setup
 from .._methods.cgnr import Cgnr
-from .._operators import Rows
+from .._operators.opaque import Opaque
+from .._operators.products import apply, declared_kind, is_real
 from .._options import Options
 from .._precondition import Preconditioner, Start
 from .._typing import Array
@@ -34,6 +35,21 @@ _ENDINGS = {
 }
 
 
+def _product(method: Cgnr, operator: Opaque, given: Array, out: Array, adjoint: bool) -> Step:
+    """Leaner than `Opaque`'s own, which allocates, and takes norms to learn the size of A."""
+    given, out = method.lane(given, 0), method.lane(out, 0)
+    A, weight, real = operator.operator, method.weight, is_real(operator.operator)
+    if real and given.dtype.kind == "c":
+        return Call(lambda: np.multiply(apply(A, given, adjoint), weight, out=out))
+    product, spare = A.rmatvec if adjoint else A.matvec, np.empty_like(given)
+
+    def multiply() -> None:
+        np.copyto(spare, given)  # which the operator may overwrite
+        np.multiply(declared_kind(np.asarray(product(spare)), real), weight, out=out)
+
+    return Call(multiply)
+
+
 class Recurrence(ABC):
     """CG works on A and b scaled to norms near 1, and so do the sums here."""
 
@@ -42,11 +58,11 @@ class Recurrence(ABC):
         start = Start(request.residual[:0], request.residual, request.residual_norm)
         self.method = method = Cgnr(Setup(plain, _OPTIONS, 1, 1, RandomStream(0), None), [start])
         self.request, self.cg, self.norm = request, method.cg, request.operator.kernels.norm
-        operator, cg = request.operator, self.cg
-        if not isinstance(operator, Rows):  # a fresh gradient is more accurate, and here is free
-            cg.switch(
-                operator.product(method.batch, method.weight, cg.p, cg.q, None),
-                operator.product(method.batch, method.weight, None, cg.r, cg.s),
+        if isinstance(operator := request.operator, Opaque):
+            # A fresh gradient is more accurate, and from an operator it costs no more.
+            self.cg.switch(
+                _product(method, operator, self.cg.p, self.cg.q, adjoint=False),
+                _product(method, operator, self.cg.r, self.cg.s, adjoint=True),
             )
         self.x = method.lane(self.cg.x, 0)
         self.weight, self.x_unit = method.weight, method.scales[0]
