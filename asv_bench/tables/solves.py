@@ -46,7 +46,7 @@ def _table(title: str, cases: Iterable[tuple[str, Any, Any, float]], lstsq: bool
             runners.append(ours(A, b, rtol, lstsq="auto"))
         else:
             runners.append(peers.iterative(peers.run_scaled_lsqr, A, b, rtol, False))
-        *scipy_times, auto, cgnr, other = race(*runners, seconds=3)
+        *scipy_times, auto, cgnr, other = race(*runners, seconds=1.5, rounds=2)
         peer, direct = min(scipy_times), peers.direct(A, b, rtol, lstsq)
         speedups[name] = peer / auto, peer / other, peer / cgnr
         row(
