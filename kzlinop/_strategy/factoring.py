@@ -20,9 +20,9 @@ from .restarts import Plan, judge_finally, restart
 # CG with a factorization gets this many iterations before another one is tried, and this many
 # in all. Each mends about one direction that the factor has wrong.
 FIRST_TRY, LAST_TRY = 50, 1000
-# A repacked copy of A saves less than half of each iteration. It is bought once its price has
-# been spent, if this many times as much is still foreseen.
-REPACK_RETURN = 4
+# A repacked copy of A cuts an iteration to this share of its price. It is bought once its own
+# price has been spent, if this many times as much is still foreseen.
+REPACKED_SHARE, REPACK_RETURN = 0.55, 4
 
 
 def solve_factored(
@@ -147,10 +147,13 @@ def with_factoring(
         late = budget.iterations >= finite_termination(operator) and foreseen > budget.spent
         if late or max(foreseen, budget.spent) > OVERHEAD:
             offers = offers or Offers(context)
+            repacks = min(budget.spent, foreseen / REPACK_RETURN) > run.method.repack_price
+            foreseen *= REPACKED_SHARE if repacks else 1
             if factor := offers.best(max(foreseen, late * 2 * OVERHEAD), budget.spent):
                 yield from solve_factored(context, offers, factor, residual, solutions)
-            elif min(budget.spent, foreseen / REPACK_RETURN) > run.method.repack_price:
+            elif repacks:
                 run.method.repack()
+                run.price *= REPACKED_SHARE
 
     if begun is not None and begun.live:
         yield from consider(begun)
