@@ -34,6 +34,9 @@ NOISE_LEVEL, PLAIN_ITERATIONS = 1e-6, 1000
 ORTHOGONALITY = 0.05
 # A stall is looked for from this iteration of cgmn on a tall system, which noise is likely in.
 EARLY_CHECKPOINT = 8
+# Sweeps that are cut short are built on if they leave this many times less than b. Then there is
+# little noise for them to have fitted.
+CLEAR_LEAD = 50
 # ARK gives way once λ promises fewer than this many e-folds by the time that CG would end.
 ARK_FOLDS = 10
 
@@ -204,8 +207,14 @@ def _until_noise(context: Context, stage: Stage) -> Plan[list[Solution]]:
     if context.options.maxiter and overdetermined:
         # Sweeps weight the rows, so only CG's iterate is of use if the solve is cut short.
         run = yield stage._replace(budget=max(min(left // 10, EARLY_CHECKPOINT), 2))
-        while run.live and run.forecast() < context.budget.left and not run.stalled:
+        while run.live and not run.stalled:
+            if cost.foreseen_cost(run) >= context.budget.left * run.price:
+                break
             run = yield run.resumed(max(run.method.iterations // 2, 1))
+        for tracker in run.live:
+            tracker.check(run.method.iterate(), False)
+            if CLEAR_LEAD * tracker.best.iterate.norm < tracker.problem.b_norm:
+                run.hand_in(tracker)
         return unfinished(stage.solutions)
     trackers = unmet((yield from converge(context, stage, on_stall)))
     give_up(t for t in trackers if t.outcome is Outcome.ROUNDING and t.at_floor(t.best))
