@@ -85,7 +85,7 @@ def solve(
         independent draws. For rk only: draws by squared row norm, the stored order, or
         the farthest from x of every four random rows.
     cycle : int, optional
-        Steps between sark's flushes; by default ``2 / sqrt(density)``.
+        Steps between sark's flushes; by default ``sqrt(6 / density)``.
     relax : float, optional
         Relaxation in (0, 2), for rk and cgmn.
     bounds : (lower, upper), optional
