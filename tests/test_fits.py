@@ -252,3 +252,11 @@ def test_the_condition_estimate(layout, shape, condition):
         estimate = solve(layout(A), b, method="cgnr").condition
         assert condition / 5 <= estimate <= 1.01 * condition
     assert solve(A, b, method="rk", maxiter=2).condition is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("condition", [1e3, 1e5])
+def test_a_wide_system_with_two_clusters_stays_out_of_the_null_space(layout, condition, seed):
+    A = with_spectrum(6, 400, np.repeat([1, 1 / condition], 3), float, seed)
+    b = A @ random(400, float, seed + 10)
+    assert_close(solve(layout(A), b).x, scipy.linalg.lstsq(A, b)[0], 1e-14 * condition)

@@ -29,6 +29,7 @@ class TwoPassCgls(Cgls):
 class OnePassCgls(Cgls):
     t: Array
     e: Array
+    refresh_share: float
     def __init__(
         self, batch: Batch, estimates: Estimates, combine: _Combine, shift: float | Array
     ) -> None: ...

@@ -284,12 +284,14 @@ cdef class OnePassCgls(Cgls):
     """For a C whose one reading gives both q = C p and t = C^H q, so that s -= alpha * t.
 
     That loses accuracy as s shrinks, so s is computed afresh each time it has fallen by
-    eps**(1/4), or by eps**(1/2) while few errors have built up.
+    eps**(1/4), or by eps**(1/2) while few errors have built up. It is so in any case once
+    |s|**2 has fallen to `refresh_share` of its peak.
 
     The shift is a number, or a diagonal given as n float64 values.
     """
 
     cdef readonly cnp.ndarray t, e
+    cdef public double refresh_share
     cdef Vectors T
     cdef tuple alive
     cdef bint two_passes
@@ -373,7 +375,7 @@ cdef class OnePassCgls(Cgls):
                 self.judge_residual(j)
                 estimate = self.estimates.columns + j
                 if estimate.residual > estimate.residual_threshold:
-                    stale |= column.recurred < fall * column.gamma_peak
+                    stale |= column.recurred < max(fall, self.refresh_share) * column.gamma_peak
         if stale or self.two_passes:
             self.refresh()
 

@@ -40,6 +40,7 @@ class Cgnr(Krylov):
     minimizes = True
     cg: OnePassCgls
     may_repack = True
+    refresh_share = 0.0  # beyond the kernel's own rule
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         preconditioner = setup.preconditioner
@@ -65,6 +66,7 @@ class Cgnr(Krylov):
     def _make_recurrence(self, shift: float | Array) -> None:
         combine = combiner(self.operator.comm, self.batch.n)
         self.step = self.cg = OnePassCgls(self.batch, self.estimates, combine, shift)
+        self.cg.refresh_share = self.refresh_share
 
     def _load(self, starts: Sequence[Start]) -> float:
         """Returns W, which gives C a norm of 1 at most, or near it for an opaque operator."""
@@ -150,3 +152,13 @@ class Cgnr(Krylov):
         return Work(
             passes, passes * (4 * self.operator.total_entries + 2 * m) + self.iterations * vectors
         )
+
+
+class AccurateCgnr(Cgnr):
+    """For an x as accurate as a direct solver's.
+
+    Rounding in a recurred gradient leads into the null space, where no residual shows it. So the
+    gradient is computed afresh each time that it has fallen tenfold.
+    """
+
+    refresh_share = 1e-2

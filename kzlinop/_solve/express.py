@@ -18,7 +18,7 @@ import numpy as np
 
 from .._floats import DOUBLE_EPS, TINY, power_of_two
 from .._kernels import Estimates, OnePassCgls, Product
-from .._methods.cgnr import FLOOR_EXPONENT, condition_seen
+from .._methods.cgnr import FLOOR_EXPONENT, AccurateCgnr, condition_seen
 from .._operators.stored import StoredRows
 from .._options import Options
 from .._problem import Problem
@@ -58,6 +58,8 @@ def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None
     weight, scale = 1 / power_of_two(rows.frobenius), power_of_two(b_norm)
     estimates = Estimates(batch)
     cg = OnePassCgls(batch, estimates, None, 0.0)
+    if criterion.direct:
+        cg.refresh_share = AccurateCgnr.refresh_share
     np.multiply(b, 1 / scale, out=cg.r[0, :, 0])
     cuts = 0, batch.m
     cg.start(

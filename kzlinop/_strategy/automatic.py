@@ -10,6 +10,7 @@ from .._driver import Outcome, Run, Solution, Stage
 from .._driver.run import KRYLOV_CHECKPOINT
 from .._methods import Ark, Cgmn, Cgnr
 from .._methods.cgmn import is_tall
+from .._methods.cgnr import AccurateCgnr
 from .._operators import Operator, Rows
 from .._precondition import UnitRows
 from .._precondition.factor import OVERHEAD
@@ -98,9 +99,10 @@ def _open(context: Context, residual: Residual, solutions: Sequence[Solution]) -
     operator = context.operator
     # A fit that is right to rtol is not yet as accurate as LAPACK's.
     criterion = residual if residual.direct else context.criterion(residual)
+    method = AccurateCgnr if residual.direct else Cgnr
     span, longest = cost.first_review(operator), cost.longest_opening(operator)
     checkpoint = max(longest + 1, KRYLOV_CHECKPOINT)
-    run = yield Stage(Cgnr, context.base, criterion, solutions, span, first_checkpoint=checkpoint)
+    run = yield Stage(method, context.base, criterion, solutions, span, first_checkpoint=checkpoint)
     while run.live and 2 * run.method.iterations <= longest:
         before = run.samples[-1][1]
         for tracker in run.live:
@@ -121,7 +123,7 @@ def _plain(context: Context, solutions: Sequence[Solution], run: Run | None) -> 
     """CG alone, to the accuracy of a direct solver, while it may yet get there."""
     budget = 3 * cost.finite_termination(context.operator)
     if run is None:
-        yield Stage(Cgnr, context.base, DIRECT, solutions, budget)
+        yield Stage(AccurateCgnr, context.base, DIRECT, solutions, budget)
     elif run.live and run.method.iterations < budget:
         yield run.resumed(budget - run.method.iterations)
 
