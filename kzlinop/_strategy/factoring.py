@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from .._driver import Outcome, Run, Solution, Stage, Tracker
@@ -23,6 +24,9 @@ FIRST_TRY, LAST_TRY = 50, 1000
 # A repacked copy of A cuts an iteration to this share of its price. It is bought once its own
 # price has been spent, if this many times as much is still foreseen.
 REPACKED_SHARE, REPACK_RETURN = 0.55, 4
+# In an overdetermined system, noise stalls sweeps and makes the gradient swing. So a forecast
+# that has risen by up to this factor is believed only once the next one bears it out.
+SWING = 6
 
 
 def solve_factored(
@@ -138,11 +142,15 @@ def with_factoring(
     """
     budget, operator = context.budget, context.operator
     offers: Offers | None = None
+    last_forecast = math.inf
     review = max(2 * budget.iterations, budget.iterations + first_review(operator) * (not begun))
 
     def consider(run: Run) -> Plan[None]:
-        nonlocal offers
-        foreseen = foreseen_cost(run)
+        nonlocal offers, last_forecast
+        foreseen = forecast = foreseen_cost(run)
+        if operator.total_rows > operator.shape[1]:
+            foreseen = min(forecast, max(last_forecast, forecast / SWING))
+            last_forecast = forecast
         # On a tiny matrix, CG that outlasts its finite termination is worth the Python's price.
         late = budget.iterations >= finite_termination(operator) and foreseen > budget.spent
         if late or max(foreseen, budget.spent) > OVERHEAD:
