@@ -91,6 +91,13 @@ def test_no_verdict_on_a_hard_system_is_false(first):
     assert statuses[Status.INCONSISTENT] > 0
 
 
+def test_one_long_column_does_not_make_rows_dependent():
+    case = verdicts.draw(53082)  # 3 x 14 in float32, of full rank, with one column of 7e4
+    result = case.solve()
+    assert result.status is Status.CONVERGED
+    assert verdicts.referee(case, result) is None
+
+
 def test_the_referee_catches_false_verdicts():
     A, b = np.array([[1, 1e-8], [1, -1e-8]]), np.array([2.0, 0])
     case = verdicts.Case(A, b, "dense", False, {"rtol": 1e-5, "damp": 0, "x0": None})

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._floats import DOUBLE_EPS, power_of_two, widened
+from .._floats import DOUBLE_EPS, inverses, power_of_two, widened
 from .._kernels import Termination
 from .._precondition import Factor, Inverse, Side, Start
+from .._stopping.least_squares import STANDSTILL_RESOLUTION
 from .._typing import Array
 from .base import Method, Setup, Work
 
@@ -22,6 +23,8 @@ from .base import Method, Setup, Work
 LEAST_EXACT_GAIN = 8
 # The estimate of the error may swing, but a rise by this much means that CG has lost its way.
 LARGEST_RISE = 1e3
+# A residual is orthogonal to a unit column if their cosine is within this many roundings.
+ORTHOGONAL_ROUNDINGS = 16
 
 
 class PlainEstimates:
@@ -265,6 +268,24 @@ class RowSideCg(PreconditionedCgnr):
         previous = self.gamma
         direction = self._precondition()
         self.u = direction + _quotients(self.gamma, previous, active) * self.u
+
+    def fit_estimate(self, column: int) -> float:
+        return super().fit_estimate(column) if self._is_out_of_range(column) else math.inf
+
+    def _is_out_of_range(self, column: int) -> bool:
+        """Whether the part set aside is orthogonal to unit columns too.
+
+        One long column makes rows look dependent, although the short columns tell them apart.
+        """
+        operator, aside = self.operator, self.aside[column : column + 1]
+        if not (size := self.norms(aside)[0]):
+            return True
+        norms = np.hypot(operator.column_norms(), self.damp)
+        cosines = self.multiply(aside / size, adjoint=True) * inverses(norms, aside.dtype)
+        rounding = ORTHOGONAL_ROUNDINGS * operator.eps * math.sqrt(len(norms))
+        wanted = STANDSTILL_RESOLUTION * self.setup.options.rtol
+        share = size / self.estimates.read(column)[0]
+        return self.norms(cosines)[0] * share <= max(rounding, wanted)
 
     def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
         residual = self.r[column] + self.aside[column]
