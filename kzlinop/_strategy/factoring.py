@@ -25,7 +25,7 @@ FIRST_TRY, LAST_TRY = 50, 1000
 # price has been spent, if this many times as much is still foreseen.
 REPACKED_SHARE, REPACK_RETURN = 0.55, 4
 # In an overdetermined system, noise stalls sweeps and makes the gradient swing. So a forecast
-# that has risen by up to this factor is believed only once the next one bears it out.
+# that has more than doubled is discounted, by up to this factor, until the next bears it out.
 SWING = 6
 
 
@@ -149,7 +149,7 @@ def with_factoring(
         nonlocal offers, last_forecast
         foreseen = forecast = foreseen_cost(run)
         if operator.total_rows > operator.shape[1]:
-            foreseen = min(forecast, max(last_forecast, forecast / SWING))
+            foreseen = min(forecast, max(2 * last_forecast, forecast / SWING))
             last_forecast = forecast
         # On a tiny matrix, CG that outlasts its finite termination is worth the Python's price.
         late = budget.iterations >= finite_termination(operator) and foreseen > budget.spent
