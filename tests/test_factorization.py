@@ -247,7 +247,7 @@ def test_the_nearest_solution_in_raw_units(unit, levels):
 def test_null_vectors_that_one_tiny_column_makes_nearly_parallel(groups):
     rng = np.random.default_rng(4)
     units = np.array([1e-12, 1.0, 2.0, 3.0])
-    B = sp.csr_array(sp.block_diag([np.outer(rng.random(3), units) for _ in range(groups)]))
+    B = sp.csr_array(scipy.linalg.block_diag(*np.multiply.outer(rng.random((groups, 3)), units)))
     v = rng.standard_normal((groups, 4))
     expected = np.outer(v @ units, units) / (units @ units)
     np.testing.assert_allclose(cholesky(B).without_null(v.ravel()), expected.ravel(), rtol=1e-8)

@@ -102,7 +102,8 @@ def test_ark_finds_lam_on_the_papers_problems():
 
 @pytest.mark.parametrize("sampling", ["shuffle", "uniform"])
 def test_ark_recovers_where_a_tall_matrix_has_rows_of_full_leverage(sampling):
-    A = scipy.sparse.block_diag([power_law(2000, 30, 1), power_law(20, 20, 1)], format="csr")
+    blocks = power_law(2000, 30, 1), power_law(20, 20, 1)
+    A = scipy.sparse.block_diag([scipy.sparse.coo_array(block) for block in blocks], format="csr")
     b = right_side(A)
     result = solve(A, b, rtol=1e-10, method="ark", sampling=sampling, rng=0)
     assert_solves(A, b, result.x, 1e-10)
