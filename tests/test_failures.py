@@ -89,6 +89,27 @@ def test_maxiter(method):
     assert_truthful(result, A, b)
 
 
+def test_a_failure_quotes_the_damped_norm_that_missed_the_tolerance():
+    A, b = consistent()
+    exact = np.linalg.lstsq(A, b, rcond=None)[0]
+    result = solve(A, b, damp=1e-3, rtol=1e-17, atol=1e-4, method="cgnr")
+    assert not result.success
+    assert result.residual_norm < 1e-4
+    assert f"({1e-3 * np.linalg.norm(exact):.3g} with the damping term)" in result.message
+
+
+def test_a_failure_quotes_the_rounded_norm_that_missed_the_tolerance():
+    messages = []
+    for seed in range(10):
+        A = with_spectrum(40, 40, np.geomspace(1, 1e-5, 40), "f", seed)
+        for atol in np.geomspace(3e-4, 3e-3, 8):  # about the rounding error of A @ x
+            result = solve(A, random(40, "f", seed), rtol=0, atol=atol, M="factor")
+            if not result.success and result.residual_norm <= atol:
+                messages.append(result.message)
+    assert messages
+    assert all("as the working precision rounds it" in message for message in messages)
+
+
 def test_a_wrong_adjoint_diverges():
     A, b = consistent()
     wrong = random(A.shape, seed=4)

@@ -40,7 +40,11 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         return converged(norm)
     if status is Status.LEAST_SQUARES:
         return f"Found the least-squares solution{within}: the residual norm is {norm:.3g}."
-    where = f"the residual norm is {norm:.3g}, against a tolerance of {problem.tolerance:.3g}"
+    where, tested = f"the residual norm is {norm:.3g}", solution.best.iterate.norm
+    if norm <= problem.tolerance < tested:  # or else it would read as a success
+        how = "with the damping term" if problem.damp else "as the working precision rounds it"
+        where += f" ({tested:.3g} {how})"
+    where += f", against a tolerance of {problem.tolerance:.3g}"
     if solution.best.optimality < 1:
         gradient = "|A^H r| / (|A| |r|)" if problem.bounds is None else "the projected gradient"
         where += f", and {gradient} is {solution.best.optimality:.3g}"
