@@ -166,7 +166,8 @@ def test_scaled_steps_are_those_on_the_scaled_matrix(build, dtype, storage, name
         run(kernel.scale(*scales), A, storage, order, blocks)
         kernel, expected = row_steps(name, batch, weights, damp, storage == "dense")
         run(kernel, C, storage, order)
-        assert_close(result(), expected(), 500 * np.finfo(dtype).eps)
+        # Fused multiply-adds round the two differently, and momentum keeps each step's error.
+        assert_close(result(), expected(), max(len(A), 500) * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
