@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import DTYPES, assert_close, assert_solves, nearest, preconditioners, random
-from problems import convection_diffusion, fixed_effects, pose_graph, right_side
+from problems import banded, convection_diffusion, fixed_effects, pose_graph, right_side
 
 from kzlinop import Solver, Status, _precondition, solve
 from kzlinop._precondition import Unsuitable
@@ -80,6 +80,14 @@ def test_auto_factors_where_iterating_is_dear(make):
 def test_auto_iterates_where_that_is_cheap():
     A = scipy.sparse.random(6000, 3000, 0.003, "csr", random_state=0)
     assert "factor" not in preconditioners(solve(A, right_side(A), rtol=1e-8))
+
+
+def test_a_slow_start_alone_does_not_buy_a_factorization():
+    # Its factor is cheap, but some twenty sweeps are cheaper.
+    A = banded(5000, 50)
+    result = solve(A, right_side(A), rtol=1e-8)
+    assert result.success
+    assert "factor" not in preconditioners(result)
 
 
 def test_fixed_effects_get_the_shortest_solution():

@@ -22,7 +22,7 @@ from .._problem import Problem
 HANDOVER = 250_000
 # A forecast is believed up to this many times the iterations made, and beyond that is raised by
 # up to this much, once a run is long enough to have a rate of its own.
-STEADY, MOST_SLOWING, FAIR_RUN = 3, 4, 6
+STEADY, MOST_SLOWING, FAIR_RUN = 3, 4, 8
 # The passes that even an easy system takes by sweeps: few if rows are to spare.
 TALL_SWEEPS, OTHER_SWEEPS = 10, 30
 # Eigenvalues of AᴴA with unit rows. Above the first, many rows point the same way, and sweeps
