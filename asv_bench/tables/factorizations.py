@@ -6,18 +6,23 @@ find the nearest solution.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+import ctypes.util
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from benchmarks.common import attempt
 from problems import Workload
 from scipy.sparse.linalg import LinearOperator, cg, lsqr, splu
 
 SOLVED = 1e-6
 # Added to the unit diagonal of a Gram matrix, so that one of deficient rank can be factored.
 SHIFT = 1e-12
+GNU_OPENMP = ctypes.util.find_library("gomp")
 
 # Takes the problem and a number of iterations, and returns x.
 Peer = Callable[[Workload, int], Any]
@@ -64,10 +69,26 @@ def superlu(problem: Workload, iterations: int) -> Any:
     return _normal_equations(_superlu, problem, iterations)
 
 
+@contextlib.contextmanager
+def _without_openmp() -> Iterator[None]:
+    """CHOLMOD starts four threads whatever the environment says, and then hangs after a fork."""
+    if GNU_OPENMP is None:
+        yield
+        return
+    runtime = ctypes.CDLL(GNU_OPENMP)
+    levels = runtime.omp_get_max_active_levels()
+    runtime.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        runtime.omp_set_max_active_levels(levels)
+
+
 def cholmod(problem: Workload, iterations: int) -> Any:
     from sksparse.cholmod import cholesky
 
-    return _normal_equations(cholesky, problem, iterations)
+    with _without_openmp():
+        return _normal_equations(cholesky, problem, iterations)
 
 
 def lapack(problem: Workload, iterations: int) -> Any:
@@ -82,16 +103,17 @@ PEERS: dict[str, Peer] = {
 }  # fmt: skip
 
 
-def iterations_needed(peer: Peer, problem: Workload) -> int:
-    """The fewest, to within a twentieth, that solve the problem."""
+def iterations_needed(peer: Peer, problem: Workload, seconds: float) -> int | None:
+    """The fewest, to within a twentieth, that solve the problem; None if they take longer."""
 
-    def enough(iterations: int) -> bool:
-        return problem.error(peer(problem, iterations)) <= SOLVED
+    @functools.cache
+    def enough(iterations: int) -> bool | None:
+        return attempt(lambda: bool(problem.error(peer(problem, iterations)) <= SOLVED), seconds)
 
     low, high = 0, 1
-    while not enough(high):
+    while enough(high) is False:
         low, high = high, high * (4 if peer is scaled_lsqr else 2)
     while high - low > max(high // 20, 1):
         middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    return high
+        low, high = (middle, high) if enough(middle) is False else (low, middle)
+    return high if enough(high) else None

@@ -22,6 +22,10 @@ from .factorizations import PEERS, SOLVED, iterations_needed
 CAP = 100
 # Seconds after which a variant of `solve` counts as unsolved, and so as no faster than lsqr.
 PATIENCE = 4
+# A peer is stopped at this many times our time, and counts as no slower than that.
+CUT_OFF = 3
+# Seconds that a forked process may lose to imports and page faults.
+FORKING = 0.3
 EXPLICIT = [
     {"method": method, "M": M}
     for method in ("cgnr", "cgmn", "ark", "rk")
@@ -112,17 +116,11 @@ def against_the_best() -> None:
     for name, problem in _workloads():
         run = _ours(problem)
         once, runners = _timed(run)[0], {}
-        # A peer that needs several times as long is not the best, and is left out. The search
-        # for its iterations takes a few of its solves.
         for label, peer in PEERS.items():
-            limit = min(12 * once + 1, 3 * once + 3)
-            if count := attempt(partial(iterations_needed, peer, problem), limit):
+            if count := iterations_needed(peer, problem, CUT_OFF * once + FORKING):
                 runners[label] = partial(peer, problem, count)
-        needed = int(problems.workload_index()[name]["lsqr_iterations"])
-        plain = partial(lsqr, problem.A, problem.b, problem.damp, 0, 0, 0, min(needed, 30))
-        ours, fallback, *times = race(run, plain, *runners.values(), rounds=1 + (once < 2))
-        # Where no peer finishes, plain lsqr stands in.
-        ratios.append(ours / min(times, default=fallback * needed / min(needed, 30)))
+        ours, *times = race(run, *runners.values(), rounds=2 + (once < 2))
+        ratios.append(ours / min([*times, CUT_OFF * ours]))
         shown = dict(zip(runners, map(milliseconds, times), strict=True))
         row(
             name, milliseconds(ours), *(shown.get(peer, "–") for peer in PEERS), f"{ratios[-1]:.2f}"
@@ -145,7 +143,7 @@ def choices() -> None:
         # Only one that is about as fast as auto can be the best.
         rivals = [c for c in EXPLICIT if _succeeds(partial(run, **c), 1.2 * once + 0.05)]
         runners = [partial(run, **choice) for choice in rivals]
-        auto, *times = race(run, *runners, seconds=0.5, rounds=1 + (once < 1))
+        auto, *times = race(run, *runners, seconds=1.5, rounds=2 + 2 * (once < 1))
         best = min(range(len(times)), key=times.__getitem__, default=None)
         ratios.append(1.0 if best is None else auto / times[best])
         words = "" if best is None else ", ".join(filter(None, rivals[best].values()))
