@@ -99,8 +99,10 @@ def _draw(speedups: dict[str, float], factored: set[str], path: str) -> None:
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     ax = figure.subplots()
     widths = [speedups[name] - 1 for name in names]
-    bars = ax.barh(names, widths, left=1, color=[colours[name in factored] for name in names])
-    ax.bar_label(bars, [f"{speedups[name]:.3g}×" for name in names], padding=3, fontsize=9)
+    ax.barh(names, widths, left=1, color=[colours[name in factored] for name in names])
+    for name, ratio in speedups.items():
+        label = f"{ratio:.{int(ratio < 10)}f}×"
+        ax.text(1.05 * max(ratio, 1), names.index(name), label, va="center", fontsize=9)
     ax.set(xscale="log", xlabel="speed-up of solve over lsqr, to a fit of 1e-6", xlim=(0.8, 900))
     ax.set_xticks([1, 3, 10, 30, 100, 300], ["1", "3", "10", "30", "100", "300"])
     labels = {True: "CG with a factorization", False: "Kaczmarz sweeps or plain CG"}
