@@ -469,6 +469,17 @@ def test_repacking_rounds_no_value(build, monkeypatch, cached_bytes, last):
     assert np.array_equal(cg.q.ravel(), A @ cg.p.ravel() / 4)
 
 
+@pytest.mark.parametrize(("shared", "steps"), [(0, 1), (3, 0)])
+def test_slices_do_not_scatter_into_columns_that_all_rows_share(monkeypatch, shared, steps):
+    monkeypatch.setattr(sliced, "CACHED_BYTES", 0)
+    dummies = np.tile(np.eye(100), (4, 1))
+    A = scipy.sparse.csr_array(np.c_[random((400, shared)), dummies])
+    rows = System(A).pose(random(400), None, Options()).setup.rows
+    batch = rows.batch()
+    cg = _kernels.OnePassCgls(batch, Estimates(batch), None, 0.0)
+    assert len(sliced.sliced_products(rows, batch, 0.25, cg)) == steps
+
+
 def test_only_a_long_automatic_solve_repacks(monkeypatch):
     repack, repacked = Cgnr.repack, []
     monkeypatch.setattr(Cgnr, "repack", lambda cg: (repacked.append(cg.iterations), repack(cg)))

@@ -5,7 +5,7 @@ Their products take eight rows at a time, and seldom mispredict the end of a row
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,10 +24,13 @@ MOST_PADDING = 1.5
 # Scattering costs twice as much as gathering. So the adjoint gets a copy of its own, unless
 # the two would overflow the shared cache.
 CACHED_BYTES = 32e6
+# Lanes that scatter into one column wait for each other. Where rows share more of their columns
+# than this, as they do with an intercept and a few dummies, that costs more than slices save.
+MOST_OVERLAP = 0.25
 # A larger copy would hold up Ctrl-C while it is made.
 MOST_BYTES = 1e9
 NARROW = 1 << 16  # the longest vector that 16-bit indices reach
-SAMPLE = 256  # values that show at once that a matrix needs double precision
+SAMPLE = 256  # values or rows that are enough to show what a matrix is like
 
 
 class Slices(NamedTuple):
@@ -72,7 +75,16 @@ def sliced_products(
                 SlicedProduct(batch, matrix, False, weight, *by_rows, cg.p, cg.q),
                 SlicedProduct(batch, matrix, True, weight, *by_columns, cg.r, cg.s),
             ]
+    if _overlap(A) > MOST_OVERLAP:
+        return []
     return [SlicedProduct(batch, matrix, False, weight, *by_rows, cg.p, cg.q, cg.t)]
+
+
+def _overlap(A: Any) -> float:
+    """The share of its columns that a row has in common with another, from a sample."""
+    rows = A[:: max(A.shape[0] // SAMPLE, 1)]
+    counts = np.unique(rows.indices, return_counts=True)[1]
+    return float(counts @ (counts - 1)) / max((rows.shape[0] - 1) * len(rows.indices), 1)
 
 
 def _is_single(values: Array) -> bool:
