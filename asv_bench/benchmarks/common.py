@@ -40,6 +40,12 @@ def matrix(name: str) -> Any:
     return problems.real_matrix(name)
 
 
+def timed(run: Callable[[], T]) -> tuple[float, T]:
+    began = time.perf_counter()
+    result = run()
+    return time.perf_counter() - began, result
+
+
 def race(*runners: Callable[[], object], seconds: float = 1.0, rounds: int = 3) -> list[float]:
     """The best time of each. They take turns, so that a busy machine slows all alike."""
     best = [math.inf] * len(runners)

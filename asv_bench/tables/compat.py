@@ -3,30 +3,20 @@
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import problems
 import scipy.sparse.linalg
+from benchmarks.common import race, timed
 
 from kzlinop import compat
 
 from . import header, milliseconds, row
 
-# What is quicker than this in all is run again, and its best time counts.
-REPEAT_SECONDS = 0.5
-
-
-def best_time(call: Callable[[], Any]) -> tuple[float, Any]:
-    times: list[float] = []
-    while sum(times) < REPEAT_SECONDS:
-        began = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+# Seconds for which the two take turns. One turn is enough for what is slower than that.
+SECONDS = 3
 
 
 def fit_error(problem: problems.Workload, x: Any) -> float:
@@ -44,9 +34,15 @@ def against_scipy() -> None:
         )  # fmt: skip
         for name in problems.workload_index():
             problem = problems.workload(name)
-            (theirs, their_fit), (ours, our_fit) = (
-                best_time(partial(getattr(module, function), *problem[:3]))
-                for module in (scipy.sparse.linalg, compat)
-            )
-            errors = [f"{fit_error(problem, fit[0]):.1e}" for fit in (their_fit, our_fit)]
+            calls = [
+                partial(getattr(m, function), *problem[:3]) for m in (scipy.sparse.linalg, compat)
+            ]
+            times, errors = [], []
+            for call in calls:
+                seconds, fit = timed(call)
+                times.append(seconds)
+                errors.append(f"{fit_error(problem, fit[0]):.1e}")
+            if sum(times) < SECONDS:
+                times = race(*calls, seconds=SECONDS)
+            theirs, ours = times
             row(name, milliseconds(theirs), milliseconds(ours), f"{theirs / ours:.1f}", *errors)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import statistics
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import problems
-from benchmarks.common import attempt, extra_bytes, race
+from benchmarks.common import attempt, extra_bytes, race, timed
 from scipy.sparse.linalg import lsqr
 
 from kzlinop import Solver, solve
@@ -44,12 +43,6 @@ def _ours(problem: problems.Workload, **options: Any) -> Callable[[], Any]:
     return partial(solve, problem.A, problem.b, rtol=SOLVED, damp=problem.damp, **options)
 
 
-def _timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = run()
-    return time.perf_counter() - began, result
-
-
 def _succeeds(run: Callable[[], Any], seconds: float) -> bool:
     return bool(attempt(lambda: run().success, seconds))
 
@@ -64,7 +57,7 @@ def against_lsqr(plot: str | None = None) -> None:
     for name, problem in _workloads():
         needed = int(problems.workload_index()[name]["lsqr_iterations"])
         sample, run = min(needed, 100), _ours(problem)
-        once, result = _timed(run)
+        once, result = timed(run)
         if not (result.success and problem.error(result.x) <= SOLVED):
             raise RuntimeError(f"{name} is not solved: {result.message}")
         peer = partial(
@@ -117,7 +110,7 @@ def against_the_best() -> None:
     ratios = []
     for name, problem in _workloads():
         run = _ours(problem)
-        once, runners = _timed(run)[0], {}
+        once, runners = timed(run)[0], {}
         for label, peer in PEERS.items():
             if count := iterations_needed(peer, problem, CUT_OFF * once + FORKING):
                 runners[label] = partial(peer, problem, count)
@@ -141,7 +134,7 @@ def choices() -> None:
         cases.append((name, partial(solve, A, problems.right_side(A), rtol=1e-8)))
     ratios = []
     for name, run in cases:
-        once = _timed(run)[0]
+        once = timed(run)[0]
         # Only one that is about as fast as auto can be the best.
         rivals = [c for c in EXPLICIT if _succeeds(partial(run, **c), 1.2 * once + 0.05)]
         runners = [partial(run, **choice) for choice in rivals]
