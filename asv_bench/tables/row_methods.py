@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import problems
 import scipy.sparse
-from benchmarks.common import race
+from benchmarks.common import race, timed
 from benchmarks.row_methods import Corrupted, corrupted, inequalities, tall
 from scipy.optimize import linprog
 
@@ -23,12 +22,6 @@ GENERATED = ("dense 5000x100", "sparse 20000x300")
 SHARE, SEEDS = 0.15, 10
 # `Quantile` takes a whole product for each row step, so it is stopped after this long.
 QUANTILE_SECONDS = 3
-
-
-def once(action: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = action()
-    return time.perf_counter() - began, result
 
 
 def against_linprog() -> None:
@@ -43,7 +36,7 @@ def against_linprog() -> None:
         auto = partial(solve, A, b, inequalities=True, rtol=0, atol=1e-7, rng=0)
         plain = partial(auto, method="rk")
         ours, plains = race(auto, plain, seconds=0.1, rounds=2)
-        theirs, found = once(partial(linprog, np.zeros(A.shape[1]), A, b, bounds=(None, None)))
+        theirs, found = timed(partial(linprog, np.zeros(A.shape[1]), A, b, bounds=(None, None)))
         result, projected = auto(), plain()
         if not (result.success and projected.success and found.success):
             raise RuntimeError(f"a solver failed on {name}")
@@ -90,7 +83,7 @@ def against_robust_fits() -> None:
         result = min((trimmed(problem) for _ in range(2)), key=lambda result: result.elapsed)
         cells = [milliseconds(result.elapsed), result.iterations, f"{problem.error(result.x):.0e}"]
         for peer in (huber, quantile):
-            seconds, x = once(partial(peer, problem))
+            seconds, x = timed(partial(peer, problem))
             cells += [milliseconds(seconds), f"{problem.error(x):.0e}"]
         row(name, *cells, f"{problem.error(solve(problem.A, problem.b).x):.0e}")
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import problems
+from benchmarks.common import timed
 
 from kzlinop import solve
 
@@ -45,9 +45,7 @@ class Scan:
         self.beams = astra.create_proj_geom("parallel", 1.0, RAYS, angles)
         self.volume = astra.create_vol_geom(SIZE, SIZE)
         self.projector = astra.create_projector("linear", self.beams, self.volume)
-        began = time.perf_counter()
-        self.A = from_astra(self.projector)
-        self.build_seconds = time.perf_counter() - began
+        self.build_seconds, self.A = timed(partial(from_astra, self.projector))
         self.b = problems.with_noise(self.A @ self.truth.ravel(), NOISE).astype(np.float32)
         # scikit-image has a projector of its own, so it gets data from that.
         self.degrees = np.arange(VIEWS) * 180 / VIEWS
@@ -141,9 +139,7 @@ def fewest_iterations(scan: Scan, entrant: Entrant) -> dict[float, tuple[int, fl
 def seconds(entrant: Entrant, count: int, relax: float) -> float:
     times: list[float] = []
     while sum(times) < REPEAT_SECONDS:
-        began = time.perf_counter()
-        list(entrant.images(relax, [count]))
-        times.append(time.perf_counter() - began)
+        times.append(timed(lambda: list(entrant.images(relax, [count])))[0])
     return min(times) / entrant.slices
 
 
