@@ -1,9 +1,10 @@
-"""Write the files in this folder. Run it only with version 0.1.0 (commit 459e578) installed:
+"""Write the pickles of the installed release, into the folder that bears its version:
 
     python tests/release/make_pickles.py
 
-Each pickle holds the same dictionary of objects. contents.json holds their attributes as
-plain numbers and text, so that the tests need not trust the classes under test to read them.
+Version 0.1.0 is commit 459e578, and 0.2.0 is commit 2c09519. Each pickle of results holds the
+same dictionary of objects. contents.json holds their attributes as plain numbers and text, so
+that the tests need not trust the classes under test to read them.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 
 import kzlinop
 
@@ -21,15 +23,16 @@ def plain(value):
         return {name: plain(result) for name, result in value.items()}
     if dataclasses.is_dataclass(value):
         return {name: plain(field) for name, field in vars(value).items()}
-    if isinstance(value, np.ndarray):
+    if isinstance(value, (np.ndarray, tuple)):
         return [plain(entry) for entry in value]
     if isinstance(value, kzlinop.Status):
         return value.name
     return value.item() if isinstance(value, np.generic) else value
 
 
-if hasattr(kzlinop.solve([[1]], [1]), "stages"):
-    raise SystemExit("this kzlinop is later than 0.1.0; install commit 459e578")
+folder = Path(__file__).with_name(kzlinop.__version__)
+if folder.exists():
+    raise SystemExit(f"{folder} exists, and a release's pickles are never rewritten")
 
 A = np.array([[3.0, 1, 0], [1, 4, 1], [0, 0, 2], [1, 0, 1]])
 b, noise = A @ [1, -2, 3], np.array([1.0, 0, 0, -1])
@@ -39,12 +42,27 @@ objects = {
     "failed": kzlinop.solve(A, b + noise, method="cgnr", lstsq=False),
     "comparison": kzlinop.compare(A, b, ["ark", "cgnr", "lsqr"], rtol=1e-2, rng=0),
 }
+files = {"results": objects, "row-operator": kzlinop.RowOperator(A.shape, A.__getitem__)}
+if kzlinop.__version__ != "0.1.0":
+    tall = np.vstack([A, 2 * A, -A])
+    objects["factored"] = kzlinop.solve(A, b + noise, M="factor")
+    objects["outliers"] = kzlinop.solve(
+        tall, tall @ [1, -2, 3] + np.eye(12)[5], outliers=0.2, rng=0
+    )
+    files["solvers"] = solvers = {
+        "plain": kzlinop.Solver(A),
+        "damped": kzlinop.Solver(scipy.sparse.csr_array(A), method="ark", damp=0.5, rng=0),
+        "weighted": kzlinop.Solver(A, weights=[1, 2, 3, 4], M=np.array([1.0, 2, 4])),
+        "bounded": kzlinop.Solver(A, bounds=(0, None), lstsq=True, M="factor"),
+        "inequalities": kzlinop.Solver(A, inequalities=True, rng=0),
+    }
+    for solver in solvers.values():
+        solver.solve(b)
 contents = {name: plain(value) for name, value in objects.items()}
 objects["statuses"] = list(kzlinop.Status)
-rows = kzlinop.RowOperator(A.shape, A.__getitem__)
 
-folder = Path(__file__).parent
+folder.mkdir()
 (folder / "contents.json").write_text(json.dumps(contents) + "\n")
 for protocol in (2, 5):
-    (folder / f"results-{protocol}.pickle").write_bytes(pickle.dumps(objects, protocol))
-    (folder / f"row-operator-{protocol}.pickle").write_bytes(pickle.dumps(rows, protocol))
+    for name, value in files.items():
+        (folder / f"{name}-{protocol}.pickle").write_bytes(pickle.dumps(value, protocol))

@@ -1,32 +1,25 @@
-"""The interface of version 0.1.0 still stands, and its pickles load.
+"""The interfaces of versions 0.1.0 and 0.2.0 still stand.
 
 Names may be added, and so may keyword-only parameters with defaults.
 """
 
 import inspect
-import json
 import operator
-import pickle
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import assert_close
-from matplotlib.figure import Figure
 from scipy.sparse.linalg import LinearOperator
 
 import kzlinop
 from kzlinop import Comparison, Result, Status
 
-FOLDER = Path(__file__).with_name("release")  # make_pickles.py there says how it was filled
-CONTENTS = json.loads((FOLDER / "contents.json").read_text())
-
 A = np.array([[3.0, 1, 0], [1, 4, 1], [0, 0, 2], [1, 0, 1]])
 x = np.array([1.0, -2, 3])
 b = A @ x
 
-NAMES = "Comparison Result RowOperator Solver Status ark compare mpi solve"
+NAMES = "Comparison Result RowOperator Solver Status ark compare compat mpi solve"
 RESULT = "x success status message info iterations residual_norm method lam elapsed history"
 HISTORY = "iteration residual_norm elapsed passes operations"
 STATUSES = {
@@ -43,20 +36,25 @@ SIGNATURES = {
     "solve": lambda A, b, *, x0=None, rtol=1e-5, atol=0.0, maxiter=None, callback=None,
         callback_type="x", method="auto", lstsq="auto", damp=0.0, lam="auto", sampling="shuffle",
         cycle=None, relax=1.0, bounds=None, rng=None, history=False, progress=False,
-        workers=1: None,
+        workers=1, M="auto", weights=None, inequalities=None, outliers=0.0: None,
     "ark": lambda A, b, tol=None, callback=None, *, x0=None, rtol=None, atol=0.0, maxiter=None,
         callback_type="x", method="ark", lstsq=False, damp=0.0, lam="auto", sampling="shuffle",
         cycle=None, relax=1.0, bounds=None, rng=None, history=False, progress=False, workers=1,
-        compare=False: None,
+        M="auto", weights=None, inequalities=None, outliers=0.0, compare=False: None,
     "compare": lambda A, b, methods=("rk", "ark", "sark", "cgnr"), *, x0=None, rtol=1e-5,
         atol=0.0, maxiter=None, lstsq=False, damp=0.0, **options: None,
     "Solver": lambda A, *, method="auto", lstsq="auto", damp=0.0, lam="auto", sampling="shuffle",
-        cycle=None, relax=1.0, bounds=None, rng=None, workers=1: None,
+        cycle=None, relax=1.0, bounds=None, rng=None, workers=1, M="auto", weights=None,
+        inequalities=None, outliers=0.0: None,
     "Solver.solve": lambda self, b, *, x0=None, rtol=1e-5, atol=0.0, maxiter=None, callback=None,
         callback_type="x", history=False, progress=False, **overrides: None,
     "RowOperator.__init__": lambda self, shape, rows, dtype=np.float64: None,
     "Comparison.plot": lambda self, ax=None, x="time": None,
     "mpi.solve": lambda A_local, b_local, *, comm=None, x0=None, **options: None,
+    "compat.lsqr": lambda A, b, damp=0.0, atol=1e-6, btol=1e-6, conlim=1e8, iter_lim=None,
+        show=False, calc_var=False, x0=None: None,
+    "compat.lsmr": lambda A, b, damp=0.0, atol=1e-6, btol=1e-6, conlim=1e8, maxiter=None,
+        show=False, x0=None: None,
 }
 # fmt: on
 
@@ -137,61 +135,13 @@ def test_what_the_other_calls_return():
     assert_close(result.x, np.c_[x, 2 * x], 1e-8)
 
 
-def load(name):
-    pytest.importorskip("numpy._core.numeric", reason="NumPy 1.25 cannot read NumPy 2's pickles")
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-
-
-@pytest.fixture(params=[2, 5], ids="protocol {}".format)
-def protocol(request):
-    return request.param
-
-
-def assert_whole(result, recorded):
-    assert type(result) is Result
-    assert list(recorded) == RESULT.split()
-    assert result.stages == ()
-    assert result.condition is None
+def test_what_version_2_added_to_a_result():
+    result = kzlinop.solve(A, b + np.eye(4)[0], M="factor", weights=[1, 2, 3, 4])
+    method, preconditioner, iterations, reason = stage = result.stages[-1]
+    assert stage._fields == ("method", "preconditioner", "iterations", "reason")
+    assert (method, preconditioner, iterations) == ("cgnr", "factor", result.iterations)
+    assert isinstance(reason, str)
+    assert 1 <= result.condition < 10
     assert result.rejected is None
-    for name in set(recorded) - {"status", "history"}:
-        assert np.array_equal(getattr(result, name), recorded[name]), name
-    statuses = [Status[name] for name in np.atleast_1d(recorded["status"])]
-    assert list(np.atleast_1d(result.status)) == statuses
-    assert all(status.name in repr(result) for status in statuses)
-    if recorded["history"] is None:
-        assert result.history is None
-        return
-    assert f"{len(recorded['history']['iteration'])} iterations" in repr(result.history)
-    for name in HISTORY.split():
-        assert np.array_equal(getattr(result.history, name), recorded["history"][name]), name
-
-
-@pytest.mark.parametrize("name", ["history", "columns", "failed"])
-def test_pickled_results(protocol, name):
-    result = load(f"results-{protocol}")[name]
-    assert_whole(result, CONTENTS[name])
-    assert_whole(pickle.loads(pickle.dumps(result)), CONTENTS[name])
-
-
-def test_pickled_statuses(protocol):
-    assert load(f"results-{protocol}")["statuses"] == [Status[name] for name in STATUSES]
-
-
-def test_a_pickled_comparison(protocol):
-    table, recorded = load(f"results-{protocol}")["comparison"], CONTENTS["comparison"]
-    assert (type(table), list(table)) == (Comparison, list(recorded))
-    lines = table.plot(Figure().subplots(), x="passes").get_lines()
-    for name, row, line in zip(table, repr(table).splitlines()[1:], lines, strict=True):
-        assert_whole(table[name], recorded[name])
-        assert row.split()[:2] == [name, "converged"]
-        assert list(line.get_ydata()) == recorded[name]["history"]["residual_norm"]
-
-
-@pytest.mark.skipif(
-    hasattr(LinearOperator, "__setstate__"), reason="SciPy 1.18 cannot read earlier ones' operators"
-)
-def test_a_pickled_row_operator(protocol):
-    rows = load(f"row-operator-{protocol}")
-    assert type(rows) is kzlinop.RowOperator
-    assert_close(rows @ x, b, 1e-15)
-    assert_close(kzlinop.solve(rows, b, rtol=1e-10).x, x, 1e-8)
+    tall = np.vstack([A, 2 * A, -A])
+    assert kzlinop.solve(tall, tall @ x + np.eye(12)[5], outliers=0.2, rng=0).rejected[5]
