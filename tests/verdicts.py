@@ -2,7 +2,7 @@
 
     python tests/verdicts.py 100000 [first seed]
 
-solves that many, and counts the false verdicts. test_properties.py runs a few hundred.
+solves that many, and counts the false verdicts. stopping/test_random_systems.py runs a few hundred.
 """
 
 import collections

@@ -83,7 +83,7 @@ def test_scipys_bounded_least_squares():
 
 
 def test_the_regression_example(capsys):
-    path = Path(__file__).parents[1] / "examples" / "regression.py"
+    path = Path(__file__).parents[2] / "examples" / "regression.py"
     example = runpy.run_path(str(path), run_name="__main__")
     assert "std. error" in capsys.readouterr().out
     truth = np.array(list(example["EFFECTS"].values()))

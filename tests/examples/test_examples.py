@@ -15,7 +15,7 @@ from helpers import assert_close, consistent
 
 import kzlinop
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def run(script, *arguments):

@@ -1,4 +1,4 @@
-"""`bounds` for rk. Its steps are checked against a twin in test_paper_algorithms."""
+"""`bounds` for rk. Its steps are checked against a twin in test_twins."""
 
 import numpy as np
 import pytest

@@ -19,7 +19,8 @@ def test_under_mpiexec(ranks):
             pytest.fail(f"MPI is required but missing: {importable.stderr.decode()}")
         pytest.skip("needs mpiexec and mpi4py: pip install mpich mpi4py")
     script = Path(__file__).with_name("mpi_cases.py")
-    search_path = os.environ.get("PYTHONPATH"), str(script.parents[1] / "examples")
+    tests = script.parents[1]
+    search_path = os.environ.get("PYTHONPATH"), str(tests), str(tests.parent / "examples")
     done = subprocess.run(
         [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", script],
         cwd=script.parent,
