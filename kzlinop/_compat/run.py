@@ -28,7 +28,7 @@ TERMINAL_FALL = 1e-2
 FIRST_REVIEW = 8
 # A forecast is believed up to this many times the iterations made.
 TRUSTED = 4
-# Iterations are priced down by this, as a failed analysis must not use up the lead over SciPy.
+# Iterations are costed down by this, as a failed analysis must not use up the lead over SciPy.
 CAUTION = 0.5
 # The Python in an iteration, in operations.
 ITERATION_OVERHEAD = 3000
@@ -120,12 +120,12 @@ class Planner:
 
     def review(self, state: State) -> Answer | None:
         method = self.cg.method
-        price = method.iteration_price + ITERATION_OVERHEAD
-        foreseen, spent = self._forecast(state) * price, self.cg.iterations * price
+        cost = method.iteration_cost + ITERATION_OVERHEAD
+        foreseen, spent = self._forecast(state) * cost, self.cg.iterations * cost
         worth_asking = self.may_factor and min(foreseen, spent) > OVERHEAD
         if worth_asking and (answer := self.factor(CAUTION * foreseen, CAUTION * spent)):
             return answer
-        if min(spent, foreseen / REPACK_RETURN) > method.repack_price:
+        if min(spent, foreseen / REPACK_RETURN) > method.repack_cost:
             method.repack()
         return None
 

@@ -54,9 +54,9 @@ class Shortcut:
         self.context = Context(cache, cache.plain, options, names, self.driver.budget, 1)
 
     def attempt(self, foreseen: float, spent: float) -> Answer | None:
-        """The solution, if a factorization is worth these prices of iterating and succeeds."""
+        """The solution, if a factorization is worth these costs of iterating and succeeds."""
         while (factor := self.offers.best(foreseen, spent)) is not None:
-            # Left to itself, a failed factorization would be followed by another at any price.
+            # Left to itself, a failed factorization would be followed by another at any cost.
             others = [other for other in self.offers.factors if other is not factor]
             self.offers.factors = [factor]
             self.monitor.open(self.context.operator, self.solutions, self.shape, {})

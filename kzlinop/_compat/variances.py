@@ -15,7 +15,7 @@ from .arguments import Request
 
 # The most that the variances may cost: about a minute of operations, and this much memory
 # unless A itself is large.
-MOST_PRICE, MOST_BYTES = 6e10, 1e9
+MOST_COST, MOST_BYTES = 6e10, 1e9
 # A Gram matrix loses twice as many digits as QR. It must keep this relative accuracy.
 ACCURACY = 1e-7
 
@@ -33,7 +33,7 @@ def variances(request: Request) -> tuple[Array, Factor | None]:
             "reals; give its real form"
         )
     if not isinstance(operator, Rows):
-        if min(m, n) * operator.pass_price > MOST_PRICE:
+        if min(m, n) * operator.pass_cost > MOST_COST:
             raise _too_costly(request)
         operator = request.system.operator(operator.dtype, True, 1)
     assert isinstance(operator, Rows)
@@ -61,24 +61,24 @@ def _affordable(operator: Rows, damp: float) -> list[Factor]:
     """The cheapest first."""
     n, memory = operator.shape[1], max(memory_limit(operator), MOST_BYTES)
 
-    def price(factor: Factor) -> float:
-        return factor.price + n * factor.solve_price
+    def cost(factor: Factor) -> float:
+        return factor.cost + n * factor.solve_cost
 
     factors: list[Factor] = [DenseQr(operator, damp)]
     if damp or DenseGram.suits(operator, damp):
         factors.append(DenseGram(operator, damp))
     if SparseGram.suits(operator, damp):
         sparse = SparseGram(operator, damp)
-        sparse.memory_limit, sparse.price_limit = memory, MOST_PRICE
-        cheapest = min(MOST_PRICE, *map(price, factors))
+        sparse.memory_limit, sparse.cost_limit = memory, MOST_COST
+        cheapest = min(MOST_COST, *map(cost, factors))
         try:
-            while not sparse.analysed and sparse.price + sparse.analysis_price < cheapest:
+            while not sparse.analysed and sparse.cost + sparse.analysis_cost < cheapest:
                 sparse.analyse()
         except (Unsuitable, MemoryError):
             pass
         if sparse.analysed:
             factors.append(sparse)
-    return sorted((f for f in factors if price(f) <= MOST_PRICE and f.bytes <= memory), key=price)
+    return sorted((f for f in factors if cost(f) <= MOST_COST and f.bytes <= memory), key=cost)
 
 
 def _is_accurate(factor: Factor) -> bool:

@@ -135,7 +135,7 @@ class Driver:
                 self._halt = monitor.look(self._moment(run))
             if left <= 0:
                 self._halt = self._halt or Status.MAXITER
-        budget.spent += (method.iterations - began) * run.price
+        budget.spent += (method.iterations - began) * run.cost
         if self._halt and run.live:
             self._wind_up(run)
         iterations, name = method.iterations - self._entered_at, run.stage.preconditioner.name

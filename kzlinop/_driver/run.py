@@ -27,11 +27,11 @@ class Run:
         "_forecast",
         "burst",
         "checkpoint",
+        "cost",
         "first_checkpoint",
         "live",
         "method",
         "pause",
-        "price",
         "samples",
         "stage",
         "trackers",
@@ -48,12 +48,12 @@ class Run:
         for column, solution in enumerate(solutions):
             self.trackers.append(Tracker(solution, iterates[column], criterion, method, column))
         self.live = self.trackers.copy()  # those that have not ended
-        self.price = price = method.iteration_price
-        self.burst = int(BURST / price) or 1
+        self.cost = cost = method.iteration_cost
+        self.burst = int(BURST / cost) or 1
         self.checkpoint = self.first_checkpoint = stage.first_checkpoint or (
             KRYLOV_CHECKPOINT
             if self.method.krylov
-            else (TINY_CHECKPOINT if price < TINY_PASS else ROW_CHECKPOINT)
+            else (TINY_CHECKPOINT if cost < TINY_PASS else ROW_CHECKPOINT)
         )
         self.pause: float = 0  # the iteration of the next check that is due in any case
         self._forecast = -1, math.inf  # at that iteration

@@ -128,7 +128,7 @@ class Tracker:
         return distance <= self.problem.rounding_level(iterate)
 
     def _short_run(self) -> float:
-        return max(SHORT_RUN, CHEAP_RUN / self.method.iteration_price)
+        return max(SHORT_RUN, CHEAP_RUN / self.method.iteration_cost)
 
     def _evidence(self, gradient: float, termination: int) -> Evidence:
         method = self.method

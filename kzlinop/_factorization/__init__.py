@@ -1,4 +1,4 @@
-"""Sparse factorizations that know their price before they pay it."""
+"""Sparse factorizations that know their cost before they pay it."""
 
 from .cholesky import CholeskyFactor, SparseCholesky
 from .gram import dense_gram

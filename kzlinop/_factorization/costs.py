@@ -1,4 +1,4 @@
-"""Measured prices, in the time of one matrix entry in a sparse CG iteration (about 1 ns)."""
+"""Measured costs, in the time of one matrix entry in a sparse CG iteration (about 1 ns)."""
 
 CALL = 200_000.0  # Python's share of a phase, whatever its size
 SOLVE_CALL = 15_000.0  # and of a solve

@@ -26,7 +26,7 @@ USABLE_DIAGONAL = 0.5
 # A factor is tried by a few steps of refinement, or until one leaves no more than this of an error.
 TRIAL_REFINEMENTS = 3
 EXACT = 1e-9
-# If the last step leaves more than the first of these, row exchanges are worth their price.
+# If the last step leaves more than the first of these, row exchanges are worth their cost.
 # Above the second, the factor is of no use.
 FAST_CONTRACTION = 1e-5
 SLOW_CONTRACTION = 0.01
@@ -37,7 +37,7 @@ MAX_MATCHING_PHASES = 500
 class SparseLU:
     """The plan for an LU factorization of a square, canonical CSR array A.
 
-    Pivots stay on the diagonal where that works, so that the price is known exactly. Otherwise
+    Pivots stay on the diagonal where that works, so that the cost is known exactly. Otherwise
     SuperLU exchanges rows, with columns in an order that bounds its fill whatever it chooses.
     The attributes are those of SparseCholesky.
     """

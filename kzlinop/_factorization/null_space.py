@@ -82,10 +82,10 @@ def _sparse_null_vectors(
     room = int(min(BLOCK_ENTRIES // (B.count + n), limits.memory / 2 / vector_bytes))
     width = max(1, min(BLOCK_VECTORS, room))
     limits = limits.less(width * vector_bytes)
-    price = vector_cost(normal, B.entries)
+    cost = vector_cost(normal, B.entries)
 
     def require(entries: int) -> None:
-        limits.require("the null space", _bytes(normal, entries), price * entries / n)
+        limits.require("the null space", _bytes(normal, entries), cost * entries / n)
 
     passed = [Compressed(np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0, normal.dtype))]
     variables = factor.removed
@@ -94,7 +94,7 @@ def _sparse_null_vectors(
         # Candidates that share no row of B can share a dense vector.
         colours = normal.supernodes.colour_apart(Z)
         count = int(colours.max()) + 1
-        limits.require("the null space", 0, price * count)
+        limits.require("the null space", 0, cost * count)
         settled = np.zeros(n, bool)
         for start in range(0, count, width):
             block = (colours >= start) & (colours < start + width)

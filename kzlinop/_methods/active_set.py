@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .._precondition import Start
 from .._precondition.active_set import ActiveSet
-from .._precondition.bounded import Root
+from .._precondition.bounded import RFactor
 from .._typing import Array
 from .base import Setup, Work
 from .bounded import BoundedMethod
@@ -20,7 +20,7 @@ RELEASES = 8
 
 class DenseActiveSet(BoundedMethod):
     name = "active set"
-    preconditioner: Root
+    preconditioner: RFactor
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
@@ -57,10 +57,12 @@ class DenseActiveSet(BoundedMethod):
         return None, None
 
     @property
-    def iteration_price(self) -> float:
-        return RELEASES * (CHANGE_OVERHEAD + 3 * self.preconditioner.root.size) * len(self.points)
+    def iteration_cost(self) -> float:
+        return (
+            RELEASES * (CHANGE_OVERHEAD + 3 * self.preconditioner.r_factor.size) * len(self.points)
+        )
 
     def work(self) -> Work:
         root = self.preconditioner
-        updates = 10 * RELEASES * root.root.size * self.iterations
+        updates = 10 * RELEASES * root.r_factor.size * self.iterations
         return Work(0.5, 2 * self.operator.total_entries + 3 * root.height**3 + updates)

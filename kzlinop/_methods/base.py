@@ -107,7 +107,7 @@ class Method:
         """What the iterations so far have cost."""
 
     @property
-    def repack_price(self) -> float:
+    def repack_cost(self) -> float:
         """What `repack` costs, in operations; infinite if it has nothing to offer."""
         return math.inf
 
@@ -147,10 +147,10 @@ class Method:
         return None
 
     @property
-    def iteration_price(self) -> float:
+    def iteration_cost(self) -> float:
         """In operations, for all the right-hand sides and ranks."""
         batch = self.batch
-        return self.passes * self.operator.pass_price * batch.groups * math.sqrt(batch.lanes)
+        return self.passes * self.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
 
     def lane(self, array: Array, column: int) -> Array:
         lanes = self.batch.lanes

@@ -104,10 +104,10 @@ class Cgnr(Krylov):
         return done
 
     @property
-    def repack_price(self) -> float:
+    def repack_cost(self) -> float:
         if not (self.may_repack and suits_slices(self.operator, self.batch)):
             return math.inf
-        return REPACK_PASSES * self.operator.pass_price + REPACK_OVERHEAD
+        return REPACK_PASSES * self.operator.pass_cost + REPACK_OVERHEAD
 
     def repack(self) -> None:
         cg, self.may_repack = self.cg, False

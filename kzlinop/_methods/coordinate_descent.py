@@ -11,7 +11,7 @@ from .base import Setup, Work
 from .bounded import BoundedMethod, Point
 
 # Passes are made in a shuffled order, so each column waits for memory about this many operations.
-COLUMN_PRICE = 25
+COLUMN_COST = 25
 
 
 class CoordinateDescent(BoundedMethod):
@@ -49,10 +49,10 @@ class CoordinateDescent(BoundedMethod):
         return self.finished[column]
 
     @property
-    def iteration_price(self) -> float:
+    def iteration_cost(self) -> float:
         operator = self.operator
         entries = operator.entries / 2 if self.setup.rows.dense else 0
-        return (operator.pass_price + entries + COLUMN_PRICE * len(self.scale)) * len(self.points)
+        return (operator.pass_cost + entries + COLUMN_COST * len(self.scale)) * len(self.points)
 
     def work(self) -> Work:
         visited = sum(kernel.visited for kernel in self.kernels) / len(self.kernels)

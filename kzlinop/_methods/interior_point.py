@@ -23,7 +23,7 @@ TO_BOUNDARY = 0.995
 # bounds move by less than the root of that.
 LEAST_GAP = 1e-20
 # The vector operations of an iteration, for each variable.
-VARIABLE_PRICE = 200
+VARIABLE_COST = 200
 
 
 class Barrier:
@@ -106,11 +106,11 @@ class InteriorPoint(BoundedMethod):
         return 1
 
     @property
-    def iteration_price(self) -> float:
-        vectors = 2 * self.operator.pass_price + VARIABLE_PRICE * len(self.scale)
-        return (self.preconditioner.price + vectors) * len(self.points)
+    def iteration_cost(self) -> float:
+        vectors = 2 * self.operator.pass_cost + VARIABLE_COST * len(self.scale)
+        return (self.preconditioner.cost + vectors) * len(self.points)
 
     def work(self) -> Work:
         products = self.products / len(self.points)
-        factoring = 2 * self.preconditioner.price * self.iterations
+        factoring = 2 * self.preconditioner.cost * self.iterations
         return Work(products / 2, 2 * self.operator.total_entries * products + factoring)

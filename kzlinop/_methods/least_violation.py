@@ -24,7 +24,7 @@ CANCELLED = 500 * DOUBLE_EPS
 # Newton's method finds the minimum along a line in a few steps. This many bound the rest.
 LINE_STEPS = 40
 # In operations: NumPy's share of an iteration, for each row and for its calls.
-ROW_PRICE, CALL_PRICE = 20, 100_000
+ROW_COST, CALL_COST = 20, 100_000
 
 
 class Point:
@@ -138,17 +138,17 @@ class LeastViolation(Method):
         return moved.astype(self.rows.dtype, copy=False)
 
     @property
-    def iteration_price(self) -> float:
-        return len(self.points) * price_beside(super().iteration_price, len(self.floor))
+    def iteration_cost(self) -> float:
+        return len(self.points) * cost_beside(super().iteration_cost, len(self.floor))
 
     def work(self) -> Work:
         each = 4 * self.rows.entries + 20 * len(self.floor)
         return Work(self.passes * self.iterations, each * self.iterations)
 
 
-def price_beside(products: float, rows: int) -> float:
+def cost_beside(products: float, rows: int) -> float:
     """Of an iteration for one right-hand side, given that of its two products."""
-    return products + ROW_PRICE * rows + CALL_PRICE
+    return products + ROW_COST * rows + CALL_COST
 
 
 def line_minimum(excess: Array, image: Array, floor: Array) -> float:

@@ -161,12 +161,12 @@ class PreconditionedCgnr(Method):
         return self.estimates.read(column)[1] if self.factored else math.inf
 
     @property
-    def iteration_price(self) -> float:
-        solve = getattr(self.preconditioner, "solve_price", 0)
-        return (2 * self.operator.pass_price + solve) * math.sqrt(len(self.x)) + 30_000
+    def iteration_cost(self) -> float:
+        solve = getattr(self.preconditioner, "solve_cost", 0)
+        return (2 * self.operator.pass_cost + solve) * math.sqrt(len(self.x)) + 30_000
 
     def work(self) -> Work:
-        solve = 2 * getattr(self.preconditioner, "solve_price", 0)
+        solve = 2 * getattr(self.preconditioner, "solve_cost", 0)
         vectors = 6 * sum(self.operator.shape) * self.iterations
         operations = 2 * self.operator.total_entries * self.products + solve * self.solves
         return Work(self.products / 2, operations + vectors)

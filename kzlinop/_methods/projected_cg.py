@@ -23,7 +23,7 @@ RELEASE = 0.3
 # A projected step is shortened by this factor, for as long as that gains.
 BACKTRACK = 4
 # The Python in an iteration, and the vector operations for each variable.
-STEP_OVERHEAD, VARIABLE_PRICE = 60_000, 30
+STEP_OVERHEAD, VARIABLE_COST = 60_000, 30
 
 
 class Search:
@@ -120,9 +120,9 @@ class ProjectedCg(BoundedMethod):
         return best
 
     @property
-    def iteration_price(self) -> float:
-        vectors = STEP_OVERHEAD + VARIABLE_PRICE * len(self.scale)
-        return (2 * self.operator.pass_price + vectors) * len(self.points)
+    def iteration_cost(self) -> float:
+        vectors = STEP_OVERHEAD + VARIABLE_COST * len(self.scale)
+        return (2 * self.operator.pass_cost + vectors) * len(self.points)
 
     def work(self) -> Work:
         products = self.products / len(self.points)
@@ -155,11 +155,11 @@ class ProjectedNewton(ProjectedCg):
         return error / (self.norm(point.r, point.e) or 1)
 
     @property
-    def iteration_price(self) -> float:
-        searching = self.shortenings / 2 * self.operator.pass_price
-        return super().iteration_price + (self.preconditioner.price + searching) * len(self.points)
+    def iteration_cost(self) -> float:
+        searching = self.shortenings / 2 * self.operator.pass_cost
+        return super().iteration_cost + (self.preconditioner.cost + searching) * len(self.points)
 
     def work(self) -> Work:
         passes, operations = super().work()
-        factoring = 2 * self.preconditioner.price * self.factorizations / len(self.points)
+        factoring = 2 * self.preconditioner.cost * self.factorizations / len(self.points)
         return Work(passes, operations + factoring)

@@ -34,6 +34,6 @@ class Sark(Ark):
         return CachedMomentum(*self.system, max(self.m, 1), self.cycle)
 
     @property
-    def iteration_price(self) -> float:
+    def iteration_cost(self) -> float:
         filled = min(self.cycle * self.row_length / 2, self.unknowns)
-        return super().iteration_price + self.m * (filled + self.unknowns / self.cycle)
+        return super().iteration_cost + self.m * (filled + self.unknowns / self.cycle)

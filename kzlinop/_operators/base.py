@@ -25,8 +25,8 @@ BLOCK_ENTRIES = 1 << 19
 ENTRIES_FOR_A_THREAD = 100_000
 # Eight lanes cost about as much as three single right-hand sides.
 LANES, FEWEST_FOR_LANES = 8, 3
-# A pass is priced in operations, each the time of one sparse entry: about a nanosecond. These are
-# the prices of a dense entry, of a row, and of starting; and the factor for complex numbers.
+# The cost of a pass is in operations, each the time of one sparse entry: about a nanosecond. These are
+# the costs of a dense entry, of a row, and of starting; and the factor for complex numbers.
 DENSE_ENTRY, ROW, START, COMPLEX = 1 / 3, 3, 200, 2.5
 # Where a product runs the caller's code, it costs this many times as much, and this much more.
 PYTHON_FACTOR, PYTHON_CALL = 4, 30_000
@@ -65,11 +65,11 @@ class Operator:
             self.total_rows, self.total_entries, self.eps = sum(rows), sum(entries), max(eps)
             self.is_copy, self.calls_python = any(copies), any(calls)
             self.all_dense = all(self.comm.gather(self.dense))
-        price = self.total_entries * (DENSE_ENTRY if self.all_dense else 1)
-        price += ROW * self.total_rows + self.shape[1] + START
-        price *= COMPLEX if self.dtype.kind == "c" else 1
+        cost = self.total_entries * (DENSE_ENTRY if self.all_dense else 1)
+        cost += ROW * self.total_rows + self.shape[1] + START
+        cost *= COMPLEX if self.dtype.kind == "c" else 1
         # Of one reading of A, for one right-hand side, in an iteration.
-        self.pass_price = PYTHON_FACTOR * price + PYTHON_CALL if self.calls_python else price
+        self.pass_cost = PYTHON_FACTOR * cost + PYTHON_CALL if self.calls_python else cost
 
     def batch(self, columns: int = 1, workers: int = 1, split: bool = True) -> Batch:
         """Lay out that many right-hand sides. With `split`, spare workers share the rows."""

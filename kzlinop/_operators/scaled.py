@@ -34,7 +34,7 @@ class _Scaled(Operator):
         self.base, self.rows, self.columns = base, rows, columns
         self.entries, self.calls_python, self.eps = base.entries, base.calls_python, base.eps
         self.total_rows, self.total_entries = base.total_rows, base.total_entries
-        self.is_copy, self.pass_price = base.is_copy, base.pass_price
+        self.is_copy, self.pass_cost = base.is_copy, base.pass_cost
         self.dense, self.all_dense = base.dense, base.all_dense
 
     def measure(self) -> None:

@@ -92,7 +92,7 @@ class ShiftedCholesky(UnitColumns):
             raise Unsuitable(str(error)) from error
         if normal.bytes > memory_limit:
             raise Unsuitable("the factor would need more memory than is allowed")
-        self.normal, self.price = normal, normal.cost + 2 * normal.solve_cost
+        self.normal, self.cost = normal, normal.cost + 2 * normal.solve_cost
         self.noise = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2)
 
     def inverse(self, face: Array, added: Array | float = 0.0) -> Callable[[Array], Array] | None:
@@ -115,17 +115,17 @@ class ShiftedCholesky(UnitColumns):
         return solve
 
 
-class Root(Factor):
+class RFactor(Factor):
     """A factorization that also keeps R, with `RᵀR` the Gram matrix of the unit columns.
 
     That turns the problem into one with at most n rows, which an `ActiveSet` solves.
     """
 
-    root: Array
+    r_factor: Array
     leading: Array  # the columns of R that form a regular triangle
 
     @property
-    def start_price(self) -> float:
+    def start_cost(self) -> float:
         """Of the QR factorization with which an `ActiveSet` begins."""
         return 3 * self.height**3 / QR_FLOPS
 
@@ -139,20 +139,20 @@ class Root(Factor):
         m, n = self.operator.total_rows, self.operator.shape[1]
         return n if self.damp else min(m, n)
 
-    def keep_root(self, trapezoid: Array, order: Array) -> None:
+    def keep_r_factor(self, trapezoid: Array, order: Array) -> None:
         rank = len(trapezoid)
         self.columns = unit_scale(self.operator, self.damp)
         self.leading, self.triangle = order[:rank], np.asfortranarray(trapezoid[:, :rank])
-        self.root = np.zeros((rank, self.operator.shape[1]), order="F")
-        self.root[:, order] = trapezoid
+        self.r_factor = np.zeros((rank, self.operator.shape[1]), order="F")
+        self.r_factor[:, order] = trapezoid
 
     def active_set(self, gradient: Array, lower: Array, upper: Array) -> ActiveSet:
         """From the gradient and the room of each variable, both for unit columns."""
         target = lapack.solve_upper(self.triangle, gradient[self.leading, None], True).ravel()
-        return ActiveSet(self.root, target, lower, upper, rank_tolerance(self.operator))
+        return ActiveSet(self.r_factor, target, lower, upper, rank_tolerance(self.operator))
 
 
-class GramRoot(Root, DenseGram):
+class CholeskyRFactor(RFactor, DenseGram):
     def setup(self) -> None:
         self.dependent: tuple[Array, Array] | None = None
         super().setup()
@@ -163,19 +163,19 @@ class GramRoot(Root, DenseGram):
         if self.damp and self.nullity:
             self.ready = False
             raise Unsuitable("the damping is too weak to show in the Gram matrix")
-        self.keep_root(trapezoid, order)
+        self.keep_r_factor(trapezoid, order)
 
     def _find_null(self, coupling: Array, others: Array) -> bool:
         self.dependent = coupling, others
         return super()._find_null(coupling, others)
 
 
-class QrRoot(Root, DenseQr):
+class QrRFactor(RFactor, DenseQr):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
         if damp:
-            self.longest_step = max(self.longest_step, 2 * self.start_price)
-        self.price += self.longest_step
+            self.longest_step = max(self.longest_step, 2 * self.start_cost)
+        self.cost += self.longest_step
 
     def _reduced(self, scale: Array) -> Array:
         reduced = super()._reduced(scale)
@@ -185,8 +185,8 @@ class QrRoot(Root, DenseQr):
             stacked = np.vstack([stacked, np.diag(self.damp * unit)])
         R, order = self.operator.comm.on_root(lambda: lapack.pivoted_triangle_of(stacked))
         rank = int(np.count_nonzero(np.abs(R.diagonal()) > rank_tolerance(self.operator)))
-        self.keep_root(R[:rank], order)
+        self.keep_r_factor(R[:rank], order)
         return reduced
 
 
-ROOTS = (GramRoot, QrRoot)
+R_FACTORS = (CholeskyRFactor, QrRFactor)

@@ -50,8 +50,8 @@ class DenseGram(Factor):
         else:  # as if all rows had the mean length
             forming = entries * (2 + weight * entries / max(length, 1) / 2)
         self.longest_step = weight * n**3 / 3 / (MATRIX_FLOPS / 2)
-        self.price = OVERHEAD + forming + self.longest_step + 4 * n * n
-        self.solve_price = weight * n * n / 2
+        self.cost = OVERHEAD + forming + self.longest_step + 4 * n * n
+        self.solve_cost = weight * n * n / 2
         self.bytes = 1.5 * n * n * widened(operator.dtype).itemsize
 
     def _norms(self) -> Array:

@@ -36,8 +36,8 @@ class DenseLu(Factor):
         super().__init__(operator, damp)
         n, weight = operator.shape[1], complex_factor(operator)
         self.longest_step = weight * 2 * n**3 / 3 / MATRIX_FLOPS
-        self.price = OVERHEAD + self.longest_step + 6 * n * n
-        self.solve_price = weight * n * n / 2
+        self.cost = OVERHEAD + self.longest_step + 6 * n * n
+        self.solve_cost = weight * n * n / 2
         self.bytes = n * n * widened(operator.dtype).itemsize
 
     def setup(self) -> None:

@@ -40,10 +40,10 @@ class DenseQr(Factor):
         k, weight = min(m, n), complex_factor(operator)
         self.longest_step = weight * 1.5 * n * k * k / PIVOTED_FLOPS
         reduction = weight * 2 * m * n * n / QR_FLOPS if m > 2 * n else 0
-        self.price = (
+        self.cost = (
             OVERHEAD + (4 if operator.all_dense else 16) * m * n + reduction + 2 * self.longest_step
         )
-        self.solve_price = weight * n * k
+        self.solve_cost = weight * n * k
         self.bytes = 6 * n * k * widened(operator.dtype).itemsize
 
     def _reduced(self, scale: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What all factorizations share: a price that is known before it is paid, and a solve."""
+"""What all factorizations share: a cost that is known before it is paid, and a solve."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .._operators import Operator, Rows
 from .._typing import Array
 from .base import Preconditioner
 
-# Prices are in operations of about a nanosecond: the time of one entry in a sparse CG step.
+# Costs are in operations of about a nanosecond: the time of one entry in a sparse CG step.
 # LAPACK does this many floating-point operations in one, at its best, in QR and with pivots.
 MATRIX_FLOPS, QR_FLOPS, PIVOTED_FLOPS = 25, 10, 4
 # The Python around any factorization and its few iterations.
@@ -52,7 +52,7 @@ class Inverse(Preconditioner):
 class Factor(Inverse):
     """A factorization of A, in double precision, which keeps the nearest solution.
 
-    Until it is `analysed`, `price` is a guess from below. It is built from the operator as it
+    Until it is `analysed`, `cost` is a guess from below. It is built from the operator as it
     is given, so every rank has the same.
     """
 
@@ -60,13 +60,13 @@ class Factor(Inverse):
     operator: Rows
     ready = False
     analysed = True
-    analysis_price = 0.0
+    analysis_cost = 0.0
     postponed = False  # whether an analysis has outlasted its patience
-    price: float  # of all that remains to be done
-    longest_step: float  # the price of the longest call that Ctrl-C cannot interrupt
+    cost: float  # of all that remains to be done
+    longest_step: float  # the cost of the longest call that Ctrl-C cannot interrupt
     bytes: float  # at the peak
-    solve_price: float
-    memory_limit = price_limit = math.inf  # at which it gives up
+    solve_cost: float
+    memory_limit = cost_limit = math.inf  # at which it gives up
     nullity = 0  # the directions, on its side, in which A vanishes
     scaled_condition = 1.0  # with unit columns or rows, and apart from the null space
     condition: float | None = None
@@ -84,10 +84,10 @@ class Factor(Inverse):
     @property
     def flops(self) -> float:
         """Roughly, for the history."""
-        return 2 * max(self.price - OVERHEAD, 0)
+        return 2 * max(self.cost - OVERHEAD, 0)
 
     def analyse(self, patience: float = math.inf) -> None:
-        """Come a step nearer to the true price, for about that much, or raise `Unsuitable`."""
+        """Come a step nearer to the true cost, for about that much, or raise `Unsuitable`."""
 
     def multiply(self, vectors: Array, adjoint: bool, workers: int) -> Array:
         return self.operator.multiply_in_double(vectors, adjoint, workers)

@@ -18,7 +18,7 @@ from .factor import OVERHEAD, Factor, Side
 # What it costs, for each entry, to store the transpose.
 TRANSPOSING = 10
 # The Python around the analysis, the factorization and its iterations.
-LEAST_PRICE = 10 * OVERHEAD
+LEAST_COST = 10 * OVERHEAD
 # A condition number below this is not worth the solves that it takes to scale it.
 HARMLESS = 1e3
 # An ordering that outlasts the caller's patience is taken to need this many times as much.
@@ -40,30 +40,30 @@ class SparseFactor(Factor):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
         self.plan: Any = None
-        # Even to price the analysis takes a look at the matrix.
-        self.analysis_price = TRANSPOSING * operator.entries
-        self.price = LEAST_PRICE + 2 * self.analysis_price
+        # Even to predict the analysis takes a look at the matrix.
+        self.analysis_cost = TRANSPOSING * operator.entries
+        self.cost = LEAST_COST + 2 * self.analysis_cost
 
     @abstractmethod
     def make_plan(self) -> Any:
         """The planning object of `_factorization`."""
 
     def analyse(self, patience: float = math.inf) -> None:
-        """The first call prices the analysis, and the next carries it out."""
+        """The first call predicts the cost of the analysis, and the next carries it out."""
         if self.plan is None:
             self.plan = self.make_plan()
-            self.analysis_price, self.longest_step = self.plan.analysis_cost, self.plan.longest_step
-            self.price = LEAST_PRICE + self.plan.least_cost
+            self.analysis_cost, self.longest_step = self.plan.analysis_cost, self.plan.longest_step
+            self.cost = LEAST_COST + self.plan.least_cost
             return
         try:
-            fits = self.plan.analyse(self.memory_limit, self.price_limit, patience)
+            fits = self.plan.analyse(self.memory_limit, self.cost_limit, patience)
         except Postponed:
-            self.price = self.analysis_price = HARDER * patience
+            self.cost = self.analysis_cost = HARDER * patience
             self.postponed = True
             return
         if not fits:
             raise Unsuitable("the factor would exceed a limit")
-        self.price, self.solve_price = 2 * OVERHEAD + self.plan.cost, self.plan.solve_cost
+        self.cost, self.solve_cost = 2 * OVERHEAD + self.plan.cost, self.plan.solve_cost
         self.bytes, self.longest_step = self.plan.bytes, self.plan.longest_step
         self.analysed = True
 
@@ -71,7 +71,7 @@ class SparseFactor(Factor):
         while not self.analysed:
             self.analyse()
         try:
-            self.factor = self.plan.factor(self.memory_limit, self.price_limit)
+            self.factor = self.plan.factor(self.memory_limit, self.cost_limit)
         except FactorizationFailed as error:
             raise Unsuitable(str(error)) from error
         self.nullity = getattr(self.factor, "nullity", 0)

@@ -28,7 +28,7 @@ from .._strategy import cost
 from .._strategy.automatic import opening_criterion
 from .messages import CANCELLATION, converged
 
-# Above this price of a pass, the set-up is a small part of any solve.
+# Above this cost of a pass, the set-up is a small part of any solve.
 LARGEST_PASS = 50_000
 
 # The options that must have their defaults, which is all but those that plain CG never sees.
@@ -47,7 +47,7 @@ def is_plain(options: Options, b: Any, x0: Any) -> bool:
 
 def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None:
     """The result, or None if it takes more than a promising run of plain CG."""
-    if type(rows) is not StoredRows or rows.pass_price > LARGEST_PASS or not b.flags.carray:
+    if type(rows) is not StoredRows or rows.pass_cost > LARGEST_PASS or not b.flags.carray:
         return None
     criterion, batch, b_norm = opening_criterion(rows), rows.lone, rows.kernels.norm(b)
     if criterion is None or not (rows.frobenius > 0 and rtol * b_norm < b_norm < math.inf):

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._floats import DOUBLE_EPS, UNREACHABLE, is_single
 from .._operators import Rows
-from .._precondition.bounded import Root, unit_scale
+from .._precondition.bounded import RFactor, unit_scale
 from .._problem import Iterate, Problem
 from .._result import Status
 from .._typing import Array
@@ -71,7 +71,7 @@ class BoundedMinimum(Criterion):
     least_squares = True
 
     def __init__(
-        self, residual: Residual, exact: Callable[[], Root | None], proof: float | None = None
+        self, residual: Residual, exact: Callable[[], RFactor | None], proof: float | None = None
     ) -> None:
         self.residual, self.exact, self.proof = residual, exact, proof
 
@@ -164,7 +164,12 @@ class BoundedMinimum(Criterion):
 
 
 def _measured(
-    problem: Problem, root: Root, slopes: Slopes, rtol: float, rounding: float, evidence: Evidence
+    problem: Problem,
+    root: RFactor,
+    slopes: Slopes,
+    rtol: float,
+    rounding: float,
+    evidence: Evidence,
 ) -> tuple[float, float]:
     """The error, from solving the reduced problem exactly, and its gap."""
     ended = evidence.settled or evidence.final

@@ -59,7 +59,7 @@ def automatic(context: Context, solutions: Sequence[Solution]) -> Plan[None]:
     noisy = _expects_noise(context)
     if context.cache.factor or opening_criterion(operator) is None or (noisy and residual.direct):
         offers = Offers(context)
-        price = math.inf if noisy and residual.direct else AT_ONCE * operator.pass_price
+        price = math.inf if noisy and residual.direct else AT_ONCE * operator.pass_cost
         if factor := offers.best(price, math.inf):
             yield from solve_factored(context, offers, factor, residual, solutions)
             solutions = unfinished(solutions)
@@ -83,7 +83,7 @@ def opening_criterion(operator: Operator) -> Residual | None:
     """What the first run of plain CG aims for; None if a factorization should come first."""
     if not _has_short_side(operator):
         return USUAL
-    return DIRECT if AT_ONCE * operator.pass_price <= OVERHEAD else None
+    return DIRECT if AT_ONCE * operator.pass_cost <= OVERHEAD else None
 
 
 def _expects_noise(context: Context) -> bool:
@@ -210,7 +210,7 @@ def _until_noise(context: Context, stage: Stage) -> Plan[list[Solution]]:
         # Sweeps weight the rows, so only CG's iterate is of use if the solve is cut short.
         run = yield stage._replace(budget=max(min(left // 10, EARLY_CHECKPOINT), 2))
         while run.live and not run.stalled:
-            if cost.foreseen_cost(run) >= context.budget.left * run.price:
+            if cost.foreseen_cost(run) >= context.budget.left * run.cost:
                 break
             run = yield run.resumed(max(run.method.iterations // 2, 1))
         for tracker in run.live:

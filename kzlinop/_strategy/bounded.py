@@ -16,7 +16,7 @@ from .._methods.projected_cg import ProjectedCg, ProjectedNewton
 from .._methods.rk import Rk
 from .._operators import Rows
 from .._precondition import Preconditioner, Unsuitable
-from .._precondition.bounded import ROOTS, Root, ShiftedCholesky, StoredColumns, UnitColumns
+from .._precondition.bounded import R_FACTORS, RFactor, ShiftedCholesky, StoredColumns, UnitColumns
 from .._precondition.factor import OVERHEAD
 from .._result import Status
 from .._stopping import Criterion, Residual, Verdict
@@ -62,7 +62,7 @@ def _by_rk(context: Context, solutions: Sequence[Solution]) -> Plan[None]:
     """Projections, for as long as they look set to reach a solution or the noise level."""
     stage = Stage(Rk, context.base, Residual(), solutions, FIRST_TURN, pauses_on_stall=True)
     run = yield stage
-    most = max(RK_PASSES, RK_PRICE / run.method.iteration_price)
+    most = max(RK_PASSES, RK_PRICE / run.method.iteration_cost)
     while run.live and not run.stalled and run.method.iterations < most:
         run = yield run.resumed(run.method.iterations)
 
@@ -73,33 +73,33 @@ class Roots:
     def __init__(self, context: Context, limited: bool) -> None:
         cache, operator = context.cache, context.operator
         self.cache, self.operator = cache, operator
-        self.open: list[Root] = []
+        self.open: list[RFactor] = []
         self.memory = math.inf
         if not (isinstance(operator, Rows) and operator.frobenius):
             return
         if limited:
             self.memory = memory_limit(operator)
-        for kind in ROOTS:
+        for kind in R_FACTORS:
             if kind not in cache.unsuitable and kind.suits(operator, cache.damp):
                 root = cache.built.get(kind) or kind(operator, cache.damp)
-                assert isinstance(root, Root)
-                step = max(root.longest_step, root.start_price)
+                assert isinstance(root, RFactor)
+                step = max(root.longest_step, root.start_cost)
                 if not limited or (root.peak_bytes <= self.memory and step <= LONGEST_STEP):
                     self.open.append(root)
         self.open.sort(key=lambda root: not root.ready)
 
-    def is_small(self, root: Root) -> bool:
+    def is_small(self, root: RFactor) -> bool:
         """Whether it is cheap enough to measure with, in memory of O(m + n)."""
         m, n = self.operator.total_rows, self.operator.shape[1]
         return n * root.height <= max(SMALL_ENTRIES, SMALL_VECTORS * (m + n)) and (
-            root.price <= max(SMALL_PRICE, SMALL_PASSES * self.operator.pass_price)
+            root.cost <= max(SMALL_PRICE, SMALL_PASSES * self.operator.pass_cost)
         )
 
     @property
     def any_small(self) -> bool:
         return bool(self.open) and self.is_small(self.open[0])
 
-    def settle(self, root: Root) -> None:
+    def settle(self, root: RFactor) -> None:
         """Keep it for later solves if its set-up succeeded, and otherwise remember that."""
         if root.ready:
             self.cache.built[type(root)] = root
@@ -107,7 +107,7 @@ class Roots:
             self.cache.unsuitable.add(type(root))
             self.open.remove(root)
 
-    def to_measure_with(self) -> Root | None:
+    def to_measure_with(self) -> RFactor | None:
         """Collective."""
         while self.open and not self.open[0].ready and self.is_small(root := self.open[0]):
             try:
@@ -135,7 +135,7 @@ class Minimization:
         self.turns: list[tuple[MethodFactory, Preconditioner]] = [
             (ProjectedCg, UnitColumns(operator, cache.damp) if self.may_factor else context.base)
         ]
-        self.newton_is_open, self.analysis_price = False, 0.0
+        self.newton_is_open, self.analysis_cost = False, 0.0
         if self.may_factor and StoredColumns.suits(operator):
             stored = cache.keep("stored columns", lambda: StoredColumns(operator, cache.damp))
             self.turns.insert(0, (CoordinateDescent, stored))
@@ -174,7 +174,7 @@ class Minimization:
         if isinstance(method, ProjectedNewton):
             return method.iterations >= NEWTON_TURN
         return method.iterations >= LONG_TURN and (
-            method.iterations * method.iteration_price >= TURN_SHARE * self.spent
+            method.iterations * method.iteration_cost >= TURN_SHARE * self.spent
         )
 
     @property
@@ -189,7 +189,7 @@ class Minimization:
         # A plateau may lie ahead, so the forecast is for the last digits to come half as fast.
         goal = max(options.rtol * (1 if options.damp else STANDSTILL_RESOLUTION), DOUBLE_EPS)
         reviews = 2 * max(math.log(gradient / goal) / math.log(earlier / gradient), 1)
-        return min(spent, reviews * run.method.iterations / 3 * run.method.iteration_price)
+        return min(spent, reviews * run.method.iterations / 3 * run.method.iteration_cost)
 
     def _can_resume(self, run: Run, solutions: Sequence[Solution]) -> bool:
         return (
@@ -241,20 +241,20 @@ class Minimization:
         context = self.context
         if self.forced or not context.options.maxiter:
             return 0
-        charge = math.ceil(max(price - OVERHEAD, 0) / context.operator.pass_price)
+        charge = math.ceil(max(price - OVERHEAD, 0) / context.operator.pass_cost)
         return charge if charge + NEWTON_STEPS <= context.budget.left else None
 
-    def _root_price(self, root: Root) -> float:
+    def _root_cost(self, root: RFactor) -> float:
         """With the start of the method and that of the test, for each right-hand side."""
         starts = 2 * len(unfinished(self.solutions))
-        return (0 if root.ready else root.price) + starts * root.start_price
+        return (0 if root.ready else root.cost) + starts * root.start_cost
 
     def _by_active_set(self, worth: float) -> Plan[None]:
         roots = self.roots
         while self.may_factor and roots.open and (solutions := unfinished(self.solutions)):
             root = roots.open[0]
-            price = self._root_price(root)
-            charge = self._charge(0 if root.ready else root.price)
+            price = self._root_cost(root)
+            charge = self._charge(0 if root.ready else root.cost)
             if charge is None or (price > worth and not roots.is_small(root)):
                 return
             run = yield Stage(DenseActiveSet, root, self.criterion, solutions, charge=charge)
@@ -270,9 +270,9 @@ class Minimization:
         assert isinstance(operator, Rows)
         factor = cache.built.get(ShiftedCholesky)
         if factor is None:
-            if not self.analysis_price:
-                self.analysis_price = SparseCholesky(operator.whole()).analysis_cost
-            if self.analysis_price > ANALYSIS_SHARE * worth:
+            if not self.analysis_cost:
+                self.analysis_cost = SparseCholesky(operator.whole()).analysis_cost
+            if self.analysis_cost > ANALYSIS_SHARE * worth:
                 return None
             try:
                 factor = ShiftedCholesky(operator, cache.damp, roots.memory)
@@ -281,10 +281,10 @@ class Minimization:
                 return None
             cache.built[ShiftedCholesky] = factor
         assert isinstance(factor, ShiftedCholesky)
-        price = NEWTON_STEPS * factor.price * len(unfinished(self.solutions))
+        price = NEWTON_STEPS * factor.cost * len(unfinished(self.solutions))
         if price > worth or self._charge(price) is None:
             return None
-        if roots.open and self._root_price(roots.open[0]) < price:
+        if roots.open and self._root_cost(roots.open[0]) < price:
             return None
         return factor
 
@@ -294,7 +294,7 @@ class Minimization:
         self.turns.insert(0, (ProjectedNewton, factor))
         run = yield self._turn(self.criterion)
         solutions = [tracker.solution for tracker in run.live]
-        if not solutions or self._charge(INTERIOR_STEPS / 3 * factor.price) is None:
+        if not solutions or self._charge(INTERIOR_STEPS / 3 * factor.cost) is None:
             return run
         self._settle(run)
         run = yield Stage(InteriorPoint, factor, Residual(), solutions, INTERIOR_STEPS)

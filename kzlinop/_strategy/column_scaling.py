@@ -77,7 +77,7 @@ def _on_unit_columns(context: Context, solutions: Sequence[Solution]) -> Plan[No
     allowed = (budget.spent - began) * cost.PROBE_SOLVES
     run = yield second_stage(context, method, minima)._replace(budget=4, pauses_on_stall=False)
     while (
-        run.live and (run.method.iterations + run.forecast()) * run.method.iteration_price < allowed
+        run.live and (run.method.iterations + run.forecast()) * run.method.iteration_cost < allowed
     ):
         run = yield run.resumed(run.method.iterations)
     if not (minima := {s: minimum for s, minimum in minima.items() if not s.done}):

@@ -54,7 +54,7 @@ class Cache:
                 if not kind.suits(operator, self.damp) or operator.frobenius == 0:
                     continue
                 factor = kind(operator, self.damp)  # type: ignore[arg-type]
-                if factor.price > max(SMALL_PRICE, SMALL_PASSES * operator.pass_price):
+                if factor.cost > max(SMALL_PRICE, SMALL_PASSES * operator.pass_cost):
                     continue
                 try:
                     factor.setup()

@@ -70,13 +70,13 @@ def finite_termination(operator: Operator) -> int:
 
 def first_review(operator: Operator) -> int:
     """Three iterations give a rate. More come free while they cost less than a look does."""
-    free = int(HANDOVER / 8 / operator.pass_price)
+    free = int(HANDOVER / 8 / operator.pass_cost)
     return 3 if free <= 3 else min(free, finite_termination(operator))
 
 
 def _patience(operator: Operator) -> float:
     """The iterations of plain CG that cost no more than the easiest solve by sweeps."""
-    return max(HANDOVER / operator.pass_price, sweep_passes(operator))
+    return max(HANDOVER / operator.pass_cost, sweep_passes(operator))
 
 
 def longest_opening(operator: Operator) -> int:
@@ -95,7 +95,7 @@ def is_promising(before: float, now: float, aim: float, span: int, operator: Ope
 def is_worth_leaving(run: Run, passes: float) -> bool:
     """Whether CG looks set to cost more than a successor that needs so many passes."""
     remaining = min(run.forecast(), finite_termination(run.method.operator))
-    return remaining > max(passes, HANDOVER / run.price)
+    return remaining > max(passes, HANDOVER / run.cost)
 
 
 def foreseen_cost(run: Run) -> float:
@@ -106,7 +106,7 @@ def foreseen_cost(run: Run) -> float:
     """
     needed, made = run.forecast(), run.method.iterations
     slowing = min(max(needed / made / STEADY, 1), MOST_SLOWING) if made >= FAIR_RUN else 1
-    return needed * slowing * run.price
+    return needed * slowing * run.cost
 
 
 def sweep_passes(operator: Operator) -> float:

@@ -155,13 +155,13 @@ def with_factoring(
         late = budget.iterations >= finite_termination(operator) and foreseen > budget.spent
         if late or max(foreseen, budget.spent) > OVERHEAD:
             offers = offers or Offers(context)
-            repacks = min(budget.spent, foreseen / REPACK_RETURN) > run.method.repack_price
+            repacks = min(budget.spent, foreseen / REPACK_RETURN) > run.method.repack_cost
             foreseen *= REPACKED_SHARE if repacks else 1
             if factor := offers.best(max(foreseen, late * 2 * OVERHEAD), budget.spent):
                 yield from solve_factored(context, offers, factor, residual, solutions)
             elif repacks:
                 run.method.repack()
-                run.price *= REPACKED_SHARE
+                run.cost *= REPACKED_SHARE
 
     if begun is not None and begun.live:
         yield from consider(begun)

@@ -58,7 +58,7 @@ class Offers:
         ):
             operator = in_memory(operator)  # which is less than a dense factor would take
         self.factors: list[Factor] = []
-        self.pass_price = operator.pass_price
+        self.pass_cost = operator.pass_cost
         if not isinstance(operator, Rows):
             return
         self.memory = memory_limit(operator) if limited else math.inf
@@ -87,7 +87,7 @@ class Offers:
         if not (self.limited and self.context.options.maxiter):
             return 0
         late = budget.iterations >= min(operator.total_rows, operator.shape[1])
-        return math.ceil(max(factor.price - late * OVERHEAD, 0) / self.pass_price)
+        return math.ceil(max(factor.cost - late * OVERHEAD, 0) / self.pass_cost)
 
     def best(self, foreseen: float = math.inf, spent: float = math.inf) -> Factor | None:
         """The cheapest factorization, if it is worth more iterations of these prices."""
@@ -102,9 +102,7 @@ class Offers:
             if factor.analysed:
                 return factor
             try:
-                factor.analyse(
-                    PATIENCE * factor.analysis_price + spent / 2 + foreseen * LEAST_SPENT
-                )
+                factor.analyse(PATIENCE * factor.analysis_cost + spent / 2 + foreseen * LEAST_SPENT)
             except (Unsuitable, MemoryError):
                 self.factors.remove(factor)
             else:
@@ -117,24 +115,22 @@ class Offers:
             return False
         if not factor.analysed and spent < LEAST_WAIT:
             return False
-        price = self._price(factor)
-        due = price if factor.analysed else factor.analysis_price
+        price = self._cost(factor)
+        due = price if factor.analysed else factor.analysis_cost
         if due > (
-            spent if factor.postponed else max(spent / LEAST_SPENT, FEW_PASSES * self.pass_price)
+            spent if factor.postponed else max(spent / LEAST_SPENT, FEW_PASSES * self.pass_cost)
         ):
             return False
         # CG slows down as it goes, so once the price has been spent a lower forecast will do.
         return price <= (foreseen if spent < price else max(2 * foreseen, spent / 3))
 
-    def _price(self, factor: Factor) -> float:
+    def _cost(self, factor: Factor) -> float:
         if factor is self.context.cache.factor:
             return 0.0
         if factor.ready:
             return OVERHEAD / 2
-        return (
-            factor.price if factor.analysed else max(factor.price, UNKNOWN * factor.analysis_price)
-        )
+        return factor.cost if factor.analysed else max(factor.cost, UNKNOWN * factor.analysis_cost)
 
     def _rank(self, factor: Factor) -> float:
         """LU goes before a cheaper one, since it does not square the condition number."""
-        return self._price(factor) / (4 if factor.side is Side.BOTH else 1)
+        return self._cost(factor) / (4 if factor.side is Side.BOTH else 1)

@@ -8,7 +8,7 @@ from functools import partial
 
 from .._driver import Adoption, Outcome, Run, Solution, Stage, Tracker
 from .._driver.tracker import STALL
-from .._methods.least_violation import LeastViolation, price_beside
+from .._methods.least_violation import LeastViolation, cost_beside
 from .._methods.quantile import QuantileRk
 from .._methods.selective import SelectiveRk
 from .._operators import Rows
@@ -77,8 +77,8 @@ def _automatic(context: Context, selection: Selection, solutions: Sequence[Solut
     """Over-relaxed projections for as long as they look the cheaper, and then CG."""
     stage = _projections(context, selection, OVER_RELAXATION, solutions)
     run = yield stage._replace(budget=FIRST_REVIEW, pauses_on_stall=False)
-    price = run.method.iteration_price / len(solutions)
-    affordable = CG_ITERATIONS * price_beside(2 * price, context.operator.shape[0]) / price
+    price = run.method.iteration_cost / len(solutions)
+    affordable = CG_ITERATIONS * cost_beside(2 * price, context.operator.shape[0]) / price
     while run.live and run.method.iterations + run.forecast() <= affordable:
         run = yield run.resumed(run.method.iterations)
     if solutions := unfinished(solutions):

@@ -445,9 +445,9 @@ def test_repacking_keeps_the_iterates_of_cg(monkeypatch, dtype, cached_bytes, ki
     for method in (kept, repacked):
         method.estimates.watch(0, -1, 0)
         method.advance(3)
-    assert repacked.repack_price < math.inf
+    assert repacked.repack_cost < math.inf
     repacked.repack()
-    assert repacked.repack_price == math.inf
+    assert repacked.repack_cost == math.inf
     kept.advance(5)
     A.data[:] = 0  # only a copy can go on now
     repacked.advance(5)
