@@ -25,7 +25,7 @@ BLOCK_ENTRIES = 1 << 19
 ENTRIES_FOR_A_THREAD = 100_000
 # Eight lanes cost about as much as three single right-hand sides.
 LANES, FEWEST_FOR_LANES = 8, 3
-# The cost of a pass is in operations, each the time of one sparse entry: about a nanosecond. These are
+# Costs are in operations, each the time of one sparse entry: about a nanosecond. These are
 # the costs of a dense entry, of a row, and of starting; and the factor for complex numbers.
 DENSE_ENTRY, ROW, START, COMPLEX = 1 / 3, 3, 200, 2.5
 # Where a product runs the caller's code, it costs this many times as much, and this much more.
