@@ -8,6 +8,8 @@ side, and the two cost little more than one.
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
+include "bounded.pxi"
+
 cdef extern from *:
     """
     typedef double kz_pair __attribute__((vector_size(16), aligned(8)));
@@ -59,22 +61,6 @@ cdef extern from *:
     ) noexcept nogil
     void prefetch "KZ_PREFETCH" (const void*) noexcept nogil
 
-# Declared here, since NumPy's own declarations take seconds to compile.
-cdef extern from "numpy/arrayobject.h":
-    ctypedef class numpy.ndarray [object PyArrayObject, check_size ignore]:
-        pass
-    ctypedef Py_ssize_t npy_intp
-    enum:
-        NPY_INT32, NPY_INT64, NPY_DOUBLE
-    int _import_array() except -1
-    object PyArray_ZEROS(int, npy_intp*, int, int)
-    void* PyArray_DATA(ndarray) nogil
-    npy_intp PyArray_SIZE(ndarray)
-    int PyArray_TYPE(ndarray)
-    bint PyArray_ISCARRAY(ndarray)
-
-_import_array()
-
 # The friction of a pass is YOUTH / (age + YOUTH), so the momentum builds up with age. The age is
 # halved each time the gradient has fallen by this factor, which holds it near the best for the
 # least singular value. Those three numbers took the fewest passes over a range of problems.
@@ -90,18 +76,6 @@ cdef int64_t SETTLING = 3
 cdef double NO_RISE = 1e-13
 # The entries of the next column that are fetched ahead. The processor follows on from there.
 cdef int64_t FETCHED = 512
-
-
-cdef void* data_of(ndarray array, int typenum, int64_t size) except NULL:
-    if not (PyArray_ISCARRAY(array) and PyArray_TYPE(array) == typenum):
-        raise TypeError("an array has the wrong type or layout for coordinate descent")
-    if PyArray_SIZE(array) != size:
-        raise ValueError("an array has the wrong size for coordinate descent")
-    return PyArray_DATA(array)
-
-
-cdef inline double clip(double value, double lower, double upper) noexcept nogil:
-    return min(max(value, lower), upper)
 
 
 cdef class Descent:
@@ -143,19 +117,14 @@ cdef class Descent:
         self.damping = <double*>data_of(damping, NPY_DOUBLE, self.n)
         self.variables = <double*>data_of(variables, NPY_DOUBLE, 4 * self.n)
         self.r = <double*>data_of(r, NPY_DOUBLE, self.m)
-        self.pairs = <double*>self.allocate(2 * self.m, NPY_DOUBLE)
-        self.uv = <double*>self.allocate(2 * self.n, NPY_DOUBLE)
-        self.slopes = <double*>self.allocate(self.n, NPY_DOUBLE)
-        self.order = <int64_t*>self.allocate(self.n, NPY_INT64)
+        self.pairs = <double*>allocate(self.held, 2 * self.m, NPY_DOUBLE)
+        self.uv = <double*>allocate(self.held, 2 * self.n, NPY_DOUBLE)
+        self.slopes = <double*>allocate(self.held, self.n, NPY_DOUBLE)
+        self.order = <int64_t*>allocate(self.held, self.n, NPY_INT64)
         self.patience, self.gradient = FIRST_PATIENCE, INFINITY
         are_short = self.starts[self.n] < SHORT_COLUMN * self.n
         self.tile = TILE if are_short and self.n >= MANY_COLUMNS else 1
         self.rebase(0)
-
-    cdef void* allocate(self, npy_intp size, int typenum) except NULL:
-        cdef ndarray array = PyArray_ZEROS(1, &size, typenum, 0)
-        self.held.append(array)
-        return PyArray_DATA(array)
 
     def run(self, int64_t limit, double residual, double gradient, double floor):
         """Make up to `limit` passes, and return how many.

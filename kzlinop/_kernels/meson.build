@@ -33,6 +33,7 @@ bindings = [
 ]
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
+  'bounded.pxi',
 )
 sources = []
 outputs = []
@@ -62,3 +63,14 @@ foreach name : bindings
   )
   index += 1
 endforeach
+
+py.extension_module(
+  'active_set',
+  'active_set.pyx',
+  cython_args: cython_args,
+  c_args: common_args,
+  dependencies: numpy,
+  override_options: ['optimization=3'],  # which vectorizes its plain loops
+  subdir: 'kzlinop/_kernels',
+  install: true,
+)

@@ -5,64 +5,71 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from .._floats import power_of_two
 from .._precondition import Start
-from .._precondition.active_set import ActiveSet
 from .._precondition.bounded import RFactor
 from .._typing import Array
 from .base import Setup, Work
-from .bounded import BoundedMethod
+from .bounded import BoundedMethod, Point
 
-# The Python in a change of the free set, in operations.
-CHANGE_OVERHEAD = 60_000
-# An iteration releases this many variables, which is seldom less work than a pass over A.
-RELEASES = 8
+# The Python in a solve, in operations, and the solves that an iteration usually takes.
+SOLVE_OVERHEAD, USUAL_SOLVES = 100_000, 2
 
 
 class DenseActiveSet(BoundedMethod):
+    """Its one iteration finds the minimum, so only one right-hand side at a time needs memory.
+
+    R and the gradient carry the rounding errors of A's heaviest rows. Iterative refinement
+    removes them, as in Björck's corrected seminormal equations.
+    """
+
     name = "active set"
     preconditioner: RFactor
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
         self.estimates.heed_thresholds = False  # it ends by itself, at rounding level
-        self.gradients = [self.slopes(point) for point in self.points]
-        self.norms = [self.norm(point.r, point.e) for point in self.points]
-        self.sets: dict[int, ActiveSet] = {}
+        self.visited = 0.0  # entries of R
 
     def take_steps(self, column: int, limit: int) -> int:
-        point = self.points[column]
-
-        def step() -> tuple[Array, float, bool]:
-            if column not in self.sets:
-                self.sets[column] = self.preconditioner.active_set(
-                    self.gradients[column], point.lower, point.upper
-                )
-            exact = self.sets[column]
-            for _ in range(RELEASES):
-                exact.release()
-                if exact.solved or exact.cycling:
-                    break
-            point.moved[:] = exact.moved
-            if ended := exact.solved or exact.cycling:
-                del self.sets[column]
-            return point.variables, exact.gain, ended
-
-        point.variables[:], gain, ended = self.operator.comm.on_root(step)
-        # The difference of the squares is good for half the digits.
-        residual = math.sqrt(max(self.norms[column] ** 2 - gain, self.eps))
-        self.report(column, residual, residual, ended)
+        point, earlier = self.points[column], math.inf
+        residual = self.norm(point.r, point.e)
+        while 0 < residual < math.inf:
+            step, gain = self._solve(point, power_of_two(residual))
+            residual = self.norm(point.r, point.e)
+            moves = np.abs(step).max() > self.eps * np.abs(point.moved).max()
+            if not (moves and math.sqrt(self.eps) * residual < gain < earlier / 2):
+                break
+            earlier = gain
+        self.report(column, residual, residual, True)
         return 1
+
+    def _solve(self, point: Point, unit: float) -> tuple[Array, float]:
+        """Move to the minimum as R shows it. Returns the step and the norm of its image."""
+        arrays = np.stack([self.slopes(point), point.lower, point.upper])[:, None] / unit
+
+        def solve() -> tuple[Array, float]:
+            exact = self.preconditioner.new_active_set()
+            exact.solve_each(*arrays)
+            return arrays[:, 0] * unit, exact.visited
+
+        (step, *rooms), visited = self.operator.comm.on_root(solve)
+        self.visited += visited
+        image, square = self.image(step)
+        self.move(point, step, image)
+        point.lower[:], point.upper[:] = rooms  # which are exactly 0 on a bound
+        return step, math.sqrt(square)
 
     def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
         return None, None
 
     @property
     def iteration_cost(self) -> float:
-        return (
-            RELEASES * (CHANGE_OVERHEAD + 3 * self.preconditioner.r_factor.size) * len(self.points)
-        )
+        solve = SOLVE_OVERHEAD + self.preconditioner.start_cost + 2 * self.operator.pass_cost
+        return USUAL_SOLVES * solve * len(self.points)
 
     def work(self) -> Work:
-        root = self.preconditioner
-        updates = 10 * RELEASES * root.r_factor.size * self.iterations
-        return Work(0.5, 2 * self.operator.total_entries + 3 * root.height**3 + updates)
+        products, visited = self.products / len(self.points), self.visited / len(self.points)
+        return Work(products / 2, 2 * (self.operator.total_entries * products + visited))

@@ -108,16 +108,20 @@ class BoundedMethod(Method):
         """The product, and its squared norm with the damping's part."""
         operator = self.operator
         self.products += 1
-        unscaled = (step * self.scale).astype(operator.dtype, copy=False)
-        image = operator.residual(unscaled, None, self.setup.workers).astype(float, copy=False)
+        unscaled, workers = step * self.scale, self.setup.workers
+        if self.eps < operator.eps:
+            image = self.setup.rows.multiply_in_double(unscaled[None], False, workers)[0]
+        else:
+            unscaled = unscaled.astype(operator.dtype, copy=False)
+            image = operator.residual(unscaled, None, workers).astype(float, copy=False)
         size = self.norm(image, self.damping * step)
         return image, size * size
 
     def move(self, point: Point, step: Array, image: Array) -> None:
+        point.e -= self.damping * step  # first, as it alone can run out of memory
         point.moved += step
         point.lower -= step
         point.upper -= step
-        point.e -= self.damping * step
         point.r -= image
 
     def norm(self, by_rows: Array, by_columns: Array) -> float:

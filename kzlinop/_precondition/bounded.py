@@ -12,10 +12,10 @@ from .._factorization.cholesky import PIVOT_ROUNDINGS, SAFE_SHIFT
 from .._factorization.limits import FactorizationFailed, Limits
 from .._factorization.normal import NormalMatrix, dense_rows
 from .._floats import DOUBLE_EPS, inverses
+from .._kernels.active_set import ActiveSet
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
-from .active_set import ActiveSet
 from .base import Preconditioner, Unsuitable
 from .dense import rank_tolerance
 from .dense_gram import DenseGram
@@ -23,6 +23,8 @@ from .dense_qr import DenseQr
 from .factor import QR_FLOPS, Factor
 
 DOUBLE = np.dtype(np.float64)
+# The errors in R must be below this share of its least singular value.
+CLEAR_RANK = 1e-3
 
 
 def unit_scale(operator: Operator, damp: float) -> Array:
@@ -123,16 +125,17 @@ class RFactor(Factor):
 
     r_factor: Array
     leading: Array  # the columns of R that form a regular triangle
+    magnified_error = 0.0  # in R's other columns, beyond the usual rounding
 
     @property
     def start_cost(self) -> float:
-        """Of the QR factorization with which an `ActiveSet` begins."""
-        return 3 * self.height**3 / QR_FLOPS
+        """Of the triangle with which an `ActiveSet` begins, if half the variables are free."""
+        return self.height**2 * self.operator.shape[1] / 4
 
     @property
     def peak_bytes(self) -> float:
-        """With R, its triangle, and the `ActiveSet`'s copy, Q and T."""
-        return self.bytes + 5.0 * DOUBLE.itemsize * self.height * self.operator.shape[1]
+        """With R, and two copies while it is made or used."""
+        return self.bytes + 3.0 * DOUBLE.itemsize * self.height * self.operator.shape[1]
 
     @property
     def height(self) -> int:
@@ -142,28 +145,38 @@ class RFactor(Factor):
     def keep_r_factor(self, trapezoid: Array, order: Array) -> None:
         rank = len(trapezoid)
         self.columns = unit_scale(self.operator, self.damp)
-        self.leading, self.triangle = order[:rank], np.asfortranarray(trapezoid[:, :rank])
-        self.r_factor = np.zeros((rank, self.operator.shape[1]), order="F")
+        self.leading = order[:rank].astype(np.int64)
+        self.r_factor = np.zeros((rank, self.operator.shape[1]))
         self.r_factor[:, order] = trapezoid
+
+    def new_active_set(self) -> ActiveSet:
+        tolerance = rank_tolerance(self.operator) + self.magnified_error
+        return ActiveSet(self.r_factor, self.leading, tolerance)
 
     def active_set(self, gradient: Array, lower: Array, upper: Array) -> ActiveSet:
         """From the gradient and the room of each variable, both for unit columns."""
-        target = lapack.solve_upper(self.triangle, gradient[self.leading, None], True).ravel()
-        return ActiveSet(self.r_factor, target, lower, upper, rank_tolerance(self.operator))
+        exact = self.new_active_set()
+        exact.start(np.ascontiguousarray(gradient, DOUBLE), lower, upper)
+        return exact
 
 
 class CholeskyRFactor(RFactor, DenseGram):
     def setup(self) -> None:
         self.dependent: tuple[Array, Array] | None = None
         super().setup()
+        self.ready = False
         trapezoid, order = np.triu(self.R), self.pivots
         if self.nullity > len(self.zeros) and self.dependent is not None:
             coupling, others = self.dependent
             trapezoid, order = np.hstack([trapezoid, coupling]), np.concatenate([order, others])
+            # The dependent columns come from a triangular solve.
+            self.magnified_error = DOUBLE_EPS * (4 + math.sqrt(len(order))) * self.scaled_condition
         if self.damp and self.nullity:
-            self.ready = False
             raise Unsuitable("the damping is too weak to show in the Gram matrix")
+        if self.magnified_error * self.scaled_condition > CLEAR_RANK:
+            raise Unsuitable("the Gram matrix blurs which columns depend on each other")
         self.keep_r_factor(trapezoid, order)
+        self.ready = True
 
     def _find_null(self, coupling: Array, others: Array) -> bool:
         self.dependent = coupling, others
@@ -174,7 +187,7 @@ class QrRFactor(RFactor, DenseQr):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
         if damp:
-            self.longest_step = max(self.longest_step, 2 * self.start_cost)
+            self.longest_step = max(self.longest_step, 6 * self.height**3 / QR_FLOPS)
         self.cost += self.longest_step
 
     def _reduced(self, scale: Array) -> Array:
