@@ -1,0 +1,223 @@
+"""The referee of verdicts.py. It owes nothing to the library but the names of the statuses."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.optimize
+from numpy.linalg import norm
+from verdict_cases import lengths
+
+from kzlinop import Status
+
+# A result may be this many times outside its tolerance, or rounding level, before it is false.
+SLACK = 10
+# Relative to the largest, and in units of rounding: a singular value below the first is noise,
+# and one above the second must be fitted. A solve may take those between either way.
+NOISE, SEEN = 4, 100
+# The words by which a message says that the rows it kept leave x open.
+WARNING = "determine x less"
+
+
+class Referee:
+    """Works on the weighted and stacked system, with residuals in extended precision."""
+
+    def __init__(self, case):
+        self.case, self.options, self.eps = case, case.options, np.finfo(case.A.dtype).eps
+        self.wide = np.promote_types(case.A.dtype, float)
+        A, b, n = case.A.astype(self.wide), case.b.astype(self.wide), case.A.shape[1]
+        x0 = self.options.get("x0")
+        self.x0 = np.zeros(n, self.wide) if x0 is None else x0.astype(self.wide)
+        if "weights" in self.options:
+            roots = np.sqrt(self.options["weights"])
+            A, b = roots[:, None] * A, roots * b
+        self.left_out = int(round(self.options.get("outliers", 0) * len(b), 6))
+        self.rtol = self.options["rtol"]
+        self.tolerance = self.rtol * norm(np.sort(np.abs(b))[: len(b) - self.left_out])
+        if damp := self.options.get("damp"):
+            A, b = np.vstack([A, damp * np.eye(n)]), np.r_[b, damp * self.x0]
+        self.A, self.b, self.is_dense = A, b, isinstance(A, np.ndarray)
+        self.extended = A.astype(np.promote_types(self.wide, np.longdouble))
+        self.lengths = lengths(A) if self.is_dense else np.sqrt((A * A).sum(axis=0))
+        lower, upper = self.options.get("bounds", (-np.inf, None))
+        self.lower, self.upper = lower, np.inf if upper is None else upper
+        self.selects = "outliers" in self.options or "inequalities" in self.options
+
+    def residual(self, x):
+        return (self.b - self.extended @ x).astype(self.wide)
+
+    def counted(self, x):
+        """The norm in the test of the residual."""
+        r = self.residual(x)
+        if "inequalities" in self.options:
+            r[self.options["inequalities"] & (r > 0)] = 0
+        if self.left_out:
+            distances = np.abs(r) / np.maximum(norm(self.A, axis=1), 1e-200)
+            r = r[np.argsort(distances)[: -self.left_out]]
+        return norm(r)
+
+    def level(self, x):
+        """The rounding error in the residual of x."""
+        b = self.b if self.case.corrupted is None else self.b[~self.case.corrupted]
+        return self.eps * (norm(abs(self.A) @ (np.abs(x) + np.abs(self.x0))) + norm(b))
+
+    def rounding(self, x):
+        """The allowance for x, which it cannot widen by being larger than the references."""
+        return min(self.level(x), max(map(self.level, self.references), default=0))
+
+    @cached_property
+    def svd(self):
+        return np.linalg.svd(self.A / self.lengths, full_matrices=False)
+
+    @cached_property
+    def references(self):
+        """Minima: one that is known, or LAPACK's on unit columns and then the nearest to x0."""
+        if self.case.minimum is not None or self.selects:
+            return [] if self.case.minimum is None else [self.case.minimum]
+        U, values, Vh = self.svd
+        real = values > NOISE * self.eps * values[0]
+        coefficients = U[:, real].conj().T @ self.residual(self.x0) / values[real]
+        step = Vh[real].conj().T @ coefficients / self.lengths
+        if real.sum() == len(step):
+            return [self.x0 + step]
+        Q = np.linalg.qr(self.lengths[:, None] * Vh[real].conj().T)[0]
+        return [self.x0 + step, self.x0 + Q @ (Q.conj().T @ step)]
+
+    def fault(self, result):
+        """What is false about the verdict, or None."""
+        x = result.x.astype(self.wide)
+        if not np.isfinite(x).all():
+            return "x is not finite"
+        if "bounds" in self.options:
+            lower, upper = (np.asarray(v, self.case.A.dtype) for v in (self.lower, self.upper))
+            if ((x < lower) | (x > upper)).any():
+                return "x is outside the bounds"
+        if result.status is Status.INCONSISTENT:
+            return "called inconsistent" if self.has_solution() else None
+        if result.status is Status.CONVERGED:
+            fault = self.residual_fault(x)
+        elif result.status is Status.LEAST_SQUARES:
+            fault = self.fit_fault(x) if self.case.minimum is None else self.excess_fault(x)
+        else:
+            return None
+        if self.case.corrupted is not None:
+            return fault or self.outliers_fault(x, result)
+        return fault or self.light_rows_fault(x) or self.nearest_fault(x)
+
+    def has_solution(self):
+        rounded = (x.astype(self.case.A.dtype) for x in self.references)
+        return any(self.counted(x) <= self.tolerance for x in rounded)
+
+    def residual_fault(self, x):
+        excess = self.counted(x) - self.tolerance
+        # No sum in double precision can do better than its own rounding error, and an operator
+        # is taken at its word.
+        share = 1 if self.case.form == "opaque" else np.finfo(float).eps / self.eps
+        if excess > 0 and excess > share * self.rounding(x):
+            return f"residual {excess:.3g} above a tolerance of {self.tolerance:.3g}"
+        return None
+
+    def fit_fault(self, x):
+        U, values, _ = self.svd
+        r, seen = self.residual(x), values > SEEN * self.eps * values[0]
+        if not seen.any():
+            return None
+        # The second term is what a rounding error in each entry of A does to the fit.
+        rounding = self.rounding(x) + self.eps * values[0] / values[seen][-1] * norm(r)
+        return beyond("fit", norm(U[:, seen].conj().T @ r), max(self.rtol * norm(r), rounding))
+
+    def excess_fault(self, x):
+        """By `‖r‖² − ‖r*‖²`. A reference that is not quite the minimum accuses no one falsely."""
+        best = self.case.minimum
+        least, change = self.residual(best), (self.extended @ (best - x)).astype(self.wide)
+        excess = norm(change) ** 2 + 2 * np.vdot(least, change).real
+        moved = self.eps * norm(abs(self.A) @ np.abs(best - x))
+        rounding = self.rounding(x) + np.sqrt(norm(least) * min(moved, self.level(best)))
+        return beyond("fit", np.sqrt(max(excess, 0)), max(self.rtol * norm(least), rounding))
+
+    def light_rows_fault(self, x):
+        """`auto` goes on until the rows that heavy ones hide are solved too, given the time."""
+        light, best = self.case.light, self.case.minimum
+        if light is None or self.options["method"] != "auto" or "maxiter" in self.options:
+            return None
+        allowed = SLACK * max(self.rtol, self.eps) * norm(light * self.b)
+        return beyond("light rows", norm(light * (self.A @ (x - best))), allowed)
+
+    def nearest_fault(self, x):
+        options = self.options
+        if options.get("M") == "columns" or options.get("damp") or "bounds" in options:
+            return None
+        if self.selects or not self.b.any():
+            return None
+        best, step = self.references[-1], x - self.x0
+        size = norm(best) + norm(self.x0)
+        if not self.is_dense:
+            null = self.case.null
+            return None if null is None else beyond("nearest x", norm(null.T @ step), 1e-7 * size)
+        unit = self.A / self.lengths
+        scalings = self.svd[1], np.linalg.svd(unit / lengths(unit, 1)[:, None], compute_uv=False)
+        rank = max(np.count_nonzero(v > NOISE * self.eps * v[0]) for v in scalings)
+        if rank in (0, len(x)):
+            return None
+        _, values, Vh = np.linalg.svd(self.A)
+        if (least := values[rank - 1]) <= self.eps * values[0]:
+            return None
+        # Wedin's bound on what a rounding error in A does to the nearest solution. The normal
+        # equations square the condition number, which is excused as far as the tolerance.
+        kappa = values[0] / least
+        share = max(self.eps * kappa, min(self.eps * kappa**2, self.rtol))
+        rounding = share * size + self.eps * kappa * norm(self.residual(best)) / least
+        return beyond("nearest x", norm(Vh[rank:] @ step), SLACK * rounding)
+
+    def outliers_fault(self, x, result):
+        """Good rows that agree with a wrong x leave it open, and the message must say so."""
+        corrupted, kept = self.case.corrupted, ~result.rejected
+        if result.rejected.sum() > self.left_out:
+            return "too many rows rejected"
+        must_be_right = self.options["method"] == "auto" and self.case.in_reach
+        if WARNING in result.message and (corrupted.any() or not must_be_right):
+            return None
+        unit = self.A / self.lengths
+        if np.linalg.matrix_rank(unit[kept], 1e-10) < np.linalg.matrix_rank(unit, 1e-5):
+            return "the kept rows leave x open"
+        if (kept & corrupted).any():
+            return None
+        error = norm(self.A @ (x - self.case.minimum))
+        return beyond("fit of all rows", error, SLACK * max(self.tolerance, self.rounding(x)))
+
+    def is_solvable(self):
+        """As verdicts.py defines it."""
+        if not (self.case.in_reach and self.references):
+            return False
+        x = self.references[0].astype(self.case.A.dtype)
+        level = max(map(self.level, self.references))
+        if SLACK * (self.counted(x) + level) <= self.tolerance:
+            return self.case.corrupted is None or self.l1_fit_recovers()
+        if self.selects or not (self.options["lstsq"] or self.options.get("damp")):
+            return False
+        r = self.residual(x)
+        gradient = self.A.conj().T @ r / self.lengths
+        if "bounds" in self.options:
+            gradient[np.where(gradient < 0, x <= self.lower, x >= self.upper)] = 0
+        return SLACK * (norm(gradient) + level) <= self.rtol * norm(r)
+
+    def l1_fit_recovers(self):
+        """Whether the errors in b are their own least-absolute-deviations residual."""
+        errors = np.where(self.case.corrupted, self.residual(self.case.minimum), 0)
+        if not errors.any():
+            return True
+        # They are if the good rows can balance their pull with room to spare (Fuchs).
+        rows = (self.svd[0] / lengths(self.A / self.lengths, 1)[:, None]).conj().T
+        wrong = errors != 0
+        pull, good = rows[:, wrong] @ (errors[wrong] / np.abs(errors[wrong])), rows[:, ~wrong]
+        limit = 0.9
+        if self.wide.kind == "c":
+            good = np.block([[good.real, -good.imag], [good.imag, good.real]])
+            pull, limit = np.r_[pull.real, pull.imag], limit / np.sqrt(2)
+        costs = np.zeros(good.shape[1])
+        return scipy.optimize.linprog(costs, A_eq=good, b_eq=pull, bounds=(-limit, limit)).success
+
+
+def beyond(what, error, allowed):
+    if error <= SLACK * allowed:
+        return None
+    return f"{what} off by {error:.3g}, where {allowed:.3g} is allowed"
