@@ -5,16 +5,20 @@ from importlib import metadata as _metadata
 from . import compat, mpi
 from ._api import Solver, ark, solve
 from ._compare import Comparison, compare
+from ._driver.monitor import State
 from ._operators import RowOperator
-from ._result import Result, Status
+from ._result import History, Result, StageSummary, Status
 
 __version__ = _metadata.version("kzlinop")
 
 __all__ = [
     "Comparison",
+    "History",
     "Result",
     "RowOperator",
     "Solver",
+    "StageSummary",
+    "State",
     "Status",
     "ark",
     "compare",
