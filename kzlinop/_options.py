@@ -11,8 +11,10 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ._kernels import available_threads
+from ._typing import Array
 
 SAMPLINGS = ("shuffle", "uniform", "norm", "cyclic", "greedy")
 
@@ -112,7 +114,7 @@ class Options:
             self._check_selection()
         if self.bounds is not None and self.M_kind == "operator":
             raise ValueError(
-                "bounds cannot be combined with an M that mixes the unknowns; use a 1-D diagonal, "
+                "bounds cannot be combined with an M that mixes the unknowns; use a diagonal, "
                 "'columns', 'factor' or 'auto'"
             )
 
@@ -154,7 +156,7 @@ class Options:
         if self.workers != 1 and not many_columns:
             demands["workers"] = Demand("workers, for one right-hand side,", "workers")
         if (kind := self.M_kind) in ("factor", "operator"):
-            label = "M='factor'" if kind == "factor" else "an M that is not diagonal"
+            label = "M='factor'" if kind == "factor" else "an M that is singular or not diagonal"
             demands["M"] = Demand(label, "any M")
         return demands
 
@@ -193,7 +195,27 @@ def _kind_of(M: Any) -> str | None:
         dimensions = len(M.shape) if hasattr(M, "shape") else np.ndim(M)
     except ValueError:  # ragged, which the checks on a matrix report
         dimensions = 2
-    return "diagonal" if dimensions < 2 else "operator"
+    return "diagonal" if dimensions < 2 or diagonal_of(M) is not None else "operator"
+
+
+def diagonal_of(M: Any) -> Array | None:
+    """The diagonal of a stored matrix that has no zero on it, and nothing else beside it."""
+    sparse = scipy.sparse.issparse(M)
+    if not (sparse or isinstance(M, (np.ndarray, list, tuple))) or np.ma.is_masked(M):
+        return None
+    try:
+        M = M if sparse else np.asarray(M)
+        if M.ndim != 2 or not M.shape[0] == M.shape[1] <= M.size or M.dtype.kind not in "biufc":
+            return None
+        if sparse:
+            M = M.copy()  # SciPy's checks and counts change a matrix
+            if hasattr(M, "check_format"):
+                M.check_format(full_check=True)
+    except ValueError:  # malformed, which the checks on a matrix report
+        return None
+    diagonal: Array = M.diagonal()
+    nonzeros = M.count_nonzero() if sparse else np.count_nonzero(M)
+    return diagonal if nonzeros == len(diagonal) and diagonal.all() else None
 
 
 def _choice(name: str, value: object, allowed: Collection[str], also: str = "") -> None:

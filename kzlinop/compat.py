@@ -35,6 +35,7 @@ def lsqr(
     Parameters
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
+        Here, and in b and x0, `longdouble` and `clongdouble` count as double precision.
     b : array_like, shape (m,) or (m, 1)
     damp : float, optional
     atol, btol : float, optional

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from . import _kernels
 from ._driver import Monitor
 from ._methods import able_to, candidates
+from ._operators import Source
 from ._operators.arrays import as_bounds
 from ._operators.mpi_communicator import MpiCommunicator
 from ._options import Options, refuse_unknown
+from ._precondition import as_diagonal
 from ._result import Result
 from ._solve import System
 
@@ -59,7 +61,8 @@ def solve(
     began = perf_counter()
     with MpiCommunicator(comm) as ranks:
         refuse_unknown("kzlinop.mpi.solve", options)
-        checked, system = Options(**options), System(A_local, ranks)
+        checked = Options(**options)
+        system = System(Source(A_local, checked.weights), ranks)
         b, start, _ = system.checked(b_local, x0)
         if checked.selects:
             raise ValueError("inequalities and outliers need method 'rk'; use kzlinop.solve")
@@ -67,12 +70,13 @@ def solve(
             names = " or ".join(map(repr, able_to("ranks")))
             raise ValueError(f"kzlinop.mpi.solve needs method 'auto', {names}, and their options")
         facts = {name: getattr(checked, name) for name in _SAME_EVERYWHERE}
-        facts["the number of columns of A"] = system.source.shape[1]
+        facts["the number of columns of A"] = n = system.source.shape[1]
         facts["the number of columns of b"] = b.shape[1:]
         facts["x0"] = _digest(start)
-        facts["M"] = _digest(checked.M) if checked.M_kind == "diagonal" else checked.M_kind
+        kind = checked.M_kind
+        facts["M"] = _digest(as_diagonal(checked.M, n)) if kind == "diagonal" else kind
         facts["bounds"] = checked.bounds is not None and _digest(
-            as_bounds(checked.bounds, system.source.shape[1], np.dtype(float))
+            as_bounds(checked.bounds, n, np.dtype(float))
         )
         facts["the presence of weights"] = checked.weights is not None
         everyone = ranks.gather(facts)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._compare import Comparison, beside_cgnr
 from .._driver import Monitor
+from .._operators import Source
 from .._options import Options, refuse_unknown
 from .._result import Result
 from .._solve import System, is_plain
@@ -68,7 +69,7 @@ def solve(
     callback : callable, optional
         Called after every iteration. Raising `StopIteration` ends the solve.
     callback_type : {"x", "state"}, optional
-        Whether the callback gets a copy of the iterate, or an object with `x`,
+        Whether the callback gets a copy of the iterate, or a `State`, with `x`,
         `iteration`, `residual_norm`, `elapsed`, `method` and `lam`.
     method : {"auto", "rk", "ark", "sark", "cgnr", "cgmn"}, optional
         "auto" chooses among those that honour the other options.
@@ -88,9 +89,10 @@ def solve(
         Steps between sark's flushes; by default ``sqrt(6 / density)``.
     relax : float, optional
         Relaxation in (0, 2), for rk and cgmn.
-    bounds : (lower, upper), optional
-        Scalars, arrays or None, which every iterate keeps to. "auto" and cgnr find the best
-        fit within them where there is no solution. rk only projects, after every row step.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Scalars or arrays, which every iterate keeps to. None, alone or in a list, is no bound.
+        "auto" and cgnr find the best fit within them where there is no solution. rk only
+        projects, after every row step.
     rng : seed or numpy.random.Generator, optional
         The same seed, options and machine give the same bits.
     history : bool, optional
@@ -102,11 +104,12 @@ def solve(
     M : {"auto", None, "columns", "factor"}, 1-D array, matrix or LinearOperator, optional
         A right preconditioner: the method works on ``A @ M``. With "auto", the automatic
         method chooses one, and a named method has none. "columns" scales the columns to
-        norm 1, and a 1-D array is a diagonal; both suit every method. "factor" factors A,
-        and an n-by-n matrix or operator is applied as it is; both need cgnr. Except with
-        "auto" and "factor", "nearest" is then measured in M's variables.
+        norm 1, and a 1-D array or a diagonal matrix by its entries; these suit every method.
+        "factor" factors A, and any other n-by-n matrix or operator is applied as it is; both
+        need cgnr. Except with "auto" and "factor", "nearest" is then measured in M's variables.
     weights : array_like, shape (m,), optional
         Minimize ``sum(weights * abs(b - A @ x)**2)``. Every norm is then the weighted one.
+        A row of weight zero is ignored, and may hold NaN or infinity in A and in b.
     inequalities : True or array_like of bool, shape (m,), optional
         These rows mean ``A[i] @ x <= b[i]``, and only their violations count in the residual.
         For rk, on real systems. It finds a feasible point, not the nearest.
@@ -146,7 +149,7 @@ def solve(
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
         outliers=outliers,
     )  # fmt: skip
-    system = System(A)
+    system = System(Source(A, weights))
     if is_plain(options, b, x0) and (result := system.solve_at_once(b, options.rtol, began)):
         return result
     return system.solve(b, x0, options, Monitor(options, began))
@@ -262,7 +265,7 @@ def ark(
         raise ValueError(
             "compare=True takes no bounds, inequalities or outliers; use kzlinop.compare"
         )
-    system = System(A)
+    system = System(Source(A, weights))
     vector = system.single_column(b, "ark")
     result = system.solve(vector, x0, options, Monitor(options, began, thinned=compare))
     if compare:

@@ -72,13 +72,13 @@ class Solver:
             inequalities=inequalities, outliers=outliers,
         )  # fmt: skip
         self._A = A
-        self._prepared: tuple[System, object] | None = self._prepare()
+        self._prepared: tuple[System, object] | None = self._prepare(weights)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_prepared": None}
 
-    def _prepare(self) -> tuple[System, object]:
-        system, options = System(self._A), self._options
+    def _prepare(self, weights: Any) -> tuple[System, object]:
+        system, options = System(Source(self._A, weights)), self._options
         need_rows = system.needs_rows(candidates(options, many_columns=True), options)
         with np.errstate(all="ignore"):
             if system.source.opaque:  # which rows to recover, if any, depends on b
@@ -86,16 +86,16 @@ class Solver:
             system.operator(system.source.dtype, need_rows, options.threads)
             return system, system.source.fingerprint()
 
-    def _current_system(self) -> System:
-        prepared = self._prepared
+    def _current_system(self, weights: Any) -> System:
+        prepared, source = self._prepared, Source(self._A, weights)
         if prepared is not None:
             if prepared[1] is None:  # of an operator's products nothing is kept to go stale
-                return System(self._A)
+                return System(source)
             with np.errstate(all="ignore"):
-                if Source(self._A).fingerprint() == prepared[1]:
+                if prepared[0].source.stands_for(source) and source.fingerprint() == prepared[1]:
                     return prepared[0]
-        self._prepared = prepared = self._prepare()
-        return prepared[0] if prepared[1] is not None else System(self._A)
+        self._prepared = prepared = self._prepare(weights)
+        return prepared[0] if prepared[1] is not None else System(source)
 
     def solve(
         self,
@@ -122,7 +122,8 @@ class Solver:
             self._options, rtol=rtol, atol=atol, maxiter=maxiter, callback=callback,
             callback_type=callback_type, history=history, progress=progress, **overrides,
         )  # fmt: skip
-        return self._current_system().solve(b, x0, options, Monitor(options, began))
+        system = self._current_system(options.weights)
+        return system.solve(b, x0, options, Monitor(options, began))
 
     def __repr__(self) -> str:
         source = Source(self._A)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._driver import Monitor
 from .._methods import BY_PREFERENCE, METHODS, able_to
+from .._operators import Source
 from .._options import Options, refuse_unknown
 from .._result import Result, Status
 from .._solve import System
@@ -118,8 +119,8 @@ def _limit(finished: Iterable[Result]) -> float:
     return min(limits)
 
 
-def _system_for(A: Any) -> System:
-    system = System(A)
+def _system_for(A: Any, weights: Any) -> System:
+    system = System(Source(A, weights))
     system.recovers_rows = not system.source.has_adjoint  # so that cgnr can take part
     return system
 
@@ -134,7 +135,7 @@ def _run(name: str, A: Any, b: Any, x0: Any, shared: Options, limit: float) -> t
     }
     options = dataclasses.replace(shared, method=name if name in METHODS else "auto", **unsuitable)
     if name in RIVALS:
-        return run_rival(name, _system_for(A), b, x0, options, limit)
+        return run_rival(name, _system_for(A, options.weights), b, x0, options, limit)
     monitor = Monitor(options, perf_counter(), thinned=True, operation_limit=limit)
-    result = _system_for(A).solve(b, x0, options, monitor)
+    result = _system_for(A, options.weights).solve(b, x0, options, monitor)
     return result, monitor.cut_off and not result.success

@@ -10,9 +10,10 @@ import scipy.sparse
 
 from .._floats import widened
 from .._operators import Source
-from .._operators.arrays import as_array, require_finite, working_type
+from .._operators.arrays import as_array, refuse_word, require_finite, working_type
 from .._solve import System
 from .._typing import Array
+from .narrowing import narrowed, narrowed_system
 from .rules import Norms
 
 
@@ -28,7 +29,8 @@ def real_number(name: str, value: Any) -> float:
 
 
 def _vector(name: str, value: Any, length: int, shape: tuple[int, int]) -> Array:
-    array = as_array(name, value)
+    refuse_word(name, value)
+    array = narrowed(name, as_array(name, value))
     if array.size != length or (array.ndim > 1 and length not in array.shape):
         raise ValueError(
             f"{name} must have shape ({length},) or ({length}, 1) to fit A of shape {shape}; "
@@ -64,7 +66,7 @@ class Request:
             raise ValueError("damp must be finite")
         if isinstance(A, (np.ndarray, list, tuple)):
             A = np.atleast_2d(as_array("A", A))
-        source = Source(_dense_if_full(A))
+        source = Source(_dense_if_full(narrowed_system(A)))
         self.shape = m, n = source.shape
         b = _vector("b", b, m, source.shape)
         dtype = np.promote_types(source.dtype, working_type("b", b.dtype))

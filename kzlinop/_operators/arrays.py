@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ _WORKING_TYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"} | dict.fromk
     "?" + np.typecodes["AllInteger"], "d"
 )
 _WORKING_DTYPES = {given: np.dtype(working) for given, working in _WORKING_TYPES.items()}
+_NOT_PAIRS = "is read as (lower, upper), and not as linprog's (min, max) pair for each unknown"
+_FOR_PAIRS = "for such pairs, pass bounds=tuple(map(list, zip(*pairs)))"
 
 
 def working_type(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -23,6 +27,11 @@ def working_type(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
             f"{name} has type {dtype}; convert it to float32, float64, complex64 or complex128"
         )
     return working
+
+
+def is_extended(dtype: np.dtype[Any]) -> bool:
+    """Whether it is `longdouble` or `clongdouble`."""
+    return dtype.char in "gG"
 
 
 def library_of(value: Any) -> str:
@@ -75,10 +84,17 @@ def require_finite(name: str, norm: float) -> None:
     raise ValueError(f"the norm of {name} overflows; scale it down")
 
 
+def refuse_word(name: str, value: Any) -> None:
+    if isinstance(value, str):
+        remedy = ". For the start that gmres calls so, pass x0=M @ b" if value == "Mb" else ""
+        raise ValueError(f"{name} must be an array of numbers; got the string {value!r}{remedy}")
+
+
 def as_columns(name: str, value: Any, length: int, shape: tuple[int, int]) -> Array:
     """A vector of that length, or a matrix of such columns."""
     if type(value) is np.ndarray and value.shape == (length,) and value.dtype.kind != "O":
         return value
+    refuse_word(name, value)
     array = as_array(name, value)
     if isinstance(value, np.matrix) and length != 1 and array.shape == (1, length):
         array = array[0]  # what np.matrix makes of a plain vector
@@ -117,18 +133,64 @@ def as_bounds(bounds: Any, n: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """Lower and upper bounds of length n, rounded inwards to `dtype`."""
     if dtype.kind == "c":
         raise ValueError("bounds need a real system; A, b or x0 is complex")
-    try:
-        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else tuple(bounds)
-        lower, upper = sides
-    except (TypeError, ValueError):
-        raise ValueError(f"bounds must be a pair (lower, upper); got {bounds!r}") from None
-    lower, upper = _bound(lower, -np.inf, n, dtype), _bound(upper, np.inf, n, dtype)
+    if hasattr(bounds, "lb"):
+        return _box(bounds.lb, bounds.ub, n, dtype)
+    sides = tuple(bounds) if np.iterable(bounds) else ()
+    in_pairs = bool(sides) and all(_is_pair(side) for side in sides)
+    if in_pairs and (len(sides), n) != (2, 2):
+        raise ValueError(f"bounds {_NOT_PAIRS}, and x has length {n}; {_FOR_PAIRS}")
+    if len(sides) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper); got {bounds!r}")
+    lower, upper = _box(sides[0], sides[1], n, dtype, f". It {_NOT_PAIRS}; {_FOR_PAIRS}" * in_pairs)
+    if in_pairs and _may_mean_pairs(bounds, sides, lower, upper):
+        _warn(
+            f"bounds={bounds!r} {_NOT_PAIRS}, so {lower[0]:g} <= x[0] <= {upper[0]:g} and "
+            f"{lower[1]:g} <= x[1] <= {upper[1]:g}. If you mean that, pass a tuple of two lists; "
+            f"{_FOR_PAIRS}"
+        )
+    return lower, upper
+
+
+def _is_pair(side: Any) -> bool:
+    if isinstance(side, np.ndarray):
+        return side.shape == (2,)
+    return isinstance(side, (list, tuple)) and len(side) == 2
+
+
+def _may_mean_pairs(bounds: Any, sides: tuple[Any, ...], lower: Array, upper: Array) -> bool:
+    """For two unknowns, where both readings fit. Only the spelling and the values can tell."""
+    if isinstance(bounds, tuple) and not isinstance(sides[0], tuple):
+        return False
+    low, high = (
+        _bound([side[k] for side in sides], absent, 2, lower.dtype)
+        for k, absent in enumerate((-np.inf, np.inf))
+    )
+    if (low > high).any() or np.array_equal((low, high), (lower, upper)):
+        return False
+    if isinstance(bounds, list) and isinstance(sides[0], tuple):  # as linprog's manual has it
+        return bool((low < high).any())
+    nested = isinstance(bounds, list) and isinstance(sides[0], list)
+    return bool((low < high).all() and (nested or (lower == upper).any()))
+
+
+def _warn(message: str) -> None:
+    """At the caller's line, however deep in the package this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "kzlinop":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _box(low: Any, high: Any, n: int, dtype: np.dtype[Any], hint: str = "") -> tuple[Array, Array]:
+    lower, upper = _bound(low, -np.inf, n, dtype), _bound(high, np.inf, n, dtype)
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-        raise ValueError(f"bounds must leave a finite {dtype} value with lower <= x <= upper")
+        raise ValueError(f"bounds must leave a finite {dtype} value with lower <= x <= upper{hint}")
     return lower, upper
 
 
 def _bound(side: Any, absent: float, n: int, dtype: np.dtype[Any]) -> Array:
+    if isinstance(side, (list, tuple)) or (np.ndim(side) == 1 and np.asarray(side).dtype == object):
+        side = [absent if entry is None else entry for entry in side]
     given = as_array("bounds", absent if side is None else side)
     if given.dtype.kind not in "biuf" or given.shape not in ((), (1,), (n,)):
         raise ValueError(

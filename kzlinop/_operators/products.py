@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._floats import widened
 from .._typing import Array
-from .arrays import working_type
+from .arrays import is_extended, working_type
 
 # An imaginary part this far below the real one is rounding, as from an inverse FFT in float32.
 NEGLIGIBLE_IMAGINARY = 1e-6
@@ -51,7 +52,7 @@ def apply(operator: Any, v: Array, adjoint: bool = False) -> Array:
 def call(operator: Any, v: Array, adjoint: bool = False) -> Array:
     """Whatever the operator returns. It may keep, overwrite or reuse either vector."""
     try:
-        return np.array((operator.rmatvec if adjoint else operator.matvec)(v.copy()))
+        out = np.array((operator.rmatvec if adjoint else operator.matvec)(v.copy()))
     except NotImplementedError as error:
         if not adjoint:
             raise
@@ -59,6 +60,11 @@ def call(operator: Any, v: Array, adjoint: bool = False) -> Array:
             "A has no rmatvec, which method='cgnr' and 'auto' need; define it, or use "
             "method='cgmn' or 'ark', which recover the matrix from matvec alone"
         ) from error
+    return _at_most_double(out)
+
+
+def _at_most_double(product: Array) -> Array:
+    return product.astype(widened(product.dtype)) if is_extended(product.dtype) else product
 
 
 def call_if_complex_is_taken(operator: Any, v: Array, adjoint: bool = False) -> Array | None:
@@ -99,6 +105,7 @@ def has_imaginary_part(v: Array) -> bool:
 
 
 def declared_kind(product: Array, real: bool) -> Array:
+    product = _at_most_double(product)
     if real and product.dtype.kind == "c":
         if has_imaginary_part(product):
             raise TypeError("A has a real dtype but returns complex values; give it a complex one")

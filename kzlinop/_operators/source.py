@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse
 
 from .._lazy import lazy
+from .._typing import Array
 from .arrays import as_array, working_type
 from .base import Operator, Rows
 from .communicator import Communicator
 from .containers import as_matrix, is_shared
 from .fingerprint import matrix_fingerprint, operator_fingerprint
+from .missing import dropped_rows, zeroed_operator, zeroed_rows
 from .opaque import Opaque
 from .origin import MatrixOrigin, OperatorOrigin
 from .products import as_operator, has_adjoint
@@ -37,17 +39,20 @@ class Source:
     """A, with its shape and type checked but none of its entries read.
 
     One of `matrix` and `operator` is None. `wrapped` is the matrix inside the operator, if any.
+    The `weights` serve only to tell which rows may hold NaN or infinity.
     """
 
     matrix: Any = None
     operator: Any = None
     wrapped: Wrapped | None = None
+    _missing: Array | None = None  # the rows that were found to hold those, and count as zero
+    _adjoint_is_spoilt = False
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: Any, weights: Any = None) -> None:
         self.given = A
         if type(A) in _CSR_TYPES:  # the common case, with nothing to find out
             held = self.matrix = A
-        elif hasattr(A, "matvec") and hasattr(A, "shape") and not is_shared(A):
+        elif is_operator(A):
             held = self.operator = as_operator(A)
             self.wrapped = unwrap(A)
         else:
@@ -58,6 +63,20 @@ class Source:
             )
         self.shape = (int(shape[0]), int(shape[1]))
         self.dtype = working_type("A", np.dtype(held.dtype))
+        self._dropped = dropped = dropped_rows(weights, self.shape[0])
+        if (
+            dropped is not None
+            and self.opaque
+            and (zeroed := zeroed_operator(self.operator, dropped, self.dtype))
+        ):
+            self.operator, self._missing = zeroed, zeroed.missing
+            self._adjoint_is_spoilt = zeroed.adjoint_is_spoilt
+
+    def stands_for(self, other: Source) -> bool:
+        """Whether the other's weights, for the same A, drop every row that is missing here."""
+        if self._missing is None:
+            return True
+        return other._dropped is not None and bool(other._dropped[self._missing].all())
 
     @property
     def opaque(self) -> bool:
@@ -110,13 +129,18 @@ class Source:
             rows = StreamedRows(self.operator, dtype, kernels, comm)
             if type(self.operator) is not RowOperator:  # it may have products of its own
                 rows.origin = OperatorOrigin(self.operator, dtype)
-        elif need_rows:
+        elif need_rows or self._adjoint_is_spoilt:
             matrix, eps = rebuilt_matrix(self.operator, dtype)
             rows = _rows_of(matrix, dtype, kernels, comm, workers)
             rows.eps = max(rows.eps, eps)
             rows.origin = OperatorOrigin(self.operator, dtype, matrix)
         else:
             return Opaque(self.operator, dtype, kernels, comm)
+        if self._dropped is not None:
+            missing = self._dropped & ~np.isfinite(rows.norms)
+            if missing.any():
+                self._missing = missing
+                return zeroed_rows(rows, missing)
         return rows
 
     def fingerprint(self) -> tuple[object, ...]:
@@ -136,6 +160,10 @@ class Source:
         else:
             contents = operator_fingerprint(self.operator, self.dtype)
         return self.shape, self.dtype, contents
+
+
+def is_operator(A: Any) -> bool:
+    return hasattr(A, "matvec") and hasattr(A, "shape") and not is_shared(A)
 
 
 def _is_complex(name: str, value: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from .._operators import Operator, Source
 from .._operators.arrays import as_array
 from .._operators.communicator import SERIAL
+from .._options import diagonal_of
 from .._typing import Array
 from .base import Preconditioner
 from .diagonal import ColumnScaling
@@ -17,7 +18,11 @@ from .factor import Inverse
 
 def as_diagonal(M: Any, n: int) -> Array:
     """The magnitudes alone, since signs and phases change no iterate."""
-    diagonal = as_array("M", M)
+    diagonal = diagonal_of(M)
+    if diagonal is None:
+        diagonal = as_array("M", M)
+    else:
+        _require_square((len(diagonal),) * 2, n)
     if diagonal.shape != (n,) or diagonal.dtype.kind not in "biufc":
         raise ValueError(
             f"a diagonal M must hold {n} numbers, one for each column of A; "
@@ -27,6 +32,11 @@ def as_diagonal(M: Any, n: int) -> Array:
     if not (np.isfinite(diagonal).all() and diagonal.all()):
         raise ValueError("a diagonal M must be finite and have no zero; use 1 to leave a column")
     return diagonal.astype(np.float64)
+
+
+def _require_square(shape: tuple[int, ...], n: int) -> None:
+    if shape != (n, n):
+        raise ValueError(f"M must have shape ({n}, {n}), or be a 1-D diagonal; got {shape}")
 
 
 def supplied(M: Any, kind: str, operator: Operator, damp: float) -> Preconditioner:
@@ -48,10 +58,7 @@ class CallersInverse(Inverse):
         n, dtype = operator.shape[1], operator.dtype
         with _as_errors_of_M():
             source = Source(M)
-            if source.shape != (n, n):
-                raise ValueError(
-                    f"M must have shape ({n}, {n}), or be a 1-D diagonal; got {source.shape}"
-                )
+            _require_square(source.shape, n)
             if source.dtype.kind == "c" and dtype.kind != "c":
                 raise TypeError("M is complex, and the system is real; make b complex as well")
             self.M = source.prepare(dtype, False, operator.kernels, SERIAL, 1)

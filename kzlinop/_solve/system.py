@@ -129,6 +129,7 @@ class System:
         solutions = []
         for column, vector in enumerate(bs):
             if roots is not None:
+                vector[roots == 0] = 0  # it may be NaN
                 vector *= roots
             start = x0s[column if len(x0s) > 1 else 0]
             solutions.append(

@@ -101,8 +101,14 @@ def raw_units_weights_and_factors():
     result = solved(mine(powers), mine(NOISY))
     assert (result.success, result.stages[-1].preconditioner) == (True, "factor")
     assert fit_error(powers, NOISY, result.x) <= 1e-5
-    result = solved(mine(table), mine(y), M=np.diag([1e-5, 0.02, 1, 1, 1]), damp=0.1, rtol=1e-9)
-    assert_close(result.x, nearest(table, y, damp=0.1), 1e-7)
+    diagonal = np.diag([1e-5, 0.02, 1, 1, 1])
+    for M in (aslinearoperator(diagonal), scipy.sparse.csr_array(diagonal)):
+        result = solved(mine(table), mine(y), M=M, damp=0.1, rtol=1e-9)
+        assert_close(result.x, nearest(table, y, damp=0.1), 1e-7)
+    holed = np.c_[table, y]
+    holed[0] = np.nan  # of weight zero, and on one rank alone
+    result = solved(mine(holed[:, :-1]), mine(holed[:, -1]), weights=mine(weights), rtol=1e-9)
+    assert_close(result.x, nearest(roots[:, None] * table, roots * y), 1e-8)
 
 
 def failures():

@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
+from helpers import assert_close, nearest, random
 
 from kzlinop import compat
 
@@ -69,6 +70,51 @@ def test_an_operator_that_is_linear_only_over_the_reals(name):
     transform = pylops.signalprocessing.FFT(32, real=True)
     x = np.random.default_rng(0).standard_normal(32)
     assert getattr(compat, name)(transform, transform @ x)[0] == pytest.approx(x)
+
+
+def only_products(A, dtype=None):
+    def product(matrix, v):
+        assert dtype or v.dtype == A.dtype
+        return matrix @ v
+
+    return scipy.sparse.linalg.LinearOperator(
+        A.shape, lambda x: product(A, x), lambda y: product(A.conj().T, y), dtype=dtype or A.dtype
+    )
+
+
+@pytest.mark.parametrize("solver", [compat.lsqr, compat.lsmr])
+@pytest.mark.parametrize(("extended", "double"), ["gd", "GD"])
+def test_extended_precision_is_solved_in_double(solver, extended, double):
+    A, b, x0 = random((12, 20), double), random(12, double, 1), random(20, double, 2)
+    wide = A.astype(extended)
+    sparse = [scipy.sparse.csr_array(wide).asformat(name) for name in ("csr", "coo", "dia", "lil")]
+    operators = scipy.sparse.linalg.aslinearoperator(wide), only_products(wide)
+    for given in (A, wide, *sparse, *operators, only_products(wide, double)):
+        x = solver(given, b.astype(extended), 0.5, 1e-13, 1e-13, x0=x0.astype(extended))[0]
+        assert x.dtype == double
+        assert_close(x, nearest(A, b, x0, 0.5), 1e-9)
+    assert {matrix.dtype.char for matrix in sparse} == {extended}
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).maxexp <= 1024, reason="longdouble is double")
+@pytest.mark.parametrize("size", ["1e400", "1e-400"])
+def test_entries_beyond_double_precision_are_refused(size):
+    with pytest.raises(ValueError, match=r"^b is solved in double precision.*400"):
+        compat.lsqr(np.eye(2), np.full(2, np.longdouble(size)))
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_pylops_fft_in_extended_precision(real):
+    pylops = pytest.importorskip("pylops")
+    dtype = np.longdouble if real else np.clongdouble
+    transform = pylops.signalprocessing.FFT(33, real=real, engine="scipy", dtype=dtype)
+    x = random(33, dtype)
+    assert_close(compat.lsqr(transform, transform @ x, atol=1e-14, btol=1e-14)[0], x, 1e-12)
+
+
+def test_the_start_of_gmres_is_named():
+    with pytest.raises(ValueError, match=r"x0 must be .* the string 'Mb'"):
+        compat.lsqr(np.eye(2), np.ones(2), x0="Mb")
 
 
 def test_scipys_bounded_least_squares():

@@ -57,7 +57,7 @@ def test_float32_stays_inside_float64_bounds():
         {"lstsq": True, "method": "rk"},
         {"lstsq": True, "relax": 0.5},
         {"method": "cgmn"},
-        {"M": np.eye(2)},
+        {"M": np.tri(2)},
     ],
 )
 def test_refusals(changes):

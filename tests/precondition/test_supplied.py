@@ -177,9 +177,9 @@ def test_a_singular_M_never_succeeds(request, lstsq, large, noise):
             "^M returns NaN",
             {"M": LinearOperator((40, 40), *[lambda v: v * np.nan] * 2)},
         ),
-        (TypeError, "M is complex", {"M": 1j * np.eye(40)}),
+        (TypeError, "M is complex", {"M": 1j * np.tri(40)}),
         (ValueError, "M='factor' needs method 'cgnr'", {"M": "factor", "method": "ark"}),
-        (ValueError, "not diagonal needs method 'cgnr'", {"M": np.eye(40), "method": "cgmn"}),
+        (ValueError, "not diagonal needs method 'cgnr'", {"M": np.tri(40), "method": "cgmn"}),
     ],
 )
 def test_refusals(error, words, options):
@@ -197,3 +197,44 @@ def test_every_call_takes_M():
     assert [preconditioners(result) for result in table.values()] == [["columns"]] * 2
     table = compare(*consistent(), ["ark", "cgnr"], M="factor", rng=0)
     assert [preconditioners(result) for result in table.values()] == [[None], ["factor"]]
+
+
+@pytest.mark.parametrize(
+    "container",
+    [
+        np.asarray,
+        np.ndarray.tolist,
+        *(
+            getattr(scipy.sparse, f"{name}_array")
+            for name in ["dia", "csr", "csc", "coo", "bsr", "lil", "dok"]
+        ),
+        scipy.sparse.csr_matrix,
+    ],
+)
+def test_a_diagonal_matrix_is_a_diagonal(method, container):
+    A, b = consistent(20, 30)
+    d = np.linspace(-5, 4.9, 30)
+    result = solve(A, b, M=container(np.diag(d)), method=method, rng=0)
+    assert np.array_equal(result.x, solve(A, b, M=d, method=method, rng=0).x)
+    assert result.success
+
+
+def test_stored_zeros_and_duplicates_leave_a_matrix_diagonal():
+    M = scipy.sparse.csr_array(([0.0, 1, 1, 3], [1, 0, 0, 1], [0, 3, 4]))
+    result = solve([[1.0, 1]], [13], M=M, bounds=(0, None), method="rk", rtol=1e-12)
+    assert_close(result.x, [4, 9], 1e-10)
+    assert M.indices.tolist() == [1, 0, 0, 1]
+
+
+@pytest.mark.parametrize("M", [[[1, 1e-300], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, 0]]])
+def test_other_matrices_are_not(layout, M):
+    with pytest.raises(ValueError, match="singular or not diagonal needs method 'cgnr'"):
+        solve(np.eye(2), [1, 0], M=layout(M), method="rk")
+
+
+@pytest.mark.parametrize(("name", "value"), [("indices", 10**9), ("indptr", 10**9), ("indptr", -5)])
+def test_a_malformed_diagonal_matrix(name, value):
+    M = scipy.sparse.csr_array(np.eye(3))
+    getattr(M, name)[1] = value
+    with pytest.raises(ValueError, match=r"^M.*rebuild"):
+        solve(np.eye(3), np.ones(3), M=M)

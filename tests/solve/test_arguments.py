@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from helpers import assert_close, consistent, nearest
+from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
-from kzlinop import Solver, ark, solve
+from kzlinop import History, Solver, StageSummary, State, ark, solve
 from kzlinop._operators import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix subclass:PendingDeprecationWarning")
@@ -231,6 +232,8 @@ def test_a_bad_A_is_refused_even_if_b_is_zero():
         (ValueError, r"b must have shape \(4,\)", {"b": np.ones(3)}),
         (ValueError, "b has 2 columns.*solve", {"b": np.ones((4, 2))}),
         (ValueError, r"x0 must have shape \(3,\)", {"x0": np.ones(4)}),
+        (ValueError, "x0 must be .* the string 'Mb'.*x0=M @ b", {"x0": "Mb"}),
+        (ValueError, "b must be .* the string 'b.npy'$", {"b": "b.npy"}),
         (ValueError, "x0 must have one column", {"x0": np.ones((3, 2))}),
         (ValueError, "A must be a 2-D", {"A": np.ones(4)}),
         (ValueError, "A must be a rectangular", {"A": [[1, 2], [3]]}),
@@ -251,3 +254,73 @@ def test_results_can_be_shown_and_pickled():
     copy = pickle.loads(pickle.dumps(result))
     assert copy.status is result.status
     assert np.array_equal(copy.history.residual_norm, result.history.residual_norm)
+
+
+def test_the_types_for_annotations_are_exported():
+    seen = []
+    result = solve(A, b, history=True, callback=seen.append, callback_type="state")
+    given = seen[0], result.history, result.stages[0]
+    assert tuple(map(type, given)) == (State, History, StageSummary)
+
+
+def clipped(target, bounds):
+    """The nearest point within the bounds."""
+    return solve(np.eye(len(target)), target, bounds=bounds, rtol=1e-10).x
+
+
+@pytest.mark.parametrize(
+    "pair", [lambda *sides: sides, lambda *sides: list(sides), Bounds, lambda *sides: iter(sides)]
+)
+@pytest.mark.parametrize("side", [list, tuple, np.array, lambda v: pd.Series(v, dtype=object)])
+def test_none_in_a_list_is_no_bound(pair, side):
+    bounds = pair(side([0, None, None, 1]), side([None, 2, None, 3]))
+    assert clipped([-5, 5, -5, 5], bounds) == pytest.approx([0, 2, -5, 3])
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        (([0, None], None), [0, 50]),
+        (([0, 1], [2, 10]), [0, 10]),
+        (([0, 1], [0, 10]), [0, 10]),
+        (((0, 1), (2, 10)), [0, 10]),
+        ([np.array([0, 1]), np.array([2, 10])], [0, 10]),
+        (np.array([[0, 1], [2, 10]]), [0, 10]),
+        ([[0, 0], [2, 10]], [0, 10]),
+        ([(0, 0), (1, 1)], [0, 1]),
+        ([(1, 0), (2, 10)], [1, 10]),  # no intervals
+        ([(0, 1), (1, 10)], [0, 10]),  # the same either way
+        (Bounds([0, 1], [2, 10]), [0, 10]),
+        (Bounds(0), [0, 50]),
+    ],
+)
+def test_lower_and_upper_for_two_unknowns_do_not_warn(bounds, expected):
+    assert clipped([-50, 50], bounds) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        ([(0, 1), (2, 10)], [0, 10]),
+        ([[0, 1], [2, 10]], [0, 10]),
+        ([(0, 0), (2, 10)], [0, 10]),
+        ([(0, None), (0, None)], [0, 50]),
+        (((0, None), (0, None)), [0, 50]),
+        (np.array([[0, 1], [0, 1]]), [0, 1]),
+    ],
+)
+def test_what_may_be_linprogs_pairs_keeps_its_meaning_and_warns(bounds, expected):
+    with pytest.warns(UserWarning, match=r"linprog.* 0 <= x\[0\] <=") as caught:
+        assert clipped([-50, 50], bounds) == pytest.approx(expected)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    "pairs", [[(0, 1)], [(0, 10), (2, 5)], [(0, None), (2, 3), (None, 4)], np.tile([0, 1], (5, 1))]
+)
+def test_other_pairs_are_refused_with_a_remedy_that_works(pairs):
+    target = np.full(len(pairs), -50)
+    with pytest.raises(ValueError, match=r"^bounds.*linprog") as caught:
+        clipped(target, pairs)
+    bounds = eval(str(caught.value).split("pass bounds=")[1])
+    assert clipped(target, bounds) == pytest.approx([-50 if a is None else a for a, _ in pairs])

@@ -1,13 +1,17 @@
 """`weights`: every method and form of A minimizes the weighted sum of squares."""
 
+import copy
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 from helpers import DTYPES, assert_close, consistent, nearest, of_rank, random
 from problems import fixed_effects
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from kzlinop import Solver, Status, ark, compare, solve
+from kzlinop import RowOperator, Solver, Status, ark, compare, solve
 
 WEIGHTS = np.random.default_rng(0).uniform(0.2, 5, 50) * (np.arange(50) % 7 > 0)
 ROOTS = np.sqrt(WEIGHTS)
@@ -105,3 +109,83 @@ def test_no_copy_of_A(method, layout):
 def test_refusals(weights, words):
     with pytest.raises(ValueError, match=f"^weights.*{words}"):
         solve(np.eye(2), [1, 1], weights=weights)
+
+
+def with_missing_rows(dtype=float):
+    """The weighted fit, and an A and a b with NaN and infinity in rows of weight zero."""
+    A, b = random((50, 20), dtype, density=0.7), random(50, dtype, 1)
+    holed_A, holed_b = A.copy(), b.copy()
+    holed_A[0], holed_A[7, 3], holed_A[14, :2] = np.nan, np.inf, (np.inf, -np.inf)
+    holed_b[[0, 21, 28]] = np.nan, np.nan, -np.inf
+    return nearest(ROOTS[:, None] * A, ROOTS * b), holed_A, holed_b
+
+
+def mapped(A, folder):
+    np.save(folder / "A.npy", A)
+    return np.load(folder / "A.npy", mmap_mode="r")
+
+
+@pytest.mark.parametrize("dtype", [float, np.complex64])
+def test_missing_rows_are_ignored(method, form, dtype):
+    expected, A, b = with_missing_rows(dtype)
+    before, rtol = (A.tobytes(), b.tobytes()), 1e-9 if dtype is float else 1e-4
+    result = solve(form(A), b, weights=WEIGHTS, rtol=rtol, method=method, rng=0)
+    assert result.status is Status.LEAST_SQUARES
+    assert_close(result.x, expected, 100 * rtol)
+    assert (A.tobytes(), b.tobytes()) == before
+    with pytest.raises(ValueError, match=r"^A.* NaN"):
+        solve(form(A), np.ones(50), weights=WEIGHTS + np.eye(50)[7], method=method)
+    with pytest.raises(ValueError, match=r"^b contains NaN"):
+        solve(form(A), b, weights=WEIGHTS + np.eye(50)[21], method=method)
+
+
+@pytest.mark.parametrize(
+    "container",
+    [
+        *(getattr(scipy.sparse, f"{name}_array") for name in ("csr", "csc", "coo", "bsr", "lil")),
+        np.ndarray.tolist,
+        np.asfortranarray,
+        pd.DataFrame,
+        lambda A: 2 * aslinearoperator(A.T / 2).T,
+        lambda A: RowOperator(A.shape, lambda i: scipy.sparse.coo_array(A[i])),
+        mapped,
+    ],
+)
+def test_missing_rows_in_other_containers(container, tmp_path):
+    expected, A, b = with_missing_rows()
+    given = mapped(A, tmp_path) if container is mapped else container(A)
+    for options in ({}, {"M": "factor"}, {"bounds": (-9, 9)}):
+        result = solve(given, np.c_[b, -b], weights=WEIGHTS, rtol=1e-9, **options)
+        assert_close(result.x, np.c_[expected, -expected], 1e-7)
+    if scipy.sparse.issparse(given):
+        assert np.array_equal(given.toarray(), A, equal_nan=True)
+
+
+def test_an_operator_whose_adjoint_skips_missing_rows_is_not_rebuilt():
+    n, calls = 40_000, []
+    scales = np.where(np.arange(2 * n) % 2, np.nan, 2.0)
+
+    def adjoint(y):
+        calls.append(1)
+        return 2 * y[::2]
+
+    A = LinearOperator((2 * n, n), lambda x: scales * np.repeat(x, 2), adjoint, dtype=float)
+    result = solve(A, scales, weights=np.isfinite(scales))
+    assert_close(result.x, np.ones(n), 1e-10)
+    assert len(calls) < 30
+
+
+def test_missing_rows_in_every_call(form):
+    expected, A, b = with_missing_rows()
+    A, options = form(A), {"weights": WEIGHTS, "rtol": 1e-9, "lstsq": True, "rng": 0}
+    tables = compare(A, b, ["rk", "lsqr"], **options), ark(A, b, compare=True, **options)[2]
+    for result in (result for table in tables for result in table.values()):
+        assert_close(result.x, expected, 1e-7)
+
+    for method in ("auto", "cgmn"):
+        solver = Solver(A, weights=WEIGHTS, method=method)
+        assert_close(solver.solve(b, rtol=1e-9).x, expected, 1e-7)
+        for weights in (None, WEIGHTS + np.eye(50)[7]):
+            with pytest.raises(ValueError, match=r"^A.* NaN"):
+                solver.solve(np.ones(50), weights=weights)
+        assert_close(copy.copy(solver).solve(b, weights=2 * WEIGHTS, rtol=1e-9).x, expected, 1e-7)
