@@ -8,6 +8,7 @@ from .._options import Options
 from .._result import SUCCESS, Status
 from .._stopping.least_squares import has_true_adjoint
 from .selected import describe_selected
+from .tiny_rows import tiny_rows_warning
 
 # From this condition number on, it may be why an iterative solve failed.
 ILL_CONDITIONED = 1e4
@@ -25,6 +26,8 @@ def describe(
         own = describe_selected(solution, norm, maxiter)
         return own or _status(solution, norm, options, maxiter)
     text = _status(solution, norm, options, maxiter)
+    if solution.status not in SUCCESS:
+        text += tiny_rows_warning(solution.problem, solution.method or options.method)
     worrying = condition and (condition >= CANCELLATION or solution.factor)
     return text + conditioning(solution, condition) if worrying else text
 
