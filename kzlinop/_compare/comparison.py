@@ -22,9 +22,14 @@ class Comparison(Mapping[str, Result]):
 
     __module__ = "kzlinop"  # so that pickles do not depend on where it lives
 
-    def __init__(self, results: Mapping[str, Result], cut_off: Collection[str]) -> None:
+    _advice = ""  # which an older pickle lacks
+
+    def __init__(
+        self, results: Mapping[str, Result], cut_off: Collection[str], advice: str = ""
+    ) -> None:
         self._results = dict(results)
         self._cut_off = frozenset(cut_off)
+        self._advice = advice
 
     def __getitem__(self, name: str) -> Result:
         return self._results[name]
@@ -56,13 +61,14 @@ class Comparison(Mapping[str, Result]):
                 )
             )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
+        table = "\n".join(
             "  ".join(
                 cell.ljust(width) if k < 2 else cell.rjust(width)
                 for k, (cell, width) in enumerate(zip(row, widths, strict=True))
             )
             for row in rows
         )
+        return f"{table}\n{self._advice}" if self._advice else table
 
     def plot(self, ax: Axes | None = None, x: str = "time") -> Axes:
         """Draw each method's true residual norm. Needs matplotlib.

@@ -50,6 +50,8 @@ def compare(
     Each time includes that method's set-up. A method that has spent 50 times the
     operations of the cheapest so far is cut off, with the status `MAXITER`.
 
+    Noisy data have no exact solution, so pass ``lstsq=True`` to compare the fits to them.
+
     Parameters
     ----------
     A, b, x0, rtol, atol, maxiter, lstsq, damp
@@ -96,17 +98,30 @@ def compare(
         results[name], cut = _run(name, A, vector, x0, shared, _limit(results.values()))
         if cut:
             cut_off.add(name)
-    return Comparison({name: results[name] for name in names}, cut_off)
+    return Comparison({name: results[name] for name in names}, cut_off, _advice(results, shared))
 
 
 def beside_cgnr(A: Any, b: Any, x0: Any, options: Options, result: Result) -> Comparison:
     """For ``ark(..., compare=True)``: a finished solve, and cgnr on the same problem."""
-    results = {options.method: result}
+    results, cut = {options.method: result}, False
     if options.method != "cgnr":
         unwatched = dataclasses.replace(options, callback=None, progress=False)
         results["cgnr"], cut = _run("cgnr", A, b, x0, unwatched, _limit([result]))
-        return Comparison(results, {"cgnr"} if cut else set())
-    return Comparison(results, set())
+    return Comparison(results, {"cgnr"} if cut else set(), _advice(results, options))
+
+
+def _advice(results: dict[str, Result], options: Options) -> str:
+    """The call that compares the fits, if some method has shown that there is no solution."""
+    if options.selects or all(r.status is not Status.INCONSISTENT for r in results.values()):
+        return ""
+    if options.bounds is None:
+        within, remedy = "", "pass lstsq=True"
+    else:
+        within, remedy = " within the bounds", "pass lstsq=True and methods=['auto', 'cgnr']"
+    return (
+        f"A x = b has no solution{within}, as is usual with noisy data.\n"
+        f"To compare the least-squares fits, {remedy}."
+    )
 
 
 def _limit(finished: Iterable[Result]) -> float:

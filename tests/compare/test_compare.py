@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, assert_solves, consistent, nearest, random, with_spectrum
 from matplotlib.figure import Figure
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import aslinearoperator
 
 from kzlinop import Status, ark, compare, solve
@@ -94,3 +95,25 @@ def test_plot(x, field):
         assert np.array_equal(line.get_ydata(), result.history.residual_norm)
     with pytest.raises(ValueError, match="x must be one of"):
         table.plot(ax, "flops")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"methods": ALL}, {"methods": ["rk", "cgnr"], "bounds": (0, 1)}]
+)
+def test_the_advice_on_noisy_data_works(options):
+    A, b = random((60, 20)), random(60, seed=1)
+    advice = str(compare(A, b, rng=0, **options)).splitlines()[-1]
+    changes = eval(f"dict({advice.split(' pass ')[1].rstrip('.').replace(' and', ',')})")
+    table = compare(A, b, rng=0, **{**options, **changes})
+    best = lsq_linear(A, b, options.get("bounds", (-np.inf, np.inf)), "bvls").x
+    for result in table.values():
+        assert result.status is Status.LEAST_SQUARES
+        assert_close(result.x, best, 1e-3)
+    assert len(str(table).splitlines()) == 1 + len(table)
+
+
+def test_advice_is_given_beside_ark_but_not_where_lstsq_is_refused():
+    A, b = np.array([[1.0], [-1]]), [-1, -1]
+    assert str(ark(A, b, compare=True)[2]).endswith("pass lstsq=True.")
+    table = compare(A, b, ["rk"], inequalities=True)
+    assert (table["rk"].status, "lstsq" in str(table)) == (Status.INCONSISTENT, False)
