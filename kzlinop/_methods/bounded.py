@@ -70,7 +70,10 @@ class BoundedMethod(Method):
 
     @abstractmethod
     def take_steps(self, column: int, limit: int) -> int:
-        """Make 1 to `limit` iterations, `report`, and return how many."""
+        """Make 1 to `limit` iterations, `report`, and return how many.
+
+        A MemoryError must leave the point within its bounds, and with its own residual.
+        """
 
     def current(self, column: int) -> Point:
         return self.points[column]
@@ -80,8 +83,9 @@ class BoundedMethod(Method):
         active = [j for j in estimates.watched() if not estimates.read(j)[2]]
         while done < limit and not (done and estimates.due()):
             most = limit - done if len(active) == 1 else 1
-            done += max([self.take_steps(column, most) for column in active], default=1)
-        self.iterations += done
+            steps = max([self.take_steps(column, most) for column in active], default=1)
+            done += steps
+            self.iterations += steps
         return done
 
     def report(self, column: int, residual: float, gradient: float, ended: bool) -> None:

@@ -43,9 +43,10 @@ class CoordinateDescent(BoundedMethod):
         if kernel.age <= 1:
             return self.points[column]
         if column not in self.finished:
-            self.finished[column] = point = self.points[column].copy()
+            point = self.points[column].copy()
             kernel.write(point.variables, point.r)
             self._kernel(point).run(1, 0, 0, 0)
+            self.finished[column] = point
         return self.finished[column]
 
     @property

@@ -34,7 +34,7 @@ class Search:
         self.previous = self.direction = np.zeros_like(slopes)
         self.gamma = 0.0  # the previous gradient times its preconditioned self
         self.face = np.zeros(len(slopes), bool)
-        self.inverse: Callable[[Array], Array] | None = None
+        self.error = math.inf  # of the fit, over |r|, as a factor of that face shows it
 
 
 class ProjectedCg(BoundedMethod):
@@ -131,11 +131,15 @@ class ProjectedCg(BoundedMethod):
 
 
 class ProjectedNewton(ProjectedCg):
-    """Each new set of free variables is factored, and CG mends the factor's shift."""
+    """An iteration factors the free columns, and CG then mends the factor's shift.
+
+    Only the last factor is kept, however many right-hand sides there are.
+    """
 
     shortenings = 12  # products are cheap beside a factorization
     preconditioner: ShiftedCholesky
     factorizations = 0
+    factored: tuple[Array, Callable[[Array], Array] | None] | None = None  # a face, its inverse
 
     def choose_face(self, point: Point, search: Search) -> Array:
         return (point.lower < 0) & (point.upper > 0) | (point.projected(search.slopes) != 0)
@@ -143,21 +147,42 @@ class ProjectedNewton(ProjectedCg):
     def precondition(self, search: Search, face: Array) -> Array:
         if (face != search.face).any():
             search.face, search.gamma = face, 0.0
-            search.inverse = self.preconditioner.inverse(face)
+        inverse = self._inverse(face)
+        return search.slopes * face if inverse is None else inverse(search.slopes)
+
+    def _inverse(self, face: Array) -> Callable[[Array], Array] | None:
+        if self.factored is None or (face != self.factored[0]).any():
+            self.factored = None  # which makes room for the next
+            self.factored = face, self.preconditioner.inverse(face)
             self.factorizations += 1
-        return search.slopes * face if search.inverse is None else search.inverse(search.slopes)
+        return self.factored[1]
+
+    def take_steps(self, column: int, limit: int) -> int:
+        point, search = self.points[column], self.searches[column]
+        search.error = math.inf
+        # While the face holds, steps are worth as much as making its factor again would cost.
+        for _ in range(math.ceil(self.preconditioner.cost / self._step_cost)):
+            super().take_steps(column, limit)
+            face = self.choose_face(point, search)
+            if self.estimates.read(column)[2] or (face != search.face).any():
+                break
+        inverse = self._inverse(search.face)
+        if inverse is not None and not (face & ~search.face).any():
+            error = math.sqrt(abs(search.slopes @ inverse(search.slopes)))
+            search.error = error / (self.norm(point.r, point.e) or 1)
+        return 1
 
     def fit_estimate(self, column: int) -> float:
-        point, search = self.points[column], self.searches[column]
-        if search.inverse is None or (self.choose_face(point, search) & ~search.face).any():
-            return math.inf
-        error = math.sqrt(abs(search.slopes @ search.inverse(search.slopes)))
-        return error / (self.norm(point.r, point.e) or 1)
+        return self.searches[column].error
+
+    @property
+    def _step_cost(self) -> float:
+        searching = self.shortenings / 2 * self.operator.pass_cost
+        return super().iteration_cost / len(self.points) + searching
 
     @property
     def iteration_cost(self) -> float:
-        searching = self.shortenings / 2 * self.operator.pass_cost
-        return super().iteration_cost + (self.preconditioner.cost + searching) * len(self.points)
+        return (self._step_cost + self.preconditioner.cost) * len(self.points)
 
     def work(self) -> Work:
         passes, operations = super().work()

@@ -20,7 +20,7 @@ from .base import Preconditioner, Unsuitable
 from .dense import rank_tolerance
 from .dense_gram import DenseGram
 from .dense_qr import DenseQr
-from .factor import QR_FLOPS, Factor
+from .factor import PIVOTED_FLOPS, Factor
 
 DOUBLE = np.dtype(np.float64)
 # The errors in R must be below this share of its least singular value.
@@ -186,8 +186,9 @@ class CholeskyRFactor(RFactor, DenseGram):
 class QrRFactor(RFactor, DenseQr):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
-        if damp:
-            self.longest_step = max(self.longest_step, 6 * self.height**3 / QR_FLOPS)
+        if damp:  # its rows go below those of A
+            m, n = operator.total_rows, operator.shape[1]
+            self.longest_step = 2 * (min(m, 2 * n) + 2 * n / 3) * n * n / PIVOTED_FLOPS
         self.cost += self.longest_step
 
     def _reduced(self, scale: Array) -> Array:
