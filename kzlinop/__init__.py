@@ -3,7 +3,7 @@
 from importlib import metadata as _metadata
 
 from . import compat, mpi
-from ._api import Solver, ark, solve
+from ._api import Solver, ark, solve, to_sparse
 from ._compare import Comparison, compare
 from ._driver.monitor import State
 from ._operators import RowOperator
@@ -25,4 +25,5 @@ __all__ = [
     "compat",
     "mpi",
     "solve",
+    "to_sparse",
 ]

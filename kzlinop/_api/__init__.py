@@ -2,5 +2,6 @@
 
 from .calls import ark, solve
 from .solver import Solver
+from .sparse import to_sparse
 
-__all__ = ["Solver", "ark", "solve"]
+__all__ = ["Solver", "ark", "solve", "to_sparse"]

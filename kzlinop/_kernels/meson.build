@@ -30,6 +30,7 @@ subdir('arithmetic')
 # longer than any of them.
 bindings = [
   'passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'slices', 'tasks', 'cpu',
+  'peel',
 ]
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
@@ -57,7 +58,7 @@ foreach name : bindings
     c_args: common_args,
     dependencies: name == 'cpu' ? openmp : numpy,
     # Only these have loops that matter.
-    override_options: name in ['sampler', 'coordinates'] ? [] : ['optimization=1'],
+    override_options: name in ['sampler', 'coordinates', 'peel'] ? [] : ['optimization=1'],
     subdir: 'kzlinop/_kernels',
     install: true,
   )

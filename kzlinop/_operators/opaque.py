@@ -149,7 +149,7 @@ class Opaque(Operator):
         norms *= math.sqrt(NORM_PROBES)
         norms *= largest
         if not np.isfinite(norms).all():
-            raise _not_finite()
+            raise not_finite()
         return norms
 
     def _probe(self, rng: np.random.Generator, adjoint: bool) -> Array:
@@ -167,7 +167,7 @@ class Opaque(Operator):
         gain = self.kernels.norm(out) / size
         if not math.isfinite(gain):
             if self.frobenius == 0 and math.isfinite(size):
-                raise _not_finite()
+                raise not_finite()
         elif self._norms is None:
             self.frobenius = max(self.frobenius, gain)
         if self._inspections and not self._precision_known:
@@ -178,5 +178,5 @@ class Opaque(Operator):
         return out
 
 
-def _not_finite() -> ValueError:
+def not_finite() -> ValueError:
     return ValueError("A returns NaN or infinity for a finite vector; check its entries")

@@ -25,7 +25,7 @@ from .real_form import (
     declares_real_linearity,
     real_linear_spaces,
 )
-from .recover import rebuilt_matrix
+from .recover import recovered, stored_form
 from .row_operator import RowOperator
 from .sparse import as_csr, check_structure
 from .stored import StoredRows, is_mapped
@@ -130,9 +130,10 @@ class Source:
             if type(self.operator) is not RowOperator:  # it may have products of its own
                 rows.origin = OperatorOrigin(self.operator, dtype)
         elif need_rows or self._adjoint_is_spoilt:
-            matrix, eps = rebuilt_matrix(self.operator, dtype)
+            recovery = recovered(self.operator, dtype)
+            matrix = stored_form(recovery.matrix, dtype)
             rows = _rows_of(matrix, dtype, kernels, comm, workers)
-            rows.eps = max(rows.eps, eps)
+            rows.eps = max(rows.eps, recovery.eps)
             rows.origin = OperatorOrigin(self.operator, dtype, matrix)
         else:
             return Opaque(self.operator, dtype, kernels, comm)

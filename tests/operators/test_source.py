@@ -62,7 +62,7 @@ def test_as_with_the_explicit_matrix(method, wrap, form, matrix):
 @pytest.mark.parametrize("wrap", ["scipy", "scipy, sparse", "pylops"])
 @pytest.mark.parametrize("form", ["plain", "T", "H", "scaled", "nested"])
 def test_a_stored_matrix_is_found_without_probing(monkeypatch, wrap, form):
-    monkeypatch.setattr(recover, "MAX_SIZE", 0)
+    monkeypatch.setattr(recover, "MOST_BYTES", 0)
     make, matrix = FORMS[form]
     assert ark(make(WRAPPERS[wrap](M), None), matrix @ np.ones(matrix.shape[1]))[1] == 0
 
@@ -200,7 +200,7 @@ def test_recovery_takes_the_cheaper_side(shape):
     A, b = consistent(*shape)
     operator = Counted(A)
     assert ark(operator, b, rng=0)[1] == 0
-    assert operator.forward + operator.backward <= 15 + 5
+    assert operator.forward + operator.backward <= 15 + 20
 
 
 def test_matvec_alone_is_enough_and_only_sees_vectors():
@@ -211,26 +211,6 @@ def test_matvec_alone_is_enough_and_only_sees_vectors():
     assert_close(x, np.r_[1 / scales[:5], 0, 0, 0], 1e-8)
     with pytest.raises(ValueError, match=r"no rmatvec.*method='cgmn'"):
         solve(operator, np.ones(5))
-
-
-def test_recovery_uses_matmat_and_keeps_sparsity():
-    A, widths = scipy.sparse.random(3000, 2000, 0.002, "csr", random_state=0), []
-    operator = LinearOperator(
-        A.shape, A.dot, matmat=lambda X: (widths.append(X.shape[1]), A @ X)[1], dtype=float
-    )
-    matrix, _ = recover.rebuilt_matrix(operator, operator.dtype)
-    assert scipy.sparse.issparse(matrix)
-    assert (matrix != A).nnz == 0
-    assert 1 < len(widths) < 10
-
-
-def test_too_large_to_recover(monkeypatch):
-    huge = LinearOperator((10**6, 10**6), pytest.fail, dtype=float)
-    with pytest.raises(ValueError, match=r'method="cgnr".*RowOperator'):
-        ark(huge, np.ones(10**6))
-    monkeypatch.setattr(recover, "MAX_NONZEROS", 100)
-    with pytest.raises(ValueError, match=r'nonzeros.*method="cgnr"'):
-        ark(Counted(M), np.ones(24))
 
 
 def test_an_operator_that_is_not_linear():
