@@ -178,10 +178,12 @@ class Rows(Operator):
         return self.bind(Product(batch, weights, x, q, t, rhs))
 
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:
+        """v may also hold a vector in each row."""
         if self.origin is None:
-            return self._multiply_blocks(v[None], adjoint)[0]
-        out = np.zeros(self.shape[adjoint], widened(self.dtype))
-        self.comm.guard(lambda: np.copyto(out, self.origin.product(v, adjoint)))
+            products = self._multiply_blocks(np.atleast_2d(v), adjoint)
+            return products if v.ndim == 2 else products[0]
+        out = np.zeros((*v.shape[:-1], self.shape[adjoint]), widened(self.dtype))
+        self.comm.guard(lambda: np.copyto(out, self.origin.product(v.T, adjoint).T))
         return out
 
     def multiply_in_double(self, vectors: Array, adjoint: bool = False, workers: int = 1) -> Array:

@@ -53,6 +53,8 @@ class OperatorOrigin:
 
     def product(self, v: Array, adjoint: bool = False) -> Array:
         """`A @ v` or `A.conj().T @ v`, as precisely as the operator computes it."""
+        if v.ndim == 2:
+            return np.array([self.product(column.copy(), adjoint) for column in v.T]).T
         try:
             out = apply(self.operator, v.astype(self.dtype, copy=False), adjoint)
         except NoAdjoint:
@@ -67,12 +69,12 @@ def double_product(matrix: Any, v: Array, transposed: bool) -> Array:
         real, imaginary = (double_product(matrix, part, transposed) for part in (v.real, v.imag))
         return real + 1j * imaginary
     v = np.ascontiguousarray(v, dtype)
-    out = np.zeros(matrix.shape[transposed], dtype)
+    out = np.zeros((matrix.shape[transposed], *v.shape[1:]), dtype)
     blocks = _dense_blocks if isinstance(matrix, np.ndarray) else _sparse_blocks
     for rows, columns, block in blocks(matrix, dtype):
         source, target = (rows, columns) if transposed else (columns, rows)
         if block.ndim == 1:  # a diagonal
-            out[target] += block * v[source]
+            out[target] += (block * v[source].T).T
         else:
             out[target] += (block.T if transposed else block) @ v[source]
     return out

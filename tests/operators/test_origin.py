@@ -57,6 +57,7 @@ def test_products_are_in_double_precision(monkeypatch, form, dtype):
     rows, x, y = rows_of(form(A), complex), random(18, complex), random(24, complex)
     assert_close(rows.origin.product(x), A @ x, 1e-14)
     assert_close(rows.origin.product(y, adjoint=True), A.conj().T @ y, 1e-14)
+    assert_close(rows.precise_product(np.array([x, 2j * x])), [A @ x, 2j * A @ x], 1e-14)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.coo_array])
