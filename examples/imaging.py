@@ -21,14 +21,17 @@ import numpy as np
 import problems
 import scipy.sparse
 from matplotlib.figure import Figure
-from scipy.sparse.linalg import lsqr
-from solve import read
+from reader import FORMATS, read
+from scipy.sparse.linalg import lsqr, norm
 
 import kzlinop
 
 PHANTOM_NOISE = 0.02
-# Iterations where the noise level is unknown, and the most where it is known.
-FEW, MANY = 20, 200
+# The noise level may be out of reach, so the passes are limited too: to FEW if it is unknown, or at
+# least NOISY. Cleaner data bear more in proportion, up to MANY.
+FEW, MANY, NOISY = 20, 200, 0.02
+# A ray whose row has less than this share of the mean norm only grazes the image.
+GRAZING = 0.1
 # A residual of this share of the data is no noise: the matrix does not describe the scan.
 MISFIT = 0.25
 
@@ -55,20 +58,22 @@ def reconstruct(
     A: Any, sinogram: np.ndarray, noise: float, passes: int, relax: float
 ) -> kzlinop.Result:
     """`sinogram` has a row for each view, or is flat. `noise` is relative to its norm."""
-    b, sampling = sinogram.ravel(), "shuffle"
+    A, b, sampling = scipy.sparse.csr_array(A), sinogram.ravel(), "shuffle"
     if sinogram.ndim == 2:
         # The rays of one view are nearly orthogonal, so they do best one after another.
         rays = np.arange(b.size).reshape(sinogram.shape)[spread_out(len(sinogram))].ravel()
         A, b, sampling = A[rays], b[rays], "cyclic"
+    # A step divides a ray's noise by the norm of its row, so leave out the rays that graze.
+    norms = norm(A, axis=1)
+    kept = norms > GRAZING * norms.mean()
     return kzlinop.solve(
-        A, b, method="rk", bounds=(0, None), relax=relax, sampling=sampling, rng=0,
-        rtol=0, atol=noise * float(np.linalg.norm(b)), maxiter=passes,
+        A, b, weights=kept, method="rk", bounds=(0, None), relax=relax, sampling=sampling, rng=0,
+        rtol=0, atol=noise * float(np.linalg.norm(b)) * math.sqrt(kept.mean()), maxiter=passes,
     )  # fmt: skip
 
 
 def read_sinogram(path: Path) -> np.ndarray:
-    data = read(path)
-    data = np.squeeze(data.toarray() if scipy.sparse.issparse(data) else data)
+    data = np.squeeze(read(path, vector=True))
     if data.ndim not in (1, 2) or data.dtype.kind not in "iuf" or not np.isfinite(data).all():
         raise ValueError(
             f"{path} must hold finite real numbers, flat or with a row for each view; "
@@ -134,9 +139,9 @@ def draw(panels: list[tuple[str, np.ndarray]], path: Path) -> None:
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="Tomography by Kaczmarz and by lsqr.")
     add = parser.add_argument
-    add("files", nargs="*", type=Path, help="matrix and sinogram, as .mtx, .mtx.gz, .npz or .npy")
+    add("files", nargs="*", type=Path, help=f"matrix and sinogram, as {FORMATS}")
     add("--noise", type=float, help="its norm over the sinogram's, if known: where to stop")
-    add("--passes", type=int, help=f"the most iterations: {FEW}, or {MANY} with a noise level")
+    add("--passes", type=int, help=f"the most iterations: {FEW}, or up to {MANY} for low noise")
     add("--relax", type=float, default=0.3, help="less than 1 averages the noise of many rays")
     add("--size", type=int, default=128, help="pixels a side, for the phantom and for --astra")
     add("--height", type=int, help="rows of pixels, if the matrix's image is not square")
@@ -156,7 +161,7 @@ def arguments() -> argparse.Namespace:
     if not 0 <= args.noise < 1:
         parser.error("--noise must be a share from 0 to below 1, such as 0.01")
     if args.passes is None:
-        args.passes = MANY if args.noise else FEW
+        args.passes = round(np.clip(FEW * NOISY / (args.noise or NOISY), FEW, MANY))
     return args
 
 
@@ -166,10 +171,10 @@ def main() -> None:
         A, sinogram, truth = scan(args)
         shape = image_shape(A.shape[1], args.height)
         result = reconstruct(A, sinogram, args.noise, args.passes, args.relax)
-    except (TypeError, ValueError) as error:
-        sys.exit(str(error))
-    misfit = result.residual_norm / (np.linalg.norm(sinogram) or 1)
-    print(result.message if args.noise else f"The residual is {misfit:.1%} of the sinogram.")
+    except (MemoryError, TypeError, ValueError) as error:
+        sys.exit(str(error) or "out of memory")
+    misfit = np.linalg.norm(sinogram.ravel() - A @ result.x) / (np.linalg.norm(sinogram) or 1)
+    print(result.message if result.success else f"The residual is {misfit:.1%} of the sinogram.")
     if misfit > max(MISFIT, 2 * args.noise):
         print("That is a poor fit. Check the geometry, and that each row of the data is one view.")
 
@@ -177,7 +182,7 @@ def main() -> None:
     plain, _, steps = lsqr(A, sinogram.ravel(), atol=0, btol=args.noise, iter_lim=args.passes)[:3]
     panels = [] if truth is None else [("phantom", truth)]
     for name, x, iterations, seconds in [
-        ("rk, x ≥ 0", result.x, result.iterations, result.elapsed),
+        ("rk, x >= 0", result.x, result.iterations, result.elapsed),
         ("lsqr", plain, steps, time.perf_counter() - began),
     ]:
         title, image = name, x.reshape(shape)
@@ -191,4 +196,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a path's letters
     main()

@@ -23,11 +23,11 @@ class StopWhenSettled:
 
     previous: Any = 0
 
-    def __call__(self, state: Any) -> None:
+    def __call__(self, state: kzlinop.State) -> None:
         if state.iteration % 10 == 0:
             # The residual costs a product with A, but only where it is read.
             print(
-                f"pass {state.iteration:3}  residual {state.residual_norm:.1e}  λ {state.lam:.1e}"
+                f"pass {state.iteration:3}  residual {state.residual_norm:.1e}  lam {state.lam:.1e}"
             )
         if np.linalg.norm(state.x - self.previous) < 1e-4 * np.linalg.norm(state.x):
             raise StopIteration

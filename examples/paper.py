@@ -6,6 +6,7 @@ python examples/paper.py [--quick] [--out figures]
 from __future__ import annotations
 
 import argparse
+import sys
 from pathlib import Path
 
 from experiments import convergence, winners
@@ -16,6 +17,7 @@ parser.add_argument("--out", type=Path, default=Path("figures"))
 args = parser.parse_args()
 runs, shrink = (2, 10) if args.quick else (20, 1)
 
+sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack Greek letters
 args.out.mkdir(parents=True, exist_ok=True)
 for name, draw in {
     "dense_small": convergence.dense_small,

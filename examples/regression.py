@@ -10,7 +10,7 @@ import scipy.sparse
 from kzlinop.compat import lsqr
 
 # The effect of each regressor on the wage in dollars, from which the data are simulated.
-EFFECTS = {"schooling (years)": 2500.0, "age (years)": 900.0, "age²": -8.0, "hours a year": 14.0}
+EFFECTS = {"schooling (years)": 2500.0, "age (years)": 900.0, "age^2": -8.0, "hours a year": 14.0}
 
 
 def survey(people: int = 20_000, towns: int = 400, years: int = 10) -> tuple[Any, Any, Any]:

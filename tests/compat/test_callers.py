@@ -131,7 +131,7 @@ def test_scipys_bounded_least_squares():
 def test_the_regression_example(capsys):
     path = Path(__file__).parents[2] / "examples" / "regression.py"
     example = runpy.run_path(str(path), run_name="__main__")
-    assert "std. error" in capsys.readouterr().out
+    assert b"std. error" in capsys.readouterr().out.encode("ascii")
     truth = np.array(list(example["EFFECTS"].values()))
     assert (abs(example["coefficients"][:4] - truth) < 3 * example["errors"][:4]).all()
 

@@ -1,6 +1,7 @@
 """The examples, the docstrings and the code in the docs all run."""
 
 import doctest
+import os
 import re
 import shutil
 import subprocess
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import solve as example
 from helpers import assert_close, consistent
 
 import kzlinop
@@ -18,13 +20,11 @@ import kzlinop
 ROOT = Path(__file__).parents[2]
 
 
-def run(script, *arguments):
-    command = [sys.executable, ROOT / "examples" / script, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, encoding="utf-8")
-
-
 def output(script, *arguments):
-    done = run(script, *arguments)
+    """On a terminal that shows nothing but ASCII."""
+    command = [sys.executable, ROOT / "examples" / script, *arguments]
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -33,24 +33,56 @@ def test_the_built_in_problem():
     assert "Converged" in output("solve.py")
 
 
-@pytest.mark.parametrize("name", ["A.mtx", "A.npz", "A.npy", "utf-8-sig.mtx", "utf-16.mtx"])
-def test_files(tmp_path, name):
+@pytest.fixture
+def solve(tmp_path, monkeypatch):
+    """Runs solve.py in this process, in a folder of its own, and returns its x."""
+    monkeypatch.chdir(tmp_path)
+
+    def solve(*arguments):
+        monkeypatch.setattr(sys, "argv", ["solve.py", "--out", "x.npy", *arguments])
+        assert example.main() == 0
+        return np.load("x.npy")
+
+    return solve
+
+
+@pytest.mark.parametrize(
+    "names", [("A.mtx", "b.mtx"), ("A.npz", "b.npy"), ("A.npy", "row.txt"), ("A.csv", "b.txt")]
+)
+def test_files(solve, names):
     A, b = consistent(12, 7, density=0.6)
-    scipy.io.mmwrite(tmp_path / "A.mtx", scipy.sparse.coo_matrix(A))
-    scipy.sparse.save_npz(tmp_path / "A.npz", scipy.sparse.csc_matrix(A))
-    np.save(tmp_path / "A.npy", A)
-    for encoding in ("utf-8-sig", "utf-16"):
-        (tmp_path / f"{encoding}.mtx").write_text((tmp_path / "A.mtx").read_text(), encoding)
-    scipy.io.mmwrite(tmp_path / "b.mtx", b[:, None])
-    output("solve.py", tmp_path / name, tmp_path / "b.mtx", "--out", tmp_path / "x.npy")
-    assert_close(A @ np.load(tmp_path / "x.npy").ravel(), b, 1e-8)
+    scipy.io.mmwrite("A.mtx", scipy.sparse.coo_matrix(A))
+    scipy.io.mmwrite("b.mtx", scipy.sparse.coo_matrix(b[:, None]))
+    scipy.sparse.save_npz("A.npz", scipy.sparse.csc_matrix(A))
+    np.save("A.npy", A)
+    np.save("b.npy", b)
+    np.savetxt("A.csv", A, delimiter=",")
+    np.savetxt("b.txt", b)
+    np.savetxt("row.txt", [b])
+    assert_close(A @ solve(*names), b, 1e-8)
 
 
-def test_a_file_that_is_no_matrix(tmp_path):
-    (tmp_path / "A.mtx").write_text("1, 2, 3")
-    done = run("solve.py", tmp_path / "A.mtx")
-    assert done.returncode == 1
-    assert done.stderr.startswith("cannot read")
+def test_noisy_data_get_a_comparison_of_the_fits(solve, capsys):
+    Path("A.txt").write_text("1\n2\n")
+    Path("b.txt").write_text("1\n0\n")
+    assert solve("A.txt", "b.txt") == pytest.approx([0.2])
+    assert len(re.findall(r"\n\w+ +least squares", capsys.readouterr().out)) == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["A.mtx"], "^cannot read A.mtx, line 1"),
+        (["A.txt", "A.mtx"], "^cannot read A.mtx, line 1"),
+        (["A.txt", "A.txt"], "^b must have shape"),
+        (["A.txt", "--out", "absent/x.npy"], "No such file"),
+    ],
+)
+def test_bad_files(solve, arguments, message):
+    for name in ("A.mtx", "A.txt"):
+        Path(name).write_text("1, 2, 3")
+    with pytest.raises(SystemExit, match=message):
+        solve(*arguments)
 
 
 def test_monitoring():
@@ -58,18 +90,18 @@ def test_monitoring():
 
 
 def test_bounds_give_the_better_image(tmp_path):
-    text = output("imaging.py", "--size", "48", "--out", tmp_path)
+    text = output("imaging.py", "--size", "48", "--out", tmp_path / "Röntgen")
     ours, plain = map(float, re.findall(r"error ([\d.]+)%", text))
     assert text.startswith("Converged")
     assert ours < plain
-    assert (tmp_path / "imaging.png").exists()
+    assert (tmp_path / "Röntgen" / "imaging.png").exists()
 
 
 def test_the_papers_experiments(tmp_path):
     """The script as a whole. test_experiments.py goes through the paper's claims one by one."""
     text = output("paper.py", "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 5
-    block = text.split("α = 0.9")[1].split("winners")[0]
+    block = text.encode().decode("unicode-escape").split("α = 0.9")[1].split("winners")[0]
     printed = re.findall(r"^ +(.+?) +residual (\S+) after +(\d+) passes", block, re.MULTILINE)
     passes = {name: int(count) for name, residual, count in printed if float(residual) <= 1e-8}
     assert 4 * max(passes["CG"], passes["ARK(λmin)"]) < passes["RK"]

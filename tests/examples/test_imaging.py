@@ -1,6 +1,7 @@
 """examples/imaging.py on files and on ASTRA's projectors."""
 
 import sys
+from pathlib import Path
 
 import imaging
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 from helpers import assert_close
+
+from kzlinop import solve
 
 SIZE, VIEWS = 24, 40
 TRUTH = problems.phantom(SIZE)
@@ -75,3 +78,36 @@ def test_astra(run, fan):
     options = ["--size", SIZE, "--arc", 360, "--relax", 1, "--passes", 100]
     image = run("--astra", "scan.npy", *options, *(["--fan", *fan] if fan else []))
     assert_close(image, TRUTH, 0.05)
+
+
+@pytest.fixture(scope="module")
+def strip_scan():
+    """A disc with 2% noise, by a projector whose rays graze the corners: A, b, the noise, x."""
+    astra = pytest.importorskip("astra")
+    beams = astra.create_proj_geom("parallel", 1.0, 68, np.pi * np.arange(180) / 180)
+    A = imaging.from_astra(astra.create_projector("strip", beams, astra.create_vol_geom(48, 48)))
+    disc = (np.hypot(*np.mgrid[:48, :48] - 23.5) < 16).ravel().astype(float)
+    b = problems.with_noise(A @ disc, 0.02)
+    return A, b, np.linalg.norm(b - A @ disc), disc
+
+
+def test_the_recipe_in_the_docs_drops_grazing_rays(strip_scan):
+    A, b, noise_norm, disc = strip_scan
+    page = (Path(__file__).parents[2] / "docs/tomography.md").read_text("utf-8")
+    names = {"A": A, "b": b, "noise_norm": noise_norm}
+    exec(page.split("```python")[1].split("```")[0], names)
+    assert_close(names["result"].x, disc, 0.065)
+
+
+@pytest.mark.parametrize("shape", [(180, 68), (-1,)])
+def test_the_example_drops_grazing_rays(run, strip_scan, shape):
+    A, b, _, disc = strip_scan
+    scipy.sparse.save_npz("A.npz", A)
+    np.save("sinogram.npy", b.reshape(shape))
+    assert_close(run("A.npz", "sinogram.npy", "--noise", 0.02).ravel(), disc, 0.065)
+
+
+def test_plain_rk_names_grazing_rays(strip_scan):
+    A, b, noise_norm, _ = strip_scan
+    options = {"bounds": (0, None), "relax": 0.3, "rtol": 0, "atol": noise_norm, "maxiter": 10}
+    assert "noise in rows that are tiny" in solve(A, b, method="rk", rng=0, **options).message
