@@ -1,6 +1,7 @@
-"""Operators that are linear only over the reals, as real operators on real and imaginary parts.
+"""Complex systems that are linear only over the reals, as real systems in the two parts.
 
-Their `rmatvec` is the adjoint for the inner product Re(yᴴx), so it is the transpose here.
+The operator may be so by itself, or because bounds ask for a real x. Its `rmatvec` is the adjoint
+for the inner product Re(yᴴx), so it is the transpose here.
 """
 
 from __future__ import annotations
@@ -12,8 +13,17 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._typing import Array
 from .arrays import library_of, working_type
+from .parts import joined, split
 from .precision import ROUNDING_RANGE, relative_difference
-from .products import NoAdjoint, call, call_if_complex_is_taken, gaussian, has_imaginary_part
+from .products import (
+    NoAdjoint,
+    apply,
+    call,
+    call_if_complex_is_taken,
+    gaussian,
+    has_imaginary_part,
+    is_real,
+)
 
 if TYPE_CHECKING:
     from .source import Source
@@ -27,64 +37,65 @@ class Spaces(NamedTuple):
 
 
 class RealForm:
-    """The real system, and the way to it and back. Real parts come first, then imaginary ones."""
+    """The real system, and the way to it and back. Each real part precedes its imaginary one."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, complex_rows: bool, complex_unknowns: bool) -> None:
         self.source = source
-        self.complex_rows: bool = source.operator.complex_rows
-        self.complex_unknowns: bool = source.operator.spaces.complex_unknowns
+        self.complex_rows, self.complex_unknowns = complex_rows, complex_unknowns
 
     def to_rows(self, b: Array) -> Array:
-        return _stack(b) if self.complex_rows else b.real
+        return split(b) if self.complex_rows else b.real
 
     def to_unknowns(self, x: Array) -> Array:
         if self.complex_unknowns:
-            return _stack(x)
+            return split(x)
         if x.imag.any():
-            raise ValueError("x0 must be real, as A takes only real vectors; pass x0.real")
+            raise ValueError(
+                "x0 must be real, with bounds or where A takes only real vectors; pass x0.real"
+            )
         return x.real
 
     def from_unknowns(self, x: Array) -> Array:
-        return _unstack(x) if self.complex_unknowns else x
+        return joined(x) if self.complex_unknowns else x
 
     def repeat_rows(self, v: Array) -> Array:
         """An option with one real entry for each of the caller's rows."""
-        return np.concatenate([v, v]) if self.complex_rows else v
+        return v.repeat(2) if self.complex_rows else v
 
     def repeat_unknowns(self, v: Array) -> Array:
         """An option with one real entry for each of the caller's unknowns."""
-        return np.concatenate([v, v]) if self.complex_unknowns else v
+        return v.repeat(2) if self.complex_unknowns else v
 
 
 class StackedOperator(LinearOperator):  # type: ignore[misc]
-    """Complex data get rows for their imaginary parts even if every image is real."""
+    """Complex data get rows for their imaginary parts even if every image is real.
 
-    def __init__(self, operator: Any, spaces: Spaces, complex_data: bool) -> None:
-        self.operator, self.spaces = operator, spaces
+    With no `spaces`, the operator acts as a matrix of its dtype. With `real_x`, only the real
+    parts of its unknowns are free.
+    """
+
+    def __init__(
+        self, operator: Any, spaces: Spaces | None, complex_data: bool, real_x: bool
+    ) -> None:
+        self.operator, self._multiply = operator, call if spaces else apply
+        self.spaces = spaces = spaces or Spaces(not is_real(operator), not is_real(operator))
         self.complex_rows = spaces.complex_images or complex_data
+        self.complex_unknowns = spaces.complex_unknowns and not real_x
         m, n = operator.shape
-        shape = (2 * m if self.complex_rows else m, 2 * n if spaces.complex_unknowns else n)
+        shape = (2 * m if self.complex_rows else m, 2 * n if self.complex_unknowns else n)
         super().__init__(working_type("A", np.dtype(operator.dtype)).char.lower(), shape)
 
     def _matvec(self, x: Array) -> Array:
-        image = call(self.operator, _unstack(x) if self.spaces.complex_unknowns else x)
-        return _stack(image) if self.complex_rows else image.real
+        if self.spaces.complex_unknowns:
+            x = joined(x) if self.complex_unknowns else x.astype(np.promote_types(x.dtype, "F"))
+        image = self._multiply(self.operator, x)
+        return split(image) if self.complex_rows else image.real
 
     def _rmatvec(self, y: Array) -> Array:
-        y = _unstack(y) if self.spaces.complex_images else y[: self.operator.shape[0]]
-        image = call(self.operator, y, adjoint=True)
-        return _stack(image) if self.spaces.complex_unknowns else image.real
-
-
-def _stack(v: Array) -> Array:
-    return np.concatenate([v.real, v.imag])
-
-
-def _unstack(v: Array) -> Array:
-    half = len(v) // 2
-    out = v[:half].astype(np.promote_types(v.dtype, np.complex64))
-    out.imag = v[half:]
-    return out
+        if self.complex_rows:
+            y = joined(y) if self.spaces.complex_images else y[0::2]
+        image = self._multiply(self.operator, y, adjoint=True)
+        return split(image) if self.complex_unknowns else image.real
 
 
 def declares_real_linearity(given: Any) -> bool:

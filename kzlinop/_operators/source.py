@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ import scipy.sparse
 from .._lazy import lazy
 from .._typing import Array
 from .arrays import as_array, working_type
-from .base import Operator, Rows
+from .base import BLOCK_ENTRIES, Operator, Rows
 from .communicator import Communicator
 from .containers import as_matrix, is_shared
 from .fingerprint import matrix_fingerprint, operator_fingerprint
 from .missing import dropped_rows, zeroed_operator, zeroed_rows
 from .opaque import Opaque
 from .origin import MatrixOrigin, OperatorOrigin
+from .parts import SplitOrigin, split_matrix, split_rows
 from .products import as_operator, has_adjoint
 from .real_form import (
     RealForm,
@@ -98,18 +100,43 @@ class Source:
         suspect = self.dtype.kind == "c" or complex_data or _is_complex("x0", x0)
         if not (suspect or declares_real_linearity(self.given)) or self._spaces is None:
             return None
-        complex_rows = complex_data or self._spaces.complex_images
-        if complex_rows not in self._real_forms:
-            stacked = StackedOperator(self.operator, self._spaces, complex_data)
-            self._real_forms[complex_rows] = RealForm(Source(stacked))
-        return self._real_forms[complex_rows]
+        return self._stacked(complex_data, real_x=False)
+
+    def with_real_unknowns(self, b: Any, dtype: np.dtype[Any], frugal: bool) -> RealForm | None:
+        """The real system for a real x, unless this is one. `dtype` is promoted over A, b and x0.
+
+        With `frugal`, a large matrix that the kernels could read where it lies is not copied.
+        """
+        if dtype.kind != "c" and not (self.opaque and declares_real_linearity(self.given)):
+            return None
+        complex_data = _is_complex("b", b) and bool(np.any(b.imag))
+        if self.opaque:
+            return self._stacked(complex_data, real_x=True)
+        if self.dtype.kind != "c" and not complex_data:
+            return self._form("itself", lambda: RealForm(self, False, False))
+        real = np.dtype(dtype.char.lower())
+        return self._form(
+            (real, frugal), lambda: RealForm(SplitSource(self, real, frugal), True, False)
+        )
+
+    def _stacked(self, complex_data: bool, real_x: bool) -> RealForm:
+        stacked = StackedOperator(self.operator, self._spaces, complex_data, real_x)
+        parts = stacked.complex_rows, stacked.complex_unknowns
+        form = self._form(parts, lambda: RealForm(Source(stacked), *parts))
+        form.source._adjoint_is_spoilt = self._adjoint_is_spoilt
+        return form
+
+    def _form(self, key: object, make: Callable[[], RealForm]) -> RealForm:
+        if key not in self._real_forms:
+            self._real_forms[key] = make()
+        return self._real_forms[key]
 
     @lazy
     def _spaces(self) -> Spaces | None:
         return real_linear_spaces(self.operator, self.dtype)
 
     @lazy
-    def _real_forms(self) -> dict[bool, RealForm]:
+    def _real_forms(self) -> dict[object, RealForm]:
         return {}
 
     def prepare(
@@ -137,6 +164,9 @@ class Source:
             rows.origin = OperatorOrigin(self.operator, dtype, matrix)
         else:
             return Opaque(self.operator, dtype, kernels, comm)
+        return self._without_missing(rows)
+
+    def _without_missing(self, rows: Rows) -> Rows:
         if self._dropped is not None:
             missing = self._dropped & ~np.isfinite(rows.norms)
             if missing.any():
@@ -161,6 +191,50 @@ class Source:
         else:
             contents = operator_fingerprint(self.operator, self.dtype)
         return self.shape, self.dtype, contents
+
+
+class SplitSource(Source):
+    """A matrix or a `RowOperator`, with each row split into its real and imaginary parts."""
+
+    def __init__(self, whole: Source, dtype: np.dtype[Any], frugal: bool) -> None:
+        self.whole, self.frugal = whole, frugal
+        self.given, self.dtype = whole.given, dtype
+        self.shape = 2 * whole.shape[0], whole.shape[1]
+        self._dropped = None if whole._dropped is None else whole._dropped.repeat(2)
+
+    def prepare(
+        self, dtype: np.dtype[Any], need_rows: bool, kernels: Any, comm: Communicator, workers: int
+    ) -> Operator:
+        whole, rows = self.whole, self.whole.operator
+        whole_type = np.promote_types(dtype, whole.dtype)
+        complex_type = np.promote_types(dtype, np.complex64)
+        matrix = whole.wrapped.explicit(whole_type) if whole.wrapped else whole.matrix
+        origin: Any = MatrixOrigin(whole.given, whole.shape)
+        if matrix is None:
+            origin = None if type(rows) is RowOperator else OperatorOrigin(rows, complex_type)
+            parts = split_rows(rows, dtype)
+        elif self._streams(matrix):
+            parts = split_rows(_by_blocks(matrix, whole_type), dtype)
+        else:
+            parts = split_matrix(matrix, dtype)
+        out: Rows = (
+            StreamedRows(parts, dtype, kernels, comm)
+            if isinstance(parts, RowOperator)
+            else _rows_of(parts, dtype, kernels, comm, workers)
+        )
+        out.origin = origin and SplitOrigin(origin)
+        out = self._without_missing(out)
+        if self._missing is not None:
+            whole._missing = self._missing[0::2] | self._missing[1::2]
+        return out
+
+    def _streams(self, matrix: Any) -> bool:
+        dense = isinstance(matrix, np.ndarray)
+        if not dense and matrix.format != "csr":
+            return False
+        values = matrix if dense else matrix.data
+        lends = not dense and values.dtype == self.dtype
+        return is_mapped(values) or (self.frugal and values.size > BLOCK_ENTRIES and not lends)
 
 
 def is_operator(A: Any) -> bool:
@@ -204,6 +278,10 @@ def _rows_of(
         if not rows.mapped:
             return StoredRows(rows.summed(), dtype, kernels, comm, workers)
     # A copy of a mapped matrix might not fit in memory, so convert it a block at a time.
-    if not dense:
+    return StreamedRows(_by_blocks(matrix, dtype), dtype, kernels, comm)
+
+
+def _by_blocks(matrix: Any, dtype: np.dtype[Any]) -> RowOperator:
+    if not isinstance(matrix, np.ndarray):
         check_structure(matrix)
-    return StreamedRows(RowOperator(matrix.shape, matrix.__getitem__, dtype), dtype, kernels, comm)
+    return RowOperator(matrix.shape, matrix.__getitem__, dtype)
