@@ -4,6 +4,7 @@ from .cholesky import CholeskyFactor, SparseCholesky
 from .gram import dense_gram
 from .limits import FactorizationFailed, Postponed
 from .lu import LUFactor, SparseLU
+from .room import require_room
 
 __all__ = [
     "CholeskyFactor",
@@ -13,4 +14,5 @@ __all__ = [
     "SparseCholesky",
     "SparseLU",
     "dense_gram",
+    "require_room",
 ]

@@ -39,6 +39,8 @@ SAFE_SHIFT = 16
 WELL_DAMPED = 1e-6
 # A condition number above this may only be that of the columns that the factor has kept.
 SUSPECT_CONDITION = 100
+# An inverse with a norm above this magnifies rounding into the first six digits of a solution.
+ROUGH_INVERSE = 1e-6 / EPS
 # The most rows that a pair of columns is taken to share, in guessing at the size of G.
 OVERLAP = 4
 
@@ -47,13 +49,15 @@ class SparseCholesky:
     """The plan for a factorization of G = BᴴB + damp² I, for a canonical CSR array B.
 
     `eps` is the precision of B's entries. `analysis_cost` and `least_cost` are known at once;
-    `cost`, `solve_cost` and the peak `bytes` after `analyse`. `costs` has the unit.
+    `cost`, `solve_cost` and the peak `bytes` after `analyse`. `costs` has the unit. If `analyse`
+    says no, `refusal` says why.
     """
 
     def __init__(self, B: Any, damp: float = 0.0, eps: float = EPS) -> None:
         self._B, self._damp = B, float(damp)
         self._tolerance = NULL_ROUNDINGS * max(float(eps), EPS)
         self._normal: NormalMatrix | None = None
+        self.refusal = "the factor would exceed a limit"
         n, is_complex = B.shape[1], B.dtype.kind == "c"
         lengths = B.indptr[1:] - B.indptr[:-1]
         self._entries = int(B.indptr[-1])
@@ -98,7 +102,8 @@ class SparseCholesky:
         limits = Limits(memory_limit, cost_limit, patience)
         try:
             self._normal = normal = NormalMatrix(Compressed.of(self._B), n, self._dense, limits)
-        except FactorizationFailed:
+        except FactorizationFailed as error:
+            self.refusal = str(error)
             return False
         self.cost, self.solve_cost, self.bytes = normal.cost, normal.solve_cost, normal.bytes
         least, most = self._shift_range(normal)
@@ -112,7 +117,7 @@ class SparseCholesky:
     def factor(self, memory_limit: float, cost_limit: float = math.inf) -> "CholeskyFactor":
         """Factor G and find the null space, or raise FactorizationFailed beyond the limits."""
         if self.bytes == math.inf and not self.analyse(memory_limit, cost_limit):
-            raise FactorizationFailed("the factor would exceed a limit")
+            raise FactorizationFailed(self.refusal)
         n, normal = self._B.shape[1], self._normal
         if normal is None:
             return CholeskyFactor(n, double_type(self._B.dtype))
@@ -179,6 +184,7 @@ class UnitInverse:
         self.bytes = normal.factor_bytes + (0 if low_rank is None else low_rank.nbytes)
         self.cost = normal.solve_cost
         self._factor, self._low_rank = factor, low_rank
+        self.drops_variables = bool(factor.removed.size)
 
     def __call__(self, X: Array) -> Array:
         """The product, in the place of X if its layout allows."""
@@ -212,9 +218,11 @@ class CholeskyFactor:
         self.bytes = 0.0 if inverse is None else inverse.bytes
         self.solve_cost = costs.SOLVE_CALL if inverse is None else inverse.cost
         if inverse is not None and null is not None and null.sparse.shape[1] + null.dense.shape[1]:
-            self._null, self._limits = null, limits
+            basis = null.sparse.nnz * (dtype.itemsize + 4) + null.dense.nbytes + null.small.nbytes
+            limits = limits.less(basis + null.small.nbytes)
             units = inverse.scale / inverse.to_unit
             self._projector = Projector(null.sparse, null.dense, units, limits)
+            self._null, self._limits = null, limits.less(self._projector.bytes)
             self.nullity += null.sparse.shape[1] + null.dense.shape[1]
             self.bytes += 2 * self._projector.bytes
             self.solve_cost += 2 * self._projector.cost
@@ -228,6 +236,15 @@ class CholeskyFactor:
         return self._on_live_columns(self._project, V)
 
     @cached_property
+    def needs_refinement(self) -> bool:
+        """Whether one solve can leave a small residual, and yet be far from the solution.
+
+        The columns that the factor keeps were chosen for sparsity, and may be nearly dependent.
+        """
+        inverse = self._inverse
+        return inverse is not None and inverse.drops_variables and inverse.norm() > ROUGH_INVERSE
+
+    @cached_property
     def condition(self) -> float:
         """An estimate for B, stacked on its damping, with unit columns and the null space aside."""
         inverse, null = self._inverse, self._null
@@ -237,7 +254,7 @@ class CholeskyFactor:
         if null is not None and estimate > SUSPECT_CONDITION:
             try:
                 projector = Projector(null.sparse, null.dense, 1 / inverse.to_unit, self._limits)
-            except FactorizationFailed:
+            except (FactorizationFailed, MemoryError):
                 return estimate
             estimate = math.sqrt(inverse.matrix_norm * inverse.norm(projector))
         return max(estimate, 1.0)

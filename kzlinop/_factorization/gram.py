@@ -8,6 +8,7 @@ from .._typing import Array
 from . import compiled, costs
 from .arrays import Compressed, grown, offsets
 from .limits import Limits
+from .room import require_room
 
 # Columns whose exact degrees foretell the size of a Gram matrix: the bits of a word, but its sign.
 SAMPLE = 63
@@ -79,6 +80,7 @@ def form_gram(
 
 def _full_gram(B: Compressed, scale: Array) -> tuple[Compressed, Array]:
     n = scale.size
+    require_room(2 * n * n * B.data.itemsize)
     G = np.zeros((n, n), B.data.dtype, order="F")
     compiled.add_dense_gram(*B, scale, long_row(n), G)
     diagonal = G.diagonal().real.copy()

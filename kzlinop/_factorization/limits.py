@@ -3,13 +3,17 @@
 from typing import NamedTuple
 
 from . import costs
+from .room import require_room
 
 # Indices within a factor have 32 bits.
 MAX_DIMENSION = 2**31 - 2
 
 
 class FactorizationFailed(Exception):
-    """The matrix is singular where it must not be, or its factor would exceed a limit."""
+    """The matrix is singular where it must not be, or its factor would exceed a limit.
+
+    The limits are the caller's. Where the machine has no more to give, it is a MemoryError.
+    """
 
 
 class Postponed(Exception):
@@ -34,7 +38,9 @@ class Limits(NamedTuple):
         """Make sure that a dense matrix can be orthogonalized, with the copies that it takes."""
         cost = costs.QR_ENTRY * rows * columns**2 * costs.flop_weight(itemsize > 8)
         longest = Limits(self.memory, min(self.cost, costs.LONGEST_UNANNOUNCED))
-        longest.require(what, 5 * rows * columns * itemsize, cost)
+        memory = 5 * rows * columns * itemsize
+        longest.require(what, memory, cost)
+        require_room(memory)
 
 
 UNLIMITED = Limits(float("inf"), float("inf"))

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from . import compiled, costs
 from .arrays import Compressed, apply_to_copy, by_row, double_type, norm, probe
 from .limits import MAX_DIMENSION, FactorizationFailed, Limits
 from .normal import NormalMatrix
+from .room import require_room
 from .supernodes import Supernodes, Triangle
 
 EPS = 2.0**-52
@@ -48,6 +50,7 @@ class SparseLU:
             raise ValueError(f"A must be square, not {A.shape}; use SparseCholesky")
         self._A, self._eps, self._dtype = A, max(float(eps), EPS), double_type(A.dtype)
         self._plan: DiagonalPivots | RowExchanges | None = None
+        self.refusal = "the factor would exceed a limit"
         self.analysis_cost = (
             2 * costs.CALL
             + costs.ORDERING_NODE * n
@@ -71,7 +74,8 @@ class SparseLU:
             usable = np.count_nonzero(abs(self._scaled.diagonal()) >= LEAST_PIVOT)
             method = DiagonalPivots if usable >= USABLE_DIAGONAL * n else RowExchanges
             self._plan = plan = method(self._scaled, limits)
-        except FactorizationFailed:
+        except FactorizationFailed as error:
+            self.refusal = str(error)
             return False
         # The trial of the factor and the estimate of its condition take three solves.
         self.cost = costs.CALL + plan.cost + 3 * plan.solve_cost
@@ -85,18 +89,24 @@ class SparseLU:
             self.analyse(memory_limit, cost_limit)
         plan = self._plan
         if plan is None:
-            raise FactorizationFailed("A is structurally singular, or its factor exceeds a limit")
+            raise FactorizationFailed(self.refusal)
         Limits(memory_limit, cost_limit).require("the factor", self.bytes, self.cost)
         inverse = plan.factor()
         contraction = self._contraction(inverse)
+        reason = "A is singular"
         if contraction > FAST_CONTRACTION and isinstance(plan, DiagonalPivots):
             spare = min(cost_limit - self.cost, costs.LONGEST_UNANNOUNCED)
-            with contextlib.suppress(FactorizationFailed):
+            try:
                 exchanges = RowExchanges(self._scaled, Limits(memory_limit - self.bytes, spare))
                 inverse, plan = exchanges.factor(), exchanges
                 contraction = self._contraction(inverse)
+            except FactorizationFailed as error:
+                reason = f"pivots on the diagonal failed, and with row exchanges {error}"
+            except MemoryError:
+                if contraction > SLOW_CONTRACTION:
+                    raise
         if contraction > SLOW_CONTRACTION:
-            raise FactorizationFailed("A is singular, or needs row exchanges that exceed a limit")
+            raise FactorizationFailed(reason)
         # Equilibration has brought the norm of A near 1.
         x = inverse.solve(probe(self._A.shape[0]).astype(self._dtype))
         condition = norm(inverse.solve_adjoint(x / norm(x)))
@@ -216,7 +226,22 @@ class RowExchanges:
         limits.require("the factor", self.bytes, self.cost)
 
     def factor(self) -> Inverse:
+        require_room(self.bytes)
         return SuperLUInverse(self._A, self._order)
+
+
+@contextlib.contextmanager
+def _superlu_errors() -> Iterator[None]:
+    """SuperLU raises RuntimeError for a zero pivot, and for most allocations that fail."""
+    try:
+        yield
+    except RuntimeError as error:
+        text = str(error).lower()
+        if "singular" in text:
+            raise FactorizationFailed("A is singular") from error
+        if "alloc" in text or "memory" in text:
+            raise MemoryError("out of memory in SuperLU") from error
+        raise FactorizationFailed(f"SuperLU stopped: {error}") from error
 
 
 class SuperLUInverse:
@@ -224,19 +249,19 @@ class SuperLUInverse:
 
     def __init__(self, A: Any, order: Array) -> None:
         self._A, self._order, self._position = A, order, order.argsort()
-        try:
+        with _superlu_errors():
             self._lu = splu(A.tocsc()[:, order], permc_spec="NATURAL")
-        except RuntimeError as error:
-            raise FactorizationFailed("A is singular") from error
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SuperLUInverse, (self._A, self._order)
 
     def solve(self, X: Array) -> Array:
-        return self._lu.solve(X)[self._position]
+        with _superlu_errors():
+            return self._lu.solve(X)[self._position]
 
     def solve_adjoint(self, X: Array) -> Array:
-        return self._lu.solve(X[self._order], "H")
+        with _superlu_errors():
+            return self._lu.solve(X[self._order], "H")
 
 
 class LUFactor:

@@ -21,19 +21,3 @@ py.extension_module(
   subdir: 'kzlinop/_factorization',
   install: true,
 )
-
-py.install_sources(
-  '__init__.py',
-  'arrays.py',
-  'cholesky.py',
-  'compiled.pyi',
-  'costs.py',
-  'gram.py',
-  'limits.py',
-  'lu.py',
-  'normal.py',
-  'null_space.py',
-  'projector.py',
-  'supernodes.py',
-  subdir: 'kzlinop/_factorization',
-)

@@ -10,6 +10,7 @@ from .._typing import Array
 from . import compiled, costs
 from .arrays import Compressed, grown, offsets
 from .limits import Limits, Postponed
+from .room import require_room
 
 # Wide enough for the BLAS to reach its peak, and at most the compiled code's CHUNK.
 MAX_WIDTH = 192
@@ -166,6 +167,8 @@ class Triangle:
     def __init__(self, supernodes: Supernodes, dtype: np.dtype[Any]) -> None:
         self.size = supernodes.order.size
         self.layout = supernodes.layout
+        panels = 3 * self.layout.tallest * self.layout.widest  # the work arrays, at most
+        require_room((supernodes.entries + panels) * dtype.itemsize)
         self.values = np.empty(int(supernodes.entries), dtype)
 
     def forward(self, X: Array) -> Array:

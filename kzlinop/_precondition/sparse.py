@@ -62,20 +62,23 @@ class SparseFactor(Factor):
             self.postponed = True
             return
         if not fits:
-            raise Unsuitable("the factor would exceed a limit")
+            raise Unsuitable(self.plan.refusal)
         self.cost, self.solve_cost = 2 * OVERHEAD + self.plan.cost, self.plan.solve_cost
         self.bytes, self.longest_step = self.plan.bytes, self.plan.longest_step
         self.analysed = True
 
     def setup(self) -> None:
-        while not self.analysed:
-            self.analyse()
         try:
+            while not self.analysed:
+                self.analyse()
             self.factor = self.plan.factor(self.memory_limit, self.cost_limit)
         except FactorizationFailed as error:
             raise Unsuitable(str(error)) from error
+        finally:
+            # Whatever is tried next needs the room. Another try at this one starts afresh.
+            self.plan, self.analysed = None, False
         self.nullity = getattr(self.factor, "nullity", 0)
-        self.plan, self.ready = None, True
+        self.analysed = self.ready = True
 
     @property
     def scaled_condition(self) -> float:  # type: ignore[override]
@@ -106,6 +109,10 @@ class SparseGram(SparseFactor):
 
     def make_plan(self) -> Any:
         return SparseCholesky(self.operator.whole(), self.damp, self._data_eps())
+
+    @property
+    def needs_refinement(self) -> bool:
+        return bool(self.factor.needs_refinement)
 
     def without_null(self, vectors: Array) -> Array:
         return _by_rows(self.factor.without_null, vectors)

@@ -4,6 +4,7 @@ import pickle
 import signal
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from kzlinop._factorization import (
     SparseLU,
     compiled,
     dense_gram,
+    lu,
 )
 from kzlinop._factorization.supernodes import OUT_OF_WORK, Supernodes, order_nodes
 
@@ -420,6 +422,30 @@ def test_lu_refuses_a_singular_matrix(seed):
         A[17] = 0
     with pytest.raises(FactorizationFailed):
         SparseLU(sp.csr_array(A), np.finfo(dtype).eps).factor(PLENTY)
+
+
+@pytest.mark.parametrize(
+    ("text", "error", "match"),
+    [
+        ("Factor is exactly singular", FactorizationFailed, "singular"),
+        ("SUPERLU_MALLOC fails for buf in intCalloc() at line 173", MemoryError, "memory"),
+        ("Malloc fails for local work[]. at line 126", MemoryError, "memory"),
+    ],
+)
+def test_superlus_lack_of_memory_is_not_blamed_on_the_matrix(monkeypatch, text, error, match):
+    monkeypatch.setattr(lu, "splu", mock.Mock(side_effect=RuntimeError(text)))
+    shifted = sp.csr_array(grid(10, 2)[np.roll(np.arange(100), 50)])
+    with pytest.raises(error, match=match):
+        SparseLU(shifted).factor(PLENTY)
+
+
+def test_a_refusal_gives_its_own_reason():
+    for A, limit, reason in [
+        (sp.csr_array(np.diag([1.0, 0, 1])), PLENTY, "zero row"),
+        (grid(10, 2), 1e3, "exceed a limit"),
+    ]:
+        with pytest.raises(FactorizationFailed, match=reason):
+            SparseLU(A).factor(limit)
 
 
 def factors_of_every_kind():
