@@ -23,6 +23,10 @@ T = TypeVar("T")
 
 # Doubles that travel with the flag: the sums of CG for eight right-hand sides.
 HEADER_ROOM = 16
+# Doubles in one message at most. MPI takes a buffer of that size, and aborts if it cannot.
+LONGEST_MESSAGE = 1 << 18
+# An array of more bytes than this is sent from where it lies, and not through a pickle.
+IN_PLACE_BYTES = 1 << 14
 
 
 class MpiCommunicator(Communicator):
@@ -37,9 +41,11 @@ class MpiCommunicator(Communicator):
             raise TypeError(f"comm must be an mpi4py intracommunicator; got {comm!r}")
         # A copy, so that a callback's own collectives cannot pair up with these.
         self.comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
+        self.rank = self.comm.rank
         self.in_place = MPI.IN_PLACE
         self.error: BaseException | None = None
         self.error_is_shared = False
+        self.only_memory_failed = False  # of the errors that are shared
         self.interrupt_handler: Any = None
 
     def __enter__(self) -> MpiCommunicator:
@@ -70,6 +76,9 @@ class MpiCommunicator(Communicator):
         if header[-1]:
             self.error_is_shared = True
             errors = self.comm.allgather(_portable(self.error))
+            self.only_memory_failed = all(
+                isinstance(_restored(*error), MemoryError) for error in errors if error
+            )
             if self.error is not None:
                 raise self.error
             rank, error = next((k, error) for k, error in enumerate(errors) if error is not None)
@@ -89,8 +98,49 @@ class MpiCommunicator(Communicator):
         self._open()
         return results[0]
 
-    def on_root(self, action: Callable[[], T]) -> T:
-        result: T = self.comm.bcast(self.together(lambda: None if self.comm.rank else action()))
+    def attempt(self, action: Callable[[], T], *expected: type[Exception]) -> T:
+        try:
+            try:
+                result = action()
+            except Exception as error:
+                # Another rank may have run out of memory on its way to an error that all expect.
+                if not self.error_is_shared:
+                    if isinstance(error, MemoryError):
+                        self.error = self.error or error
+                    elif not isinstance(error, expected):
+                        raise
+                    self._open()
+                raise
+            self._open()
+        except MemoryError:
+            if self.error_is_shared and self.only_memory_failed:
+                self.error, self.error_is_shared = None, False
+            raise
+        return result
+
+    def on_root(self, action: Callable[[], T], root: int = 0) -> T:
+        buffers: list[Any] = []
+
+        def is_small(buffer: pickle.PickleBuffer) -> bool:
+            if not (small := buffer.raw().nbytes <= IN_PLACE_BYTES):
+                buffers.append(buffer.raw())
+            return small
+
+        def pack() -> tuple[bytes, list[int]]:
+            pickled = pickle.dumps(action(), 5, buffer_callback=is_small)
+            return pickled, [buffer.nbytes for buffer in buffers]
+
+        def make_room() -> None:
+            if self.rank != root:
+                buffers.extend(np.empty(size, np.uint8) for size in sizes)
+
+        pickled, sizes = self.comm.bcast(self.together(pack if self.rank == root else tuple), root)
+        if sizes:
+            self.together(make_room)
+            for buffer in buffers:
+                for start in range(0, len(buffer), 8 * LONGEST_MESSAGE):
+                    self.comm.Bcast(buffer[start : start + 8 * LONGEST_MESSAGE], root)
+        result: T = pickle.loads(pickled, buffers=buffers)
         return result
 
     def gather(self, value: T) -> list[T]:
@@ -99,17 +149,21 @@ class MpiCommunicator(Communicator):
         return everyone
 
     def add_up(self, *arrays: Array) -> None:
-        wide = [np.ravel(array.astype(np.promote_types(array.dtype, float))) for array in arrays]
-        message = np.concatenate([array.view(float) for array in wide])
+        # A single array of doubles is summed where it lies.
+        wide = [np.ravel(np.asarray(a, np.promote_types(a.dtype, float))) for a in arrays]
+        doubles = [array.view(float) for array in wide]
+        message = doubles[0] if len(doubles) == 1 else np.concatenate(doubles)
         if len(message) <= HEADER_ROOM:
             message = self._open(message)
         else:
             self._open()
-            self.comm.Allreduce(self.in_place, message)
+            for start in range(0, len(message), LONGEST_MESSAGE):
+                self.comm.Allreduce(self.in_place, message[start : start + LONGEST_MESSAGE])
         start = 0
         for array, sent in zip(arrays, wide, strict=True):
             stop = start + sent.nbytes // 8
-            array[...] = message[start:stop].view(sent.dtype).reshape(array.shape)
+            if not np.may_share_memory(array, message):
+                array[...] = message[start:stop].view(sent.dtype).reshape(array.shape)
             start = stop
 
     def norm(self, local: float) -> float:

@@ -179,7 +179,7 @@ class CholeskyRFactor(RFactor, DenseGram):
         self.ready = True
 
     def _find_null(self, coupling: Array, others: Array) -> bool:
-        self.dependent = coupling, others
+        self.dependent = coupling.copy(), others
         return super()._find_null(coupling, others)
 
 

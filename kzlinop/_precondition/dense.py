@@ -13,11 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._floats import DOUBLE_EPS
-from .._operators import Operator
+from .._operators import Operator, Rows
 from .._typing import Array
-
-# Entries in a block that is scaled at once; it should stay in the cache.
-BLOCK_ENTRIES = 1 << 15
+from .lapack import BLOCK_ENTRIES, pieces_of
 
 
 def rank_tolerance(operator: Operator) -> float:
@@ -26,12 +24,11 @@ def rank_tolerance(operator: Operator) -> float:
     return operator.eps * (4 + math.sqrt(n)) + DOUBLE_EPS * (n + 2 * math.sqrt(m))
 
 
-def pieces_of(block: Any, rows: int) -> Iterator[Any]:
-    if block.shape[0] <= rows:
-        yield block
-    else:
-        yield from (block[start : start + rows] for start in range(0, block.shape[0], rows))
-
-
-def scaled_dense(block: Any, scale: Array, out: Array | None = None) -> Array:
+def scaled_dense(block: Any, scale: Array | float, out: Array | None = None) -> Array:
     return np.multiply(block if isinstance(block, np.ndarray) else block.toarray(), scale, out=out)
+
+
+def row_pieces(operator: Rows, least: int = 1) -> Iterator[Any]:
+    """This rank's rows in order, in pieces that are small once dense, or else of `least` rows."""
+    for _, block in operator.blocks():
+        yield from pieces_of(block, max(BLOCK_ENTRIES // operator.shape[1], least))

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from .._factorization import dense_gram
+from .._factorization import dense_gram, require_room
 from .._floats import inverses, widened
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
 from .base import Unsuitable
-from .dense import BLOCK_ENTRIES, pieces_of, rank_tolerance, scaled_dense
+from .dense import rank_tolerance, scaled_dense
+from .dense_null import NullSpace
 from .factor import (
     MATRIX_FLOPS,
     OVERHEAD,
@@ -22,6 +23,7 @@ from .factor import (
     Side,
     complex_factor,
 )
+from .lapack import BLOCK_ENTRIES, pieces_of
 
 # The Gram matrix squares the condition number. Past this one, too few digits are left.
 GRAM_CONDITION = 1e6
@@ -29,6 +31,30 @@ GRAM_CONDITION = 1e6
 NULL_CANDIDATE = 1e-4
 # A null vector with errors below this needs no refinement.
 ACCURATE_NULL = 1e-11
+# The factor is copied out of the Gram matrix in strips of this many columns.
+STRIP = 64
+
+
+class Trapezoid:
+    """The rows that Cholesky with pivoting has finished, in at most half the Gram matrix's room."""
+
+    def __init__(self, gram: Array) -> None:
+        R, self.order, self.rank = lapack.pivoted_cholesky(gram, GRAM_CONDITION**-2)
+        self.clear = int(np.count_nonzero(R.diagonal()[: self.rank].real > NULL_CANDIDATE))
+        self.whole = R if self.clear == len(R) else None  # which is then used where it lies
+        self.strips = [
+            R[: min(start + STRIP, self.rank), start : start + STRIP].copy("F")
+            for start in range(0, len(R) if self.whole is None else 0, STRIP)
+        ]
+
+    def part(self, height: int, columns: Array) -> Array:
+        """The first rows of the columns that a mask marks."""
+        out = np.zeros((height, np.count_nonzero(columns)), self.strips[0].dtype, order="F")
+        start = 0
+        for strip, marked in zip(self.strips, pieces_of(columns, STRIP), strict=True):
+            piece = strip[:height, marked]
+            out[: len(piece), start : (start := start + piece.shape[1])] = piece
+        return out
 
 
 class DenseGram(Factor):
@@ -52,7 +78,7 @@ class DenseGram(Factor):
         self.longest_step = weight * n**3 / 3 / (MATRIX_FLOPS / 2)
         self.cost = OVERHEAD + forming + self.longest_step + 4 * n * n
         self.solve_cost = weight * n * n / 2
-        self.bytes = 1.5 * n * n * widened(operator.dtype).itemsize
+        self.bytes = 1.5 * n * (n + STRIP) * widened(operator.dtype).itemsize
 
     def _norms(self) -> Array:
         return self.operator.column_norms()
@@ -71,52 +97,80 @@ class DenseGram(Factor):
                     lapack.add_gram(gram, scaled_dense(piece, scale))
 
         rows.comm.guard(accumulate)
-        rows.comm.add_up(gram)
+        rows.comm.add_up(gram.T)
         return gram
 
-    def setup(self) -> None:
-        comm = self.operator.comm
-        norms = self._norms()
-        self.scale = scale = inverses(np.hypot(norms, self.damp), widened(self.operator.dtype))
-        gram = self._gram(scale)
+    def _trapezoid(self) -> Trapezoid:
+        gram = self._gram(self.scale)
         if self.damp:
-            gram[np.diag_indices(len(gram))] += (self.damp * scale) ** 2
-        R, order, rank = comm.on_root(lambda: lapack.pivoted_cholesky(gram, GRAM_CONDITION**-2))
-        self.null: lapack.Span | None = None
-        clear = int(np.count_nonzero(R.diagonal()[:rank].real > NULL_CANDIDATE))
-        for guess in dict.fromkeys([clear, rank]):
-            self.pivots = order[:guess]
-            self.R = np.asfortranarray(R[:guess, :guess])
+            gram[np.diag_indices(len(gram))] += (self.damp * self.scale) ** 2
+        if self.operator.comm.rank:
+            gram = gram[:0].copy()  # to make room for the first rank's factor
+        return self.operator.comm.on_root(lambda: Trapezoid(gram))
+
+    def setup(self) -> None:
+        require_room(self.bytes)
+        norms = self._norms()
+        self.scale = inverses(np.hypot(norms, self.damp), widened(self.operator.dtype))
+        self.null: NullSpace | None = None
+        try:
+            others, X = self._split(norms > 0)
+            if len(others):
+                self.null = self.operator.comm.on_root(
+                    lambda: NullSpace(X, self.pivots, others, self.scale)
+                )
+        except BaseException:
+            self.R = np.zeros((0, 0))  # whatever is tried next needs the room
+            raise
+        self.nullity, self.ready = len(norms) - len(self.pivots), True
+
+    def _split(self, nonzero: Array) -> tuple[Array, Array]:
+        """Choose the pivots. Return the other nonzero columns, and their coefficients in those."""
+        comm, trapezoid = self.operator.comm, self._trapezoid()
+        order = trapezoid.order
+        for guess in dict.fromkeys([trapezoid.clear, trapezoid.rank]):
+            chosen = np.arange(len(order)) < guess
+            self.pivots, self.zeros = order[:guess], order[~chosen & ~nonzero[order]]
+            self.R = X = np.zeros((0, 0))  # the last guess's must go first
+            self.R = trapezoid.part(guess, chosen) if trapezoid.whole is None else trapezoid.whole
             self.scaled_condition = comm.on_root(lambda: lapack.triangular_condition(self.R))
             if self.scaled_condition > GRAM_CONDITION * math.sqrt(guess):
                 break
-            others = order[guess:]
-            nonzero = norms[others] > 0
-            if not nonzero.any() or self._find_null(R[:guess, guess:][:, nonzero], others[nonzero]):
-                self.zeros = others[~nonzero]
-                self.nullity, self.ready = len(others), True
-                return
+            dependent = ~chosen & nonzero[order]
+            if not dependent.any():
+                return order[dependent], X
+            X = trapezoid.part(guess, dependent)
+            if self._find_null(X, order[dependent]):
+                return order[dependent], X
         raise Unsuitable("A is too ill-conditioned for its Gram matrix")
 
-    def _find_null(self, coupling: Array, others: Array) -> bool:
-        """Express the other columns by the chosen ones. False unless A itself bears that out."""
-        comm, n = self.operator.comm, len(self.scale)
-        null = np.zeros((len(others), n), self.R.dtype)
-        null[np.arange(len(others)), others] = 1
-        null[:, self.pivots] = -comm.on_root(lambda: lapack.solve_upper(self.R, coupling)).T
+    def _find_null(self, X: Array, others: Array) -> bool:
+        """Turn the other columns of R into their coefficients. False unless A bears those out."""
+        comm, n, k = self.operator.comm, len(self.scale), len(others)
+        for piece in pieces_of(X.T, lapack.FULL_SPEED):
+            piece[:] = comm.on_root(partial(lapack.solve_upper, self.R, piece.T)).T
         # One combination of them shows the rank, and how good they all are.
-        first = comm.on_root(lambda: np.cos(np.arange(len(null)) ** 1.5)[None] @ null)
+        first = np.zeros((1, n), X.dtype)
+        first[0, others] = mix = np.cos(np.arange(k) ** 1.5)
+        first[0, self.pivots] = -comm.on_root(lambda: X @ mix)
         refined = first.copy()
         if not self._refine(refined):
             return False
         error = float(np.abs(refined - first).max())
         if error > ACCURATE_NULL:
             error, longest = 0.0, max(self.operator.total_rows, self.operator.shape[1])
-            if not all(map(self._refine, pieces_of(null, max(n * n // (8 * longest), 8)))):
-                return False
+            width = max(k * n // (16 * longest), 8)
+            for piece, columns in zip(pieces_of(X.T, width), pieces_of(others, width), strict=True):
+                null = np.zeros((len(columns), n), X.dtype)
+                null[np.arange(len(columns)), columns] = 1
+                null[:, self.pivots] = -piece
+                if not self._refine(null):
+                    return False
+                piece[:] = -null[:, self.pivots]
         # Rounding error in the entry of a short column would dwarf the true entries.
-        null[np.abs(null) < 10 * error + rank_tolerance(self.operator) / math.sqrt(n)] = 0
-        self.null = comm.on_root(lambda: lapack.Span((null * self.scale).T))
+        noise = 10 * error + rank_tolerance(self.operator) / math.sqrt(n)
+        for piece in lapack.small_pieces(X.T):
+            piece[np.abs(piece) < noise] = 0
         return True
 
     def _refine(self, vectors: Array) -> bool:
@@ -149,7 +203,7 @@ class DenseGram(Factor):
             vectors[:, self.zeros] = 0
         if (null := self.null) is None:
             return vectors
-        return self.operator.comm.on_root(lambda: null.remove_from(vectors.T).T)
+        return self.operator.comm.on_root(lambda: null.remove_from(vectors))
 
     def fit_error(self, gradient: Array) -> float:
         chosen = (gradient * self.scale)[self.pivots, None]

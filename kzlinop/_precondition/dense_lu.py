@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from .._factorization import require_room
 from .._floats import inverses, widened
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
 from .base import Unsuitable
-from .dense import rank_tolerance, scaled_dense
+from .dense import rank_tolerance, row_pieces, scaled_dense
 from .factor import (
     MATRIX_FLOPS,
     OVERHEAD,
@@ -15,6 +18,9 @@ from .factor import (
     Side,
     complex_factor,
 )
+
+# Rows that repay the slicing of a sparse matrix.
+LEAST_PIECE = 32
 
 
 class DenseLu(Factor):
@@ -41,17 +47,21 @@ class DenseLu(Factor):
         self.bytes = n * n * widened(operator.dtype).itemsize
 
     def setup(self) -> None:
+        require_room(self.bytes)
         rows = self.operator
         self.rows = rows.inverse_norms()
         self.columns_scale = inverses(rows.column_norms(self.rows), widened(rows.dtype))
-        matrix = scaled_dense(rows.whole(), self.rows[:, None])
+        matrix, start = np.empty(rows.shape, widened(rows.dtype)), 0
+        for piece in row_pieces(rows, LEAST_PIECE):
+            span = slice(start, start := start + piece.shape[0])
+            scaled_dense(piece, self.rows[span, None], matrix[span])
         matrix *= self.columns_scale
-        self.lu = lapack.Lu(matrix)
-        self.scaled_condition = self.lu.condition
+        lu = lapack.Lu(matrix)
+        self.scaled_condition = lu.condition
         # That estimate is in the 1-norm, so it errs on the side of caution.
         if not self.scaled_condition * rank_tolerance(rows) < 1:
             raise Unsuitable("A is singular, to working precision")
-        self.ready = True
+        self.lu, self.ready = lu, True
 
     def solve(self, vectors: Array) -> Array:
         return self.lu.solve((vectors * self.rows).T).T * self.columns_scale

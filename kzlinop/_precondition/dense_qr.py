@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._floats import inverses, widened
+from .._factorization import require_room
+from .._floats import DOUBLE_EPS, inverses, widened
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
 from .base import Unsuitable
-from .dense import BLOCK_ENTRIES, pieces_of, rank_tolerance, scaled_dense
+from .dense import rank_tolerance, row_pieces, scaled_dense
 from .factor import (
     OVERHEAD,
     PIVOTED_FLOPS,
@@ -19,6 +22,29 @@ from .factor import (
     Factor,
     complex_factor,
 )
+
+# Above this condition number, its square magnifies the rounding of a gradient into digits of x.
+NOISY_CONDITION = 1e6
+# That rounding, for a unit column and a residual of norm 1, with a margin.
+GRADIENT_NOISE = 16 * DOUBLE_EPS
+# A part of the fit that is this large is never taken for it.
+CLEAR_SHARE = 0.1
+
+
+class Stack:
+    """Collects `count` rows, or else, if they are over 2n, the R of their QR factorization."""
+
+    def __init__(self, count: int, n: int, dtype: np.dtype[Any]) -> None:
+        self.reduces, self.filled = count > 2 * n, 0
+        self.matrix = np.zeros((n if self.reduces else count, n), dtype, order="F")
+
+    def add(self, rows: Any, scale: Array | float = 1.0) -> None:
+        if self.reduces:
+            scaled = scaled_dense(rows, scale, np.empty(rows.shape, self.matrix.dtype, order="F"))
+            lapack.add_to_triangle(self.matrix, scaled)
+        else:
+            scaled_dense(rows, scale, self.matrix[self.filled : self.filled + rows.shape[0]])
+            self.filled += rows.shape[0]
 
 
 class DenseQr(Factor):
@@ -47,58 +73,90 @@ class DenseQr(Factor):
         self.bytes = 6 * n * k * widened(operator.dtype).itemsize
 
     def _reduced(self, scale: Array) -> Array:
-        """A matrix with the Gram matrix of the unit columns, and at most 2n rows on each rank."""
-        rows, n = self.operator, len(scale)
-        dtype = widened(rows.dtype)
-        stack = np.zeros((0, n), dtype)
+        """On the first rank, at most 2n rows with the Gram matrix of the unit columns."""
+        rows, comm, n = self.operator, self.operator.comm, len(scale)
+        own = Stack(rows.shape[0], n, widened(rows.dtype))
 
         def accumulate() -> None:
-            nonlocal stack
-            for _, block in rows.blocks():
-                for piece in pieces_of(block, max(BLOCK_ENTRIES // n, 2 * n)):
-                    both = np.empty((len(stack) + piece.shape[0], n), dtype, order="F")
-                    both[: len(stack)] = stack
-                    scaled_dense(piece, scale, both[len(stack) :])
-                    stack = lapack.triangle_of(both) if len(both) > 2 * n else both
+            for piece in row_pieces(rows, min(min(rows.shape) // 2 + 1, lapack.FULL_SPEED)):
+                own.add(piece, scale)
 
-        rows.comm.guard(accumulate)
-        return stack if rows.comm.serial else np.vstack(rows.comm.gather(stack))
+        comm.guard(accumulate)
+        if comm.serial:
+            return own.matrix
+        # A piece at a time, so that the memory does not grow with the number of ranks.
+        heights, step = comm.gather(len(own.matrix)), max(n // 2, lapack.FULL_SPEED)
+        whole = Stack(0 if comm.rank else sum(heights), n, own.matrix.dtype)
+        for rank, height in enumerate(heights):
+            for start in range(0, height, step):
+                piece = comm.on_root(partial(np.array, own.matrix[start : start + step]), rank)
+                if not comm.rank:
+                    whole.add(piece)
+        return whole.matrix
 
     def setup(self) -> None:
+        require_room(self.bytes)
         rows = self.operator
         norms = rows.column_norms()
-        reduced = self._reduced(inverses(norms, widened(rows.dtype)))
+        # In a list, so that `_decompose` can let go of it.
+        reduced = [self._reduced(inverses(norms, widened(rows.dtype)))]
         self.R, self.basis, self.order, self.scale, self.scaled_condition = rows.comm.on_root(
             lambda: self._decompose(reduced, norms)
         )
+        self.noise: Array | None = None
+        if self.scaled_condition > NOISY_CONDITION:
+            self.noise = rows.comm.on_root(self._noise)
         self.nullity, self.ready = len(norms) - len(self.R), True
 
+    @property
+    def needs_refinement(self) -> bool:
+        return self.noise is not None
+
+    def _noise(self) -> Array:
+        """What a gradient's rounding makes of each entry of `_half_solve`, beside its norm."""
+        k = len(self.R)
+        probes = np.cos(np.arange(8 * k) ** 1.5).reshape(k, 8).astype(self.R.dtype)
+        images = lapack.solve_upper(self.R, probes, adjoint=True)
+        return np.minimum(GRADIENT_NOISE * np.abs(images).max(axis=1, keepdims=True), CLEAR_SHARE)
+
     def _decompose(
-        self, reduced: Array, norms: Array
+        self, reduced: list[Array], norms: Array
     ) -> tuple[Array, Array | None, Array, Array, float]:
         """R, Z, the order of the columns, the scale of R's columns, and the condition number."""
         n, tolerance = len(norms), rank_tolerance(self.operator)
-        R, order = lapack.pivoted_triangle_of(reduced)
+        R, order = lapack.pivoted_triangle_of(reduced.pop())
         rank = int(np.count_nonzero(np.abs(R.diagonal()) > tolerance))
         if rank == 0:
             raise Unsuitable("A is zero")
-        square = np.asfortranarray(R[:rank, :rank])
+        square, coupling = np.asfortranarray(R[:rank, :rank]), np.asfortranarray(R[:rank, rank:])
+        del R
         condition = lapack.triangular_condition(square)
         lengths, basis = norms[order], None
         if rank < n:
             # The rows of [I, X], in the caller's units, span the row space.
-            X = lapack.solve_upper(square, R[:rank, rank:])
+            X = lapack.solve_upper(square, coupling)
             # Rounding error in a long column would pass for a part of a short one.
             X[np.abs(X) < tolerance / math.sqrt(n)] = 0
-            spanning = np.vstack([np.eye(rank), X.conj().T]) * lengths[:, None]
+            spanning = np.eye(n, rank, dtype=X.dtype, order="F")
+            np.conjugate(X.T, out=spanning[rank:])
+            spanning *= lengths[:, None]
+            del X, coupling
             basis, U, chosen = lapack.graded_qr(spanning)
             lengths = np.abs(U.diagonal())
-            square = square[:, chosen] @ (U / lengths[:, None]).conj().T
+            U /= lengths[:, None]
+            square = square[:, chosen] @ np.conjugate(U, out=U).T
+            del U
+            if condition > NOISY_CONDITION:  # only with pivots is the noise in a few entries of R
+                square, chosen = lapack.pivoted_triangle_of(square)
+                basis, lengths = basis[:, chosen], lengths[chosen]
+            else:
+                square = lapack.triangle_of(square)
+            square = np.asfortranarray(square)
         scale = 1 / np.hypot(lengths, self.damp)
         if self.damp:
-            square = np.vstack([square * (lengths * scale), np.diag(self.damp * scale)])
-        if self.damp or rank < n:
-            square = np.asfortranarray(lapack.triangle_of(square))
+            square *= lengths * scale
+            damping = np.diag((self.damp * scale).astype(square.dtype)).T
+            lapack.add_to_triangle(square, damping)
         if self.damp:
             condition = lapack.triangular_condition(square)
         return square, basis, order, scale, condition
@@ -108,19 +166,25 @@ class DenseQr(Factor):
             return vectors
         out = np.empty(vectors.shape, basis.dtype)
         out[:, self.order] = self.operator.comm.on_root(
-            lambda: (basis @ (basis.conj().T @ vectors[:, self.order].T)).T
+            lambda: (basis @ (basis.T @ vectors[:, self.order].T.conj()).conj()).T
         )
         return out
 
     def _half_solve(self, vectors: Array) -> Array:
         columns = vectors[:, self.order].T
         if self.basis is not None:
-            columns = self.basis.conj().T @ columns
+            columns = (self.basis.T @ columns.conj()).conj()
         return lapack.solve_upper(self.R, columns * self.scale[:, None], adjoint=True)
 
     def solve(self, vectors: Array) -> Array:
         def solve() -> Array:
-            columns = lapack.solve_upper(self.R, self._half_solve(vectors)) * self.scale[:, None]
+            half = self._half_solve(vectors)
+            if self.noise is not None:
+                # It would throw x far along a direction that hardly shows in the residual.
+                # What is real stands out once the residual is smaller.
+                sizes = np.abs(half)
+                half[sizes < self.noise * sizes.max(axis=0)] = 0
+            columns = lapack.solve_upper(self.R, half) * self.scale[:, None]
             out = np.empty(vectors.shape, self.R.dtype)
             out[:, self.order] = (columns if self.basis is None else self.basis @ columns).T
             return out

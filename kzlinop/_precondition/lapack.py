@@ -6,19 +6,39 @@ They are called directly, because SciPy's checks take longer than a small factor
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from .._factorization import require_room
 from .._typing import Array
 
 # Columns that a blocked QR takes at a time.
 PANEL = 32
+# Entries in a block that is copied at once; it should stay in the cache.
+BLOCK_ENTRIES = 1 << 15
+# Rows or columns that are enough for the BLAS to run at full speed.
+FULL_SPEED = 256
+# A Gram matrix shows the order of QR's pivots, until their squares have fallen to this share.
+VISIBLE_PIVOT = 1e-10
 
 
 def _routine(name: str, like: Array) -> Any:
     return getattr(lapack, ("z" if like.dtype.kind == "c" else "d") + name)
+
+
+def pieces_of(block: Any, rows: int) -> Iterator[Any]:
+    if block.shape[0] <= rows:
+        yield block
+    else:
+        yield from (block[start : start + rows] for start in range(0, block.shape[0], rows))
+
+
+def small_pieces(matrix: Array) -> Iterator[Array]:
+    """Views of a few rows at a time, so that work on them needs no large temporary."""
+    return pieces_of(matrix, max(BLOCK_ENTRIES // max(matrix.shape[1], 1), 8))
 
 
 def add_gram(gram: Array, rows: Array) -> None:
@@ -43,6 +63,12 @@ def triangle_of(matrix: Array) -> Array:
     return np.triu(packed[:n])
 
 
+def add_to_triangle(R: Array, rows: Array) -> None:
+    """Make a Fortran-ordered R that of itself stacked on `rows`, which may be overwritten."""
+    panel = min(len(R), PANEL if len(R) > FULL_SPEED else PANEL // 2)
+    _routine("tpqrt", R)(0, panel, R, rows, overwrite_a=True, overwrite_b=True)
+
+
 def _pivoted_qr(matrix: Array) -> tuple[Array, Array, Array]:
     room = (PANEL + 3) * (matrix.shape[1] + 1)
     packed, order, reflectors = _routine("geqp3", matrix)(matrix, room, overwrite_a=True)[:3]
@@ -55,18 +81,65 @@ def pivoted_triangle_of(matrix: Array) -> tuple[Array, Array]:
     return np.triu(packed[: min(matrix.shape)]), order
 
 
-def graded_qr(matrix: Array) -> tuple[Array, Array, Array]:
+def _gram_pivoted_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """As `_pivoted_qr`, for a large Fortran-ordered matrix of full column rank.
+
+    LAPACK's reads the whole matrix for each pivot, in one long call. The Gram matrix shows the
+    same pivots for several decades at a time, which leaves only products of matrices.
+    """
+    n = matrix.shape[1]
+    order, reflectors = np.arange(n), np.empty(n, matrix.dtype)
+    done, room = 0, 2 * PANEL * (n + 4 * PANEL)
+    while done < n:
+        pivots, count = _visible_pivots(matrix[done:, done:])
+        order[done:] = order[done:][pivots]
+        for piece in small_pieces(matrix[:, done:]):
+            piece[:] = piece[:, pivots]
+        # Later panels are copies, since SciPy takes no leading dimension.
+        stop = done + (min(count, max(n // 3, 1)) if done else count)
+        panel, reflectors[done:stop] = _routine("geqrf", matrix)(
+            matrix[done:, done:stop], room, overwrite_a=True
+        )[:2]
+        if done:
+            matrix[done:, done:stop] = panel
+        apply, adjoint = (lapack.zunmqr, "C") if matrix.dtype.kind == "c" else (lapack.dormqr, "T")
+        for piece in pieces_of(matrix[done:, stop:].T, FULL_SPEED) if stop < n else ():
+            piece.T[:] = apply("L", adjoint, panel, reflectors[done:stop], piece.T, room)[0]
+        done = stop
+        del panel
+    return matrix, order, reflectors
+
+
+def _visible_pivots(matrix: Array) -> tuple[Array, int]:
+    """An order of the columns, and how many of the first are those of QR with pivoting."""
+    n = matrix.shape[1]
+    largest = max(float(np.abs(piece).max()) for piece in small_pieces(matrix.T)) or 1.0
+    gram = np.zeros((n, n), matrix.dtype, order="F")
+    for piece in pieces_of(matrix, FULL_SPEED):
+        add_gram(gram, piece / largest)
+    _, order, count = pivoted_cholesky(gram, VISIBLE_PIVOT * gram.diagonal().real.max())
+    return order, count or n
+
+
+def graded_qr(matrix: Array, triangle: bool = True) -> tuple[Array, Array, Array]:
     """Q, R and the order of the columns, accurate in each row however the rows are scaled.
 
-    That takes rows sorted by size, as well as pivoting (Cox and Higham).
+    That takes rows sorted by size, as well as pivoting (Cox and Higham). Q takes the place of a
+    Fortran-ordered matrix. R is empty unless the `triangle` is wanted.
     """
-    by_size = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
-    packed, order, reflectors = _pivoted_qr(matrix[by_size])
-    n = matrix.shape[1]
-    R = np.triu(packed[:n])
+    matrix, n = np.asfortranarray(matrix), matrix.shape[1]
+    sizes = np.zeros(len(matrix))
+    for piece in small_pieces(matrix.T):
+        np.maximum(sizes, np.abs(piece).max(axis=0), out=sizes)
+    by_size = np.argsort(-sizes, kind="stable")
+    for piece in small_pieces(matrix.T):
+        piece[:] = piece[:, by_size]
+    packed, order, reflectors = (_gram_pivoted_qr if n > FULL_SPEED else _pivoted_qr)(matrix)
+    R = np.triu(packed[: n * triangle])
     form = lapack.zungqr if matrix.dtype.kind == "c" else lapack.dorgqr
-    Q = np.empty_like(packed)
-    Q[by_size] = form(packed, reflectors, PANEL * n, overwrite_a=True)[0]
+    Q = form(packed, reflectors, PANEL * n, overwrite_a=True)[0]
+    for piece in small_pieces(Q.T):
+        piece[:, by_size] = piece.copy()
     return Q, R, order
 
 
@@ -91,11 +164,18 @@ def triangular_condition(R: Array) -> float:
 class Span:
     """The span of some columns, whose rows may be of very different sizes."""
 
-    def __init__(self, columns: Array) -> None:
-        self.basis = graded_qr(columns / np.abs(columns).max(axis=0))[0]
+    def __init__(self, columns: Array, overwrite: bool = False) -> None:
+        require_room(0 if overwrite else columns.nbytes)
+        columns = columns if overwrite else columns.copy("F")
+        for piece in small_pieces(columns.T):
+            piece /= np.abs(piece).max(axis=1, keepdims=True)
+        self.basis = graded_qr(columns, triangle=False)[0]
+
+    def part_of(self, columns: Array) -> Array:
+        return self.basis @ (self.basis.T @ columns.conj()).conj()
 
     def remove_from(self, columns: Array) -> Array:
-        return columns - self.basis @ (self.basis.conj().T @ columns)
+        return columns - self.part_of(columns)
 
 
 class Lu:

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import signal
+import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -16,6 +17,9 @@ from problems import income_table
 from scipy.sparse.linalg import aslinearoperator
 
 from kzlinop import RowOperator, Status, mpi
+from kzlinop._operators.mpi_communicator import MpiCommunicator
+from kzlinop._precondition import DenseGram, DenseQr
+from kzlinop._solve import System
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -111,6 +115,29 @@ def raw_units_weights_and_factors():
     assert_close(result.x, nearest(roots[:, None] * table, roots * y), 1e-8)
 
 
+def factors_keep_to_their_announced_memory():
+    for kind, m, n, repeated in [
+        (DenseGram, 900, 800, 0),
+        (DenseGram, 900, 800, 300),
+        (DenseQr, 1800, 300, 0),
+        (DenseQr, 500, 300, 20),
+    ]:
+        whole = random((m, n), density=0.01) + 3 * np.eye(m, n)
+        whole[:, :repeated] = whole[:, n - repeated :]
+        local = scipy.sparse.csr_array(whole[comm.rank :: comm.size])
+        with MpiCommunicator(comm) as ranks, np.errstate(all="ignore"):
+            factor = kind(System(local, ranks).operator(local.dtype, True, 1), 0.0)
+            tracemalloc.start()
+            factor.setup()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            gradient = random((1, m)) @ whole
+            inverted = factor.solve(gradient) @ whole.T @ whole
+        assert peak < factor.bytes + 5e5, (kind, peak, factor.bytes)
+        assert factor.nullity == repeated
+        assert_close(inverted, gradient, 1e-10)
+
+
 def failures():
     assert solved(mine(A), mine(NOISY), method="cgmn", lstsq=False).status is Status.INCONSISTENT
     assert solved(mine(A), mine(EXACT), method="cgnr", rtol=0).status is Status.STAGNATED
@@ -199,6 +226,7 @@ if __name__ == "__main__":
     mixed_types_operators_columns_and_threads()
     bounds()
     raw_units_weights_and_factors()
+    factors_keep_to_their_announced_memory()
     failures()
     bad_input_on_one_rank()
     watchers_on_one_rank()
