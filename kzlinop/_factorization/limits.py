@@ -38,7 +38,7 @@ class Limits(NamedTuple):
         """Make sure that a dense matrix can be orthogonalized, with the copies that it takes."""
         cost = costs.QR_ENTRY * rows * columns**2 * costs.flop_weight(itemsize > 8)
         longest = Limits(self.memory, min(self.cost, costs.LONGEST_UNANNOUNCED))
-        memory = 5 * rows * columns * itemsize
+        memory = 6 * rows * columns * itemsize
         longest.require(what, memory, cost)
         require_room(memory)
 

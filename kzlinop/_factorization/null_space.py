@@ -70,7 +70,7 @@ def vector_cost(normal: NormalMatrix, entries: int) -> float:
 
 def _bytes(normal: NormalMatrix, entries: int) -> float:
     """For a sparse basis, with the copies that its projector makes."""
-    return 4.0 * entries * (normal.dtype.itemsize + 8)
+    return 5.0 * entries * (normal.dtype.itemsize + 8)
 
 
 def _sparse_null_vectors(
