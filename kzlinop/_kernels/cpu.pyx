@@ -26,12 +26,37 @@ cdef extern from * nogil:
     #define omp_get_max_threads() 1
     #define omp_get_thread_limit() 1
     #endif
+
+    #if KZ_OPENMP && defined(__linux__)
+    #include <pthread.h>
+    #include <sys/mman.h>
+    static int kz_can_start(int threads, int afresh) {
+        static __thread int started = 1;  /* the size of this thread's last team */
+        int more = threads - (afresh ? 1 : started);
+        if (more > 0) {
+            pthread_attr_t defaults;
+            size_t stack = 0;
+            pthread_attr_init(&defaults);
+            pthread_attr_getstacksize(&defaults, &stack);
+            pthread_attr_destroy(&defaults);
+            size_t size = more * (stack + (1 << 20));
+            void* room = mmap(0, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+            if (room == MAP_FAILED) return 0;
+            munmap(room, size);
+        }
+        started = threads;
+        return 1;
+    }
+    #else
+    #define kz_can_start(threads, afresh) 1
+    #endif
     """
     const bint KZ_HAS_AVX2, KZ_HAS_AVX512, KZ_OPENMP, KZ_BOUNDS_CHECKS
     int omp_get_num_procs()
     int omp_get_num_places()
     int omp_get_max_threads()
     int omp_get_thread_limit()
+    bint kz_can_start(int threads, bint afresh)
 
 cdef enum:
     PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and runs the same program
@@ -94,7 +119,12 @@ cdef void run_tasks(
     TaskFunction function, void* context, Py_ssize_t count, int threads
 ) noexcept nogil:
     """Call `function(context, task)` for each task below `count`, on that many threads."""
-    if forked:
+    cdef Py_ssize_t task
+    if not kz_can_start(threads, forked):
+        # OpenMP ends the process if it has no room for a thread's stack.
+        for task in range(count):
+            function(context, task)
+    elif forked:
         # If any library used libgomp before the fork, its pool waits for threads that are
         # gone. A nested team leaves the pool alone, and starts threads of its own.
         with parallel(num_threads=1):

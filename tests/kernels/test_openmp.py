@@ -94,3 +94,12 @@ def test_available_threads_honours_threadpoolctl():
     for limit in (1, 2):
         with threadpoolctl.threadpool_limits(limit):
             assert _kernels.available_threads() == limit
+
+
+def test_with_no_room_for_a_stack_the_parts_run_in_turn():
+    code = """import kzlinop, resource
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 2**20, resource.getrlimit(resource.RLIMIT_AS)[1]))
+print(multiply())
+"""
+    assert output_of(code) == ["True"]
