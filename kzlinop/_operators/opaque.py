@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _kernels
-from .._floats import SINGLE_EPS, widened
+from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
 from .._typing import Array
 from .base import Operator
 from .communicator import Communicator
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 NORM_PROBES = 8
 # At worst, for rank one, a norm from those is twice too large once in 10,000 matrices.
 NORM_MARGIN = 2.0
+# Random vectors for the dot test. With one alone, the defect is too often small by chance.
+DOT_PROBES = 2
 # The first products, one in each direction, are inspected for signs of float32.
 INSPECTED_PRODUCTS = 2
 # A factor with a full mantissa, so that a multiple of a vector rounds differently.
@@ -65,28 +69,27 @@ class Opaque(Operator):
         t: Array | None,
         rhs: Array | None = None,
     ) -> Step:
-        def columns(array: Array) -> list[Array]:
-            return [array] if array.ndim == 1 else [lane for group in array for lane in group.T]
-
-        def adjoint(image: Array) -> Array:
-            if isinstance(weights, np.ndarray):
-                return self._apply(weights * image, True)
-            return weights * self._apply(image, True)
+        xs, images, backs, targets = (None if a is None else _lanes(a) for a in (x, q, t, rhs))
+        assert images is not None
 
         def multiply() -> None:
-            for j, image in enumerate(columns(q)):
-                if x is not None:
-                    image[:] = weights * self._apply(columns(x)[j], False)
-                if rhs is not None:
-                    image[:] = columns(rhs)[j] - image
-                if t is not None:
-                    columns(t)[j][:] = adjoint(image)
+            for j, image in enumerate(images):
+                if xs is not None:
+                    np.multiply(self._apply(xs[j], False), weights, out=image, casting="same_kind")
+                if targets is not None:
+                    np.subtract(targets[j], image, out=image)
+                if backs is None:
+                    continue
+                if isinstance(weights, np.ndarray):
+                    backs[j][:] = self._apply(weights * image, True)
+                else:
+                    np.multiply(self._apply(image, True), weights, out=backs[j])
 
         step: Step = _kernels.Call(multiply)
         return step
 
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:
-        return self._apply(v, adjoint).astype(widened(self.dtype), copy=False)
+        return self._apply(v, adjoint).astype(widened(self.dtype))
 
     def measure_precision(self) -> float:
         """Settle `eps`, from at most four products, and return it.
@@ -94,6 +97,8 @@ class Opaque(Operator):
         A(c v) and c A(v) differ by rounding alone, wherever in the operator it happens.
         """
         rng = np.random.default_rng(0)
+        if self._mismatch is not None and eps_behind(self._mismatch) == DOUBLE_EPS:
+            self._precision_known = True  # any rounding would have shown in the dot test
         for adjoint in (False, True):
             if self._precision_known:
                 break
@@ -108,20 +113,27 @@ class Opaque(Operator):
     def adjoint_mismatch(self) -> float:
         """The relative defect of `rmatvec` in a dot test: near `eps` if it is the adjoint."""
         if self._mismatch is None:
-            rng, norm = np.random.default_rng(0), self.kernels.norm
-            wide = widened(self.dtype)
-            v = self._probe(rng, False)
-            image = apply(self.operator, v).astype(wide)
+            for _ in itertools.islice(self._adjoint_probes(1.0, tested=True), DOT_PROBES):
+                pass
+        assert self._mismatch is not None
+        return self._mismatch
+
+    def _adjoint_probes(self, scales: float | Array, tested: bool) -> Iterator[Array]:
+        """Products with random vectors. If `tested`, the first also settle the dot test."""
+        rng, norm, wide = np.random.default_rng(0), self.kernels.norm, widened(self.dtype)
+        if tested:
             # For a random y, either side of yᴴ(A v) = (Aᴴy)ᴴv has the size |A v|, and their
             # difference has that of the defect's product with v.
-            defects = []
-            for _ in range(2):  # one alone is too often small by chance
-                y = self._probe(rng, True)
-                back = apply(self.operator, y, adjoint=True).astype(wide)
-                size = max(norm(image), norm(back))
+            v = self._probe(np.random.default_rng(1), False) / NORM_PROBES
+            image, defects = apply(self.operator, v).astype(wide), []
+        for count in itertools.count(1):
+            y = self._probe(rng, True) / NORM_PROBES
+            back = self._apply(scales * y, True).astype(wide)
+            if tested and count <= DOT_PROBES:
+                size = max(norm(image), norm(back)) / NORM_PROBES
                 defects.append(abs(np.vdot(y, image) - np.vdot(back, v)) / size if size else 0.0)
-            self._mismatch = float(max(defects))
-        return self._mismatch
+                self._mismatch = float(max(defects)) if count == DOT_PROBES else None
+            yield back
 
     def column_norms(self, rows: Array | None = None) -> Array:
         """Estimates of the norms of the columns of A, or of `diag(rows) @ A`.
@@ -141,11 +153,10 @@ class Opaque(Operator):
     def _estimate_column_norms(self, rows: float | Array) -> Array:
         # Each entry of Aᴴy, for a Gaussian y, has its column's norm as standard deviation.
         # Probes are kept below 1, so that they overflow only where the norms do.
-        rng, norms = np.random.default_rng(0), np.zeros(self.shape[1])
-        largest = float(np.max(rows, initial=0.0)) or 1.0
-        scales = rows / largest / NORM_PROBES
-        for _ in range(NORM_PROBES):
-            np.hypot(norms, np.abs(self._apply(scales * self._probe(rng, True), True)), out=norms)
+        norms, largest = np.zeros(self.shape[1]), float(np.max(rows, initial=0.0)) or 1.0
+        tested = self._mismatch is None and not isinstance(rows, np.ndarray)
+        for back in itertools.islice(self._adjoint_probes(rows / largest, tested), NORM_PROBES):
+            np.hypot(norms, np.abs(back), out=norms)
         norms *= math.sqrt(NORM_PROBES)
         norms *= largest
         if not np.isfinite(norms).all():
@@ -156,11 +167,12 @@ class Opaque(Operator):
         return gaussian(rng, self.shape[not adjoint], input_type(self.operator, self.dtype))
 
     def _apply(self, v: Array, adjoint: bool) -> Array:
+        """The result may be the operator's own array, so it must be used at once."""
         v = np.ascontiguousarray(v, self.dtype)
         size = self.kernels.norm(v)
         if size == 0:
             return np.zeros(self.shape[adjoint], self.dtype)
-        out = apply(self.operator, v, adjoint)
+        out = apply(self.operator, v, adjoint, copy=False)
         if out.dtype.char in "efF":
             self.eps, self._precision_known = SINGLE_EPS, True
         out = np.ascontiguousarray(out, self.dtype)
@@ -174,8 +186,13 @@ class Opaque(Operator):
             self._inspections -= 1
             # Exact arithmetic on short numbers gives short numbers too, so this is only a hint.
             if fits_single(out) and not fits_single(v):
+                out = out.copy()
                 self.measure_precision()
         return out
+
+
+def _lanes(array: Array) -> list[Array]:
+    return [array] if array.ndim == 1 else [lane for group in array for lane in group.T]
 
 
 def not_finite() -> ValueError:

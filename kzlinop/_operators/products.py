@@ -40,19 +40,20 @@ def is_real(operator: Any) -> bool:
     return np.dtype(operator.dtype).kind != "c"
 
 
-def apply(operator: Any, v: Array, adjoint: bool = False) -> Array:
+def apply(operator: Any, v: Array, adjoint: bool = False, copy: bool = True) -> Array:
     """A product with a `LinearOperator`, which is held to the kind of its dtype."""
     real = is_real(operator)
     if real and v.dtype.kind == "c":
         # A real operator may discard imaginary parts.
         return apply(operator, v.real, adjoint) + 1j * apply(operator, v.imag, adjoint)
-    return declared_kind(call(operator, v, adjoint), real)
+    return declared_kind(call(operator, v, adjoint, copy), real)
 
 
-def call(operator: Any, v: Array, adjoint: bool = False) -> Array:
-    """Whatever the operator returns. It may keep, overwrite or reuse either vector."""
+def call(operator: Any, v: Array, adjoint: bool = False, copy: bool = True) -> Array:
+    """Whatever the operator returns. It may keep, overwrite or reuse either vector, so a
+    result that is no `copy` must be used before the next product."""
     try:
-        out = np.array((operator.rmatvec if adjoint else operator.matvec)(v.copy()))
+        out = (operator.rmatvec if adjoint else operator.matvec)(v.copy())
     except NotImplementedError as error:
         if not adjoint:
             raise
@@ -60,7 +61,7 @@ def call(operator: Any, v: Array, adjoint: bool = False) -> Array:
             "A has no rmatvec, which method='cgnr' and 'auto' need; define it, or use "
             "method='cgmn' or 'ark', which recover the matrix from matvec alone"
         ) from error
-    return _at_most_double(out)
+    return _at_most_double(np.array(out) if copy else np.asarray(out))
 
 
 def _at_most_double(product: Array) -> Array:

@@ -89,6 +89,16 @@ def test_adjoint_mismatch(dtype, defect):
     assert (operator.adjoint_mismatch(), len(calls)) == (mismatch, 3)
 
 
+@pytest.mark.parametrize("name", ["float32 entries", "times a float64", "only the input"])
+def test_one_set_of_probes_gives_the_norms_the_adjoint_and_the_precision(name):
+    product = {**IN_SINGLE, **IN_DOUBLE}[name]
+    operator, calls = prepared(lambda x: product(F, x), lambda y: product(F.T, y))
+    operator.column_norms()
+    assert operator.measure_precision() == (SINGLE if name in IN_SINGLE else DOUBLE)
+    assert operator.adjoint_mismatch() < 20 * operator.eps
+    assert len(calls) == (11 if name in IN_SINGLE else 9)
+
+
 @pytest.mark.parametrize(
     ("dtype", "decades"), [(np.float32, 30), (np.float64, 300), (np.complex128, 300)]
 )
