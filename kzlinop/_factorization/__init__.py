@@ -4,7 +4,7 @@ from .cholesky import CholeskyFactor, SparseCholesky
 from .gram import dense_gram
 from .limits import FactorizationFailed, Postponed
 from .lu import LUFactor, SparseLU
-from .room import require_room
+from .room import matmul, require_room
 
 __all__ = [
     "CholeskyFactor",
@@ -14,5 +14,6 @@ __all__ = [
     "SparseCholesky",
     "SparseLU",
     "dense_gram",
+    "matmul",
     "require_room",
 ]

@@ -9,10 +9,13 @@ import contextlib
 import mmap
 from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import scipy
 from scipy.linalg.lapack import dpotrf
+
+from .._typing import Array
 
 MB = 2**20
 # The buffer of the OpenBLAS in the wheels, and of one that is built with its defaults.
@@ -37,6 +40,16 @@ def require_room(size: float = 0.0) -> None:
             _pending.pop(library, None)
     elif size > UNTHREADED:
         _probe(size + SPARE)
+
+
+def matmul(matrix: Any, vectors: Array) -> Any:
+    """`matrix @ vectors`, by a plain loop if the BLAS has no buffer and there is little room."""
+    if np in _pending and isinstance(matrix, np.ndarray):
+        try:
+            require_room(PLENTY)
+        except MemoryError:
+            return np.einsum("ij,j...->i...", matrix, vectors)
+    return matrix @ vectors
 
 
 def _buffer_size(library: ModuleType) -> int:

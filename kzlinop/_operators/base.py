@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._factorization import matmul
 from .._floats import DOUBLE_EPS, SINGLE_EPS, inverses, is_single, widened
 from .._kernels import Arithmetic, Batch, ColumnSquares, Kernel, Product, Step, cpu_count
 from .._lazy import lazy
@@ -202,9 +203,9 @@ class Rows(Operator):
         def multiply() -> None:
             for span, block in self.blocks():
                 if adjoint:
-                    out[:] += (block.T @ columns[span].conj()).conj().T
+                    out[:] += matmul(block.T, columns[span].conj()).conj().T
                 else:
-                    out[:, span] = (block @ columns).T
+                    out[:, span] = matmul(block, columns).T
 
         self.comm.guard(multiply)
         return out

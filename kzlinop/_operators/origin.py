@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._factorization import matmul
 from .._floats import widened
 from .._typing import Array
 from .base import BLOCK_ENTRIES
@@ -76,7 +77,7 @@ def double_product(matrix: Any, v: Array, transposed: bool) -> Array:
         if block.ndim == 1:  # a diagonal
             out[target] += (block * v[source].T).T
         else:
-            out[target] += (block.T if transposed else block) @ v[source]
+            out[target] += matmul(block.T if transposed else block, v[source])
     return out
 
 
