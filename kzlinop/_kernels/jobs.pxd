@@ -115,6 +115,11 @@ cdef struct Equations:
     double damp
     double* squares  # by column: the sum of the squared residuals that the steps met
     double* visited  # by group: matrix entries read, then other entries updated
+    # From `tail` on, x has `rank` further entries. Row i reads them by coupling[i, 0], and moves
+    # them by coupling[i, 1], which adds a term of that rank to the rows' Gram matrix.
+    const void* coupling
+    Py_ssize_t tail
+    Py_ssize_t rank
 
 cdef struct SweepJob:
     Equations system
@@ -124,6 +129,7 @@ cdef struct SweepJob:
     Vectors upper
     double relax
     bint bounds_alike  # whether every unknown has the same lower and upper
+    bint clips_on_reading  # whether x is kept unclipped, and each dot product clips it
     bint by_position  # whether weights, rhs and record follow the order, not the rows
 
 cdef struct SelectiveJob:
@@ -150,12 +156,18 @@ cdef struct Schedule:
     double e
     bint settled  # gamma has reached its limit, so the coefficients are constant
 
+# What a row has of its own under importance sampling.
+cdef struct Importance:
+    double gamma
+    double emphasis  # the factor on its residual in `squares`
+
 cdef struct MomentumJob:
     Equations system
     Vectors U
     Vectors D  # absent where U[j] and D[j] lie side by side in U
     Py_ssize_t length
     Schedule* schedules  # one for each group
+    const Importance* importance  # by row; NULL if all rows are alike
 
 cdef struct Cycle:
     Py_ssize_t steps

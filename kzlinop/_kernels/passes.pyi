@@ -24,6 +24,7 @@ class Product(Kernel):
 
 class RowSteps(Kernel):
     memory: float
+    def follow_gap(self, gap_unit: float, gain: float) -> None: ...
     @property
     def visited(self) -> tuple[float, float]: ...
 
@@ -39,6 +40,8 @@ class Projections(RowSteps):
         relax: float,
         lower: Array | None = None,
         upper: Array | None = None,
+        *,
+        coupling: Array | None = None,
     ) -> None: ...
 
 class SelectedProjections(RowSteps):
@@ -90,6 +93,9 @@ class Momentum(Accelerated):
         estimates: Estimates,
         rows: int,
         dense: bool,
+        *,
+        coupling: Array | None = None,
+        importance: Array | None = None,
     ) -> None: ...
 
 class BlockMomentum(Projections):
@@ -102,6 +108,8 @@ class BlockMomentum(Projections):
         estimates: Estimates,
         rows: int,
         block: int,
+        *,
+        coupling: Array | None = None,
     ) -> None: ...
     def settle(self, lam: float, leverage: float = 1) -> None: ...
     def iterate(self) -> Array: ...

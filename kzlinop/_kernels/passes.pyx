@@ -1,14 +1,14 @@
 """The row kernels as Python objects. Each checks its arrays and fills in its job."""
 
 cimport numpy as cnp
-from libc.math cimport ceil, pow, sqrt
+from libc.math cimport ceil, hypot, pow, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from .arrays cimport Batch, Matrix, address, new_zeros
 from .jobs cimport (
-    DENSE, MIX, SOUND, CachedJob, ColumnJob, Cycle, Equations, MomentumJob, ProductJob, Scales,
-    ScanJob, Schedule, SelectiveJob, SweepJob, Task, Vectors,
+    DENSE, MEASURE, MIX, SOUND, CachedJob, ColumnJob, Cycle, Equations, Importance, MomentumJob,
+    ProductJob, Scales, ScanJob, Schedule, SelectiveJob, SweepJob, Task, Vectors,
 )
 from .kernel cimport Kernel
 from .steps cimport DIVERGED, RUNNING, Estimate, Estimates
@@ -158,6 +158,9 @@ cdef class RowSteps(Kernel):
     cdef Equations system
     cdef Py_ssize_t unknowns
     cdef public double memory  # an estimate falls by no more than this factor in a pass
+    cdef Vectors position  # x with the slack variables, or a point near it
+    cdef int position_lanes
+    cdef double gap_unit, gain
 
     cdef int set_system(
         self, Batch batch, cnp.ndarray weights, cnp.ndarray rhs, double damp, Estimates estimates
@@ -173,6 +176,22 @@ cdef class RowSteps(Kernel):
                 raise ValueError("the estimates do not fit the batch")
             self.system.squares = <double*>self.allocate(estimates.size, sizeof(double))
             self.system.visited = <double*>self.allocate(2 * batch.groups, sizeof(double))
+        return 0
+
+    cdef int set_coupling(self, cnp.ndarray coupling) except -1:
+        """Of shape (m, 2, rank), as `Equations` describes it; or None."""
+        cdef Py_ssize_t m = self.batch.m
+        if coupling is None:
+            return 0
+        if self.system.damp == 0:
+            raise ValueError("a coupling needs damping")
+        self.alive.append(coupling)
+        self.system.tail = self.unknowns
+        self.system.rank = cnp.PyArray_SIZE(coupling) // (2 * m or 1)
+        self.system.coupling = address(
+            coupling, self.batch.type_num, 2 * m * self.system.rank, False
+        )
+        self.unknowns += self.system.rank
         return 0
 
     cdef bint accepts(self, Matrix matrix, Py_ssize_t positions) noexcept:
@@ -193,6 +212,38 @@ cdef class RowSteps(Kernel):
             estimate.squared_residuals += squares
             estimate.residual = max(sqrt(squares), self.memory * estimate.residual)
             estimate.termination = RUNNING if squares < DIVERGED_SQUARES else DIVERGED
+        if self.gain:
+            self.estimate_fit()
+
+    def follow_gap(self, double gap_unit, double gain):
+        """With damping, estimate the damped residual, and in place of a gradient, the root of
+        the duality gap over it.
+
+        That root is `gap_unit` times the norm of the residuals that a pass meets. The least
+        residual is `gain` times the norm of the solution, with its slack variables.
+        """
+        if self.position.data == NULL or self.system.damp == 0:
+            raise ValueError("this kernel has no duality gap")
+        self.gap_unit, self.gain = gap_unit, gain
+
+    cdef void estimate_fit(self) noexcept nogil:
+        cdef Py_ssize_t group, lane, lanes = self.batch.lanes
+        cdef double[8] sizes
+        cdef double gap
+        cdef char* x
+        cdef Estimate* estimate
+        for group in range(self.batch.groups):
+            x = self.position.data + group * self.position.group_bytes
+            memset(sizes, 0, sizeof(sizes))
+            self.batch.table.update(
+                MEASURE, x, x, x, self.batch.n + self.batch.m, NULL, NULL, sizes,
+                self.position_lanes,
+            )
+            for lane in range(lanes):
+                estimate = self.estimates.columns + group * lanes + lane
+                gap = self.gap_unit * sqrt(self.system.squares[group * lanes + lane])
+                estimate.residual = hypot(gap, self.gain * sqrt(sizes[lane]))
+                estimate.gradient = gap / estimate.residual if gap else 0
 
     @property
     def visited(self):
@@ -207,23 +258,30 @@ cdef bint is_constant(array) except -1:
 
 
 cdef class Projections(RowSteps):
-    """Kaczmarz steps that move `x`, and keep it between `lower` and `upper` if given."""
+    """Kaczmarz steps that move `x`, and keep it between `lower` and `upper` if given.
+
+    With damping, `x` itself is left unclipped, and the iterate is its clipped value. That is
+    coordinate descent on the dual of the bounded problem, so it tends to the bounded minimum.
+    """
 
     cdef SweepJob job
 
     def __init__(
         self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
         double damp, Estimates estimates not None, cnp.ndarray x not None, double relax,
-        cnp.ndarray lower=None, cnp.ndarray upper=None,
+        cnp.ndarray lower=None, cnp.ndarray upper=None, *, cnp.ndarray coupling=None,
     ):
         self.set_system(batch, weights, rhs, damp, estimates)
+        self.set_coupling(coupling)
         self.job.system = self.system
         self.job.relax = relax
-        self.job.x = self.hold(x, self.unknowns, True)
+        self.position = self.job.x = self.hold(x, self.unknowns, True)
+        self.position_lanes = batch.lanes
         if lower is not None and upper is not None:
             self.job.lower = self.hold(lower, batch.n, False)
             self.job.upper = self.hold(upper, batch.n, False)
             self.job.bounds_alike = is_constant(lower) and is_constant(upper)
+            self.job.clips_on_reading = damp != 0
 
     cdef void work(self, Task* task) noexcept nogil:
         self.table.sweep(&self.job, task)
@@ -321,6 +379,7 @@ cdef class Accelerated(RowSteps):
             self.U, self.D = both[:, :size], both[:, gap:]
             self.base.U = self.base.D = self.hold(both, gap + size, True)
             self.base.D.data += gap * entry
+        self.position, self.position_lanes = self.base.U, 2 if side_by_side else batch.lanes
         for group in range(batch.groups):
             self.base.schedules[group].c = 1
         self.follow_paper(0)
@@ -362,15 +421,22 @@ cdef class Accelerated(RowSteps):
 
 
 cdef class Momentum(Accelerated):
-    """ARK steps. `rows` is the paper's m: the number of rows that are not zero."""
+    """ARK steps. `rows` is the paper's m: the number of rows that are not zero.
+
+    Under importance sampling, `importance[i]` holds row i's own gamma, and the factor on its
+    residual in the estimates. It needs damping and `settle`, and may be changed between passes.
+    """
 
     cdef bint dense
 
     def __init__(
         self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
-        double damp, Estimates estimates not None, Py_ssize_t rows, bint dense,
+        double damp, Estimates estimates not None, Py_ssize_t rows, bint dense, *,
+        cnp.ndarray coupling=None, cnp.ndarray importance=None,
     ):
         self.set_system(batch, weights, rhs, damp, estimates)
+        self.set_coupling(coupling)
+        self.base.importance = <Importance*>self.hold_doubles(importance, 2 * batch.m, False)
         self.dense = dense
         self.set_vectors(rows, batch.lanes == 1 and not dense)
 
@@ -396,11 +462,16 @@ cdef class BlockMomentum(Projections):
 
     def __init__(
         self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
-        double damp, Estimates estimates not None, Py_ssize_t rows, Py_ssize_t block,
+        double damp, Estimates estimates not None, Py_ssize_t rows, Py_ssize_t block, *,
+        cnp.ndarray coupling=None,
     ):
         cdef Py_ssize_t unknowns = batch.n + (batch.m if damp else 0)
+        if coupling is not None:
+            unknowns += cnp.PyArray_SIZE(coupling) // (2 * batch.m or 1)
         self.x, self.anchor = batch.zeros(unknowns), batch.zeros(unknowns)
-        Projections.__init__(self, batch, weights, rhs, damp, estimates, self.x, 1.0)
+        Projections.__init__(
+            self, batch, weights, rhs, damp, estimates, self.x, 1.0, coupling=coupling
+        )
         self.anchors = self.hold(self.anchor, unknowns, True)
         self.rows, self.block = rows, max(block, 1)
 

@@ -23,6 +23,7 @@ cdef enum Sampling:
     SHUFFLE
     UNIFORM
     WEIGHTED
+    APPORTIONED
 
 cdef struct Draws:
     bitgen_t* generator
@@ -49,21 +50,24 @@ cdef class Sampler(Step):
 
     A permutation with a `tile` (a power of two) keeps that many neighbours together. It
     shuffles the tiles, and orders each by one shared shuffle and a mask of its own. The
-    draws are uniform, or in proportion to `odds`. The bit generator must be this object's
-    own, as it is used without its lock.
+    draws are uniform, or in proportion to `odds`. Without replacement, `odds` give each row its
+    share of the pass, rounded at random; they are read anew for each. The bit generator must be
+    this object's own, as it is used without its lock.
     """
 
     cdef readonly cnp.ndarray order
-    cdef object owner
+    cdef object owner, odds
     cdef bitgen_t* generator
     cdef Sampling sampling
     cdef Py_ssize_t size, tile, tile_count
     cdef Py_ssize_t* drawn
     cdef Py_ssize_t* rows
+    cdef Py_ssize_t* chosen  # the rows of this pass, before they are shuffled
     cdef Py_ssize_t* alias
     cdef Py_ssize_t* tiles
     cdef Py_ssize_t* pattern
     cdef double* keep
+    cdef const double* shares
 
     def __init__(
         self, cnp.ndarray rows not None, bit_generator, bint replace, Py_ssize_t tile,
@@ -75,7 +79,7 @@ cdef class Sampler(Step):
         self.order = rows.copy()
         self.size = cnp.PyArray_SIZE(rows)
         self.drawn = <Py_ssize_t*>address(self.order, cnp.NPY_INTP, self.size, True)
-        self.rows = self.copy_of_rows()
+        self.rows = self.chosen = self.copy_of_rows()
         self.sampling = UNIFORM if replace else SHUFFLE
         if tile < 0 or tile & (tile - 1):
             raise ValueError("a tile must be a power of two, or 0 for none")
@@ -89,10 +93,15 @@ cdef class Sampler(Step):
             for k in range(tile):
                 self.pattern[k] = k
         if odds is not None:
-            if not replace or cnp.PyArray_SIZE(odds) != self.size:
+            if cnp.PyArray_SIZE(odds) != self.size:
                 raise ValueError("the odds do not fit the rows")
-            self.sampling = WEIGHTED
-            self.build_alias_table(<double*>address(odds, cnp.NPY_FLOAT64, self.size, False))
+            self.odds = odds
+            self.shares = <double*>address(odds, cnp.NPY_FLOAT64, self.size, False)
+            self.sampling = WEIGHTED if replace else APPORTIONED
+            if replace:
+                self.build_alias_table(self.shares)
+            else:
+                self.chosen = self.copy_of_rows()
 
     cdef Py_ssize_t* copy_of_rows(self) except NULL:
         cdef void* copy = self.allocate(self.size, sizeof(Py_ssize_t))
@@ -147,7 +156,7 @@ cdef class Sampler(Step):
         self.shuffle(self.tiles, self.tiles, self.tile_count)
         self.shuffle(pattern, pattern, tile)
         for k in range(self.tile_count):
-            rows = &self.rows[self.tiles[k]]
+            rows = &self.chosen[self.tiles[k]]
             count = min(tile, self.size - self.tiles[k])
             if count < tile:
                 self.shuffle(rows, out, count)
@@ -157,16 +166,32 @@ cdef class Sampler(Step):
                     out[j] = rows[pattern[j] ^ mask]
             out += count
 
+    cdef void apportion(self) noexcept nogil:
+        """Systematic sampling: evenly spaced points, from a random start, on the summed shares."""
+        cdef Py_ssize_t k, row = 0, size = self.size
+        cdef double spacing = 0, reach = self.shares[0]
+        cdef double start = self.generator.next_double(self.generator.state)
+        for k in range(size):
+            spacing += self.shares[k]
+        spacing /= size
+        for k in range(size):
+            while reach <= (start + k) * spacing and row < size - 1:
+                row += 1
+                reach += self.shares[row]
+            self.chosen[k] = self.rows[row]
+
     cdef int run(self) except -1 nogil:
         cdef Draws draws = Draws(self.generator, 0, 0)
         cdef Py_ssize_t k, other, size = self.size
         if size == 0:
             return 0
-        if self.sampling == SHUFFLE:
+        if self.sampling == APPORTIONED:
+            self.apportion()
+        if self.sampling in (SHUFFLE, APPORTIONED):
             if self.tile:
                 self.shuffle_tiles()
             else:
-                self.shuffle(self.rows, self.drawn, size)
+                self.shuffle(self.chosen, self.drawn, size)
             return 0
         for k in range(size):
             other = below(&draws, size)

@@ -11,8 +11,8 @@ from ..jobs cimport CachedJob, Cycle, Equations, Schedule, Task, share
 from .lanes cimport Dense, One, Pack, Sixteen, index, out_of_line, prefetch, scalar, width
 from .momentum cimport FOLD_BELOW, advance_schedule, fold
 from .row cimport (
-    block_row, dot, far_apart, gather, lines_to_prefetch, locate, prefetch_rows, row_at,
-    scatter, subtract,
+    block_row, dot, far_apart, following, gather, lines_to_prefetch, locate, prefetch_rows,
+    prefetch_span, row_at, scatter, subtract,
 )
 
 
@@ -106,6 +106,7 @@ cdef inline void accelerate_cached(
     for position in range(task.first, task.stop):
         if far:
             later = prefetch_rows(task, position, lines, _index)
+            prefetch_span(task, following(task, position, _index), _index)
             prefetch(system.weights, later * sizeof(double))
             prefetch(rhs, later * lanes * sizeof(scalar))
         i = row_at(task, position)

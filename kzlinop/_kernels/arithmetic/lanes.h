@@ -146,6 +146,22 @@ template <class T, class W, int Columns = 1> struct Pack {
         KZ_EACH(k, Columns) places[k] = index_at(indices, k);
         KZ_EACH(k, reals) reinterpret_cast<R*>(x + places[k / period] * W::lanes)[k % period] += at(k);
     }
+    // x[indices[0:8]] -= conj(a[0:8]) * this. As many loads as there are registers for come
+    // first, since one can wait for a store to the same place in another page.
+    template <class I> KZ_INLINE void scatter_eight(const T* a, const I* indices, T* x) const {
+        constexpr int together = count < 8 ? 8 / count : 1;
+        KZ_EACH(group, 8 / together) {
+            Pack entries, values[together];
+            T* places[together];
+            KZ_EACH(k, together) {
+                places[k] = x + index_at(indices, group * together + k) * W::lanes;
+                values[k].load(places[k]);
+                entries.spread(a + group * together + k);
+                values[k].subtract_conjugate_product(entries, *this);
+            }
+            KZ_EACH(k, together) values[k].store(places[k]);
+        }
+    }
     // this += a * x
     KZ_INLINE void add_product(const Pack& a, const Pack& x) { multiply<1, 1>(a, x); }
     // this -= conj(a) * x

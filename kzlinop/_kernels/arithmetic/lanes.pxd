@@ -38,6 +38,8 @@ cdef extern from "lanes.h" namespace "kz" nogil:
         void tally(double*)
         void join(Pack[T, One], Pack[T, One])
         Pack[T, One] lane(int)
+        void scatter_eight(const T*, const int32_t*, T*)
+        void scatter_eight(const T*, const int64_t*, T*)
 
     cdef cppclass Strip[T, W]:
         int columns()

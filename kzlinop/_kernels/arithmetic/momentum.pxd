@@ -6,17 +6,19 @@
 #     e += alpha * c;  c *= beta * (1 - alpha)
 #     s = w[i] * (w[i] * (A[i] @ (U + e * D)) - rhs[i]);  t = (gamma - 1) * s / c
 #     D -= t * A[i].conj();  U -= (s - e * t) * A[i].conj()
+#
+# Under importance sampling each row has a gamma of its own.
 
 from libc.math cimport sqrt
 
-from ..jobs cimport MomentumJob, Schedule, Task, share
+from ..jobs cimport Importance, MomentumJob, Schedule, Task, share
 from .dense cimport Pair, correct_second, finish_pairs, start_pair
 from .lanes cimport (
     TUNED, Dense, One, Pack, Strip, Two, index, out_of_line, prefetch, scalar, width,
 )
 from .row cimport (
-    block_row, dot, far_apart, lean_loops, lines_to_prefetch, locate, prefetch_rows, row_at,
-    subtract,
+    Span, block_row, dot, far_apart, following, gather, lean_loops, lines_to_prefetch, locate,
+    prefetch_rows, row_at, scatter, subtract, subtract_and_prefetch,
 )
 
 # Below this c, D is rescaled, so that it cannot overflow.
@@ -82,6 +84,11 @@ cdef inline void accelerate_rows(
     cdef const scalar* rhs = <const scalar*>share(job.system.rhs, &task)
     cdef const double* weights = job.system.weights
     cdef double damp = 0 if plain else job.system.damp, w = 0, push, shift
+    cdef const Importance* importance = job.importance
+    cdef Py_ssize_t k, rank = 0 if plain else job.system.rank
+    cdef Py_ssize_t tail = job.system.tail * lanes * stride
+    cdef const scalar* coupling
+    cdef Span ahead = Span(0, 0)
     cdef const scalar* a
     cdef const index* cols
     cdef Py_ssize_t i, count, later, slack, position, entries = 0, folds = 0
@@ -91,6 +98,7 @@ cdef inline void accelerate_rows(
     if plain:
         task.origin = -1
         at.settled = True
+        importance = NULL
     squares.clear()
     us[0] = us[1] = ds[0] = ds[1] = squares
     pair.rows[0] = pair.rows[1] = NULL
@@ -99,6 +107,14 @@ cdef inline void accelerate_rows(
             later = prefetch_rows(&task, position, lines, _index)
             prefetch(weights, later * sizeof(double))
             prefetch(rhs, later * lanes * sizeof(scalar))
+            if damp != 0:
+                prefetch(U, (task.A.n + later) * lanes * stride * sizeof(scalar))
+                prefetch(D, (task.A.n + later) * lanes * stride * sizeof(scalar))
+            if importance != NULL:
+                prefetch(importance, later * sizeof(Importance))
+            if rank:
+                prefetch(job.system.coupling, later * 2 * rank * sizeof(scalar))
+            ahead = following(&task, position, _index)
         i = row_at(&task, position)
         count = locate(&task, block_row(&task, position), &a, &cols)
         if paired:
@@ -116,6 +132,10 @@ cdef inline void accelerate_rows(
         else:
             dot[width, index](&u, a, cols, count, U, task.A.runs)
             dot[width, index](&d, a, cols, count, D, task.A.runs)
+        coupling = <const scalar*>job.system.coupling + 2 * rank * i
+        for k in range(rank):
+            gather[width](&u, coupling + k, U + tail, k * stride)
+            gather[width](&d, coupling + k, D + tail, k * stride)
         slack = (task.A.n + i) * lanes * stride
         if damp != 0:
             other.load(U + slack)
@@ -127,7 +147,11 @@ cdef inline void accelerate_rows(
         w = weights[i]
         other.load(rhs + i * lanes)
         s = (u + d * at.e) * w - other
-        squares = squares + s.times(s)
+        other = s
+        if importance != NULL:
+            at.gamma = importance[i].gamma
+            other = s * importance[i].emphasis
+        squares = squares + other.times(other)
         if at.c < FOLD_BELOW:
             # With e = -1/2, U is the midpoint of x and v, and U + e*D does not cancel.
             shift = at.e + at.c / 2
@@ -147,15 +171,18 @@ cdef inline void accelerate_rows(
             (other - u * damp).store(U + slack)
             other.load(D + slack)
             (other - d * damp).store(D + slack)
+        for k in range(rank):
+            scatter[width](&u, coupling + rank + k, U + tail, k * stride)
+            scatter[width](&d, coupling + rank + k, D + tail, k * stride)
         if paired:
             us[half] = u
             ds[half] = d
             half ^= 1
         elif width is One and index is not Dense:
             both.join(u, d)
-            subtract[Two, index](&both, a, cols, count, U, task.A.runs)
+            subtract_and_prefetch[Two, index](&both, a, cols, count, U, &task, ahead)
         else:
-            subtract[width, index](&u, a, cols, count, U, task.A.runs)
+            subtract_and_prefetch[width, index](&u, a, cols, count, U, &task, ahead)
             subtract[width, index](&d, a, cols, count, D, task.A.runs)
         entries += count
     if paired:

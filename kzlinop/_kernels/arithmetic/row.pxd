@@ -14,8 +14,17 @@ cdef enum:
     # Rows of lead that hide the latency of memory: first for an offset, then for its entries.
     OFFSET_LEAD = 12
     ENTRY_LEAD = 5
-    MOST_LINES = 24  # further into a row, the hardware prefetches by itself
+    # A burst of prefetches stalls the core. So where rows are longer than this, each is asked
+    # for a piece at a time, during the update of a row that comes a little earlier.
+    SHORT_ROW = 32
+    PIECE = 8  # as in scatter_eight
+    SPAN_LEAD = 2
+    LONGEST_BURST = 256  # entries; further into a row, the hardware prefetches by itself
     ORDER_SAMPLE = 16  # steps of an order that show whether it jumps about
+
+cdef struct Span:
+    Py_ssize_t start
+    Py_ssize_t stop
 
 
 cdef inline Py_ssize_t locate(
@@ -55,9 +64,15 @@ cdef inline Py_ssize_t block_row(const Task* task, Py_ssize_t position) noexcept
     return row_at(task, position) if task.origin < 0 else position - task.origin
 
 
+cdef inline bint has_long_rows(const Task* task) noexcept nogil:
+    return task.A.entries > SHORT_ROW * task.A.rows
+
+
 cdef inline Py_ssize_t lines_to_prefetch(const Task* task, Py_ssize_t itemsize) noexcept nogil:
-    """Cache lines in a typical row of an order."""
-    return min(task.A.entries * itemsize // (64 * max(task.A.rows, 1)) + 2, <Py_ssize_t>MOST_LINES)
+    """Cache lines of a typical row to ask for at once."""
+    if has_long_rows(task):
+        return 2
+    return task.A.entries * itemsize // (64 * max(task.A.rows, 1)) + 2
 
 
 cdef inline Py_ssize_t prefetch_rows(
@@ -81,6 +96,29 @@ cdef inline Py_ssize_t prefetch_rows(
         prefetch(task.A.values, start * sizeof(scalar) + 64 * line)
         prefetch(task.A.columns, (start + 64 // sizeof(scalar) * line) * sizeof(index))
     return later
+
+
+cdef inline Span following(const Task* task, Py_ssize_t position, index* _index) noexcept nogil:
+    """The entries of a stored row that comes soon, if rows are too long for `prefetch_rows`."""
+    cdef const index* starts = <const index*>task.A.starts
+    if not has_long_rows(task) or (task.stop - position) * task.direction <= SPAN_LEAD:
+        return Span(0, 0)
+    starts += task.order[position + SPAN_LEAD * task.direction]
+    return Span(starts[0], starts[1])
+
+
+cdef inline void prefetch_piece(const Task* task, Span* span, const index* _cols) noexcept nogil:
+    prefetch(task.A.values, span.start * sizeof(scalar))
+    if PIECE * sizeof(scalar) > 64:
+        prefetch(task.A.values, span.start * sizeof(scalar) + 64)
+    prefetch(task.A.columns, span.start * sizeof(index))
+    span.start += PIECE
+
+
+cdef inline void prefetch_span(const Task* task, Span span, const index* _cols) noexcept nogil:
+    span.stop = min(span.stop, span.start + LONGEST_BURST)
+    while span.start < span.stop:
+        prefetch_piece(task, &span, _cols)
 
 
 cdef inline bint far_apart(const Task* task, Py_ssize_t itemsize) noexcept nogil:
@@ -278,3 +316,21 @@ cdef inline void subtract(
             k += 2
         if count & 1:
             scatter[any_width](step, a + k, x, cols[k])
+
+
+cdef inline void subtract_and_prefetch(
+    Pack[scalar, any_width]* step,
+    const scalar* a, const index* cols, Py_ssize_t count, scalar* x, const Task* task, Span ahead,
+) noexcept nogil:
+    """As `subtract`, while the entries `ahead` come from memory."""
+    cdef Py_ssize_t k = 0
+    if index is Dense:
+        pass
+    elif TUNED and ahead.start < ahead.stop:
+        while k + PIECE <= count and not task.A.runs:
+            if ahead.start < ahead.stop:
+                prefetch_piece(task, &ahead, cols)
+            step.scatter_eight(a + k, cols + k, x)
+            k += PIECE
+        prefetch_span(task, ahead, cols)
+    subtract[any_width, index](step, a + k, cols + k, count - k, x, task.A.runs)

@@ -4,7 +4,10 @@
 
 from ..jobs cimport ChunkJob, Task
 from .lanes cimport Dense, Eight, Pack, Wide, index, integer, scalar
-from .row cimport block_row, far_apart, lines_to_prefetch, locate, prefetch_rows, row_at
+from .row cimport (
+    block_row, far_apart, following, lines_to_prefetch, locate, prefetch_rows, prefetch_span,
+    row_at,
+)
 
 
 cdef inline void scale_run(
@@ -94,6 +97,7 @@ cdef inline void scale_rows(const ChunkJob* job, Task* shared, index* _index) no
     while rows < limit:
         if far:
             prefetch_rows(&task, position, lines, _index)
+            prefetch_span(&task, following(&task, position, _index), _index)
         count = locate(&task, block_row(&task, position), &a, &cols)
         if used + count > room:
             break

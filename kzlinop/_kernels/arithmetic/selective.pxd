@@ -10,7 +10,8 @@
 from ..jobs cimport SelectiveJob, Task, share
 from .lanes cimport IS_REAL, Dense, One, Pack, index, prefetch, real, scalar
 from .row cimport (
-    block_row, dot, far_apart, lines_to_prefetch, locate, prefetch_rows, row_at, subtract,
+    block_row, dot, far_apart, following, lines_to_prefetch, locate, prefetch_rows, prefetch_span,
+    row_at, subtract,
 )
 
 
@@ -60,6 +61,7 @@ cdef inline void sweep_selected(
     for position in range(task.first, task.stop):
         if index is not Dense and far:
             later = prefetch_rows(&task, position, lines, _index)
+            prefetch_span(&task, following(&task, position, _index), _index)
             prefetch(weights, later * sizeof(double))
             prefetch(rhs, later * sizeof(scalar))
         i = row_at(&task, position)

@@ -8,9 +8,39 @@ from ..jobs cimport SweepJob, Task, share
 from .dense cimport Pair, correct_second, finish_pairs, start_pair
 from .lanes cimport IS_REAL, TUNED, Dense, Pack, index, prefetch, scalar, width
 from .row cimport (
-    block_row, dot, far_apart, lean_loops, lines_to_prefetch, locate, prefetch_rows, row_at,
-    subtract,
+    Span, block_row, dot, far_apart, following, gather, lean_loops, lines_to_prefetch, locate,
+    prefetch_rows, prefetch_span, row_at, scatter, subtract_and_prefetch,
 )
+
+
+cdef inline void gather_clipped(
+    Pack[scalar, width]* total, const scalar* a, const index* cols, Py_ssize_t k, const scalar* x,
+    const scalar* lower, const scalar* upper, Py_ssize_t spacing,
+) noexcept nogil:
+    cdef Pack[scalar, width] value, entry
+    cdef Py_ssize_t j = (k if index is Dense else <Py_ssize_t>cols[k]) * value.lanes()
+    value.load(x + j)
+    value.clip(lower + j * spacing, upper + j * spacing)
+    entry.spread(a + k)
+    total.add_product(entry, value)
+
+
+cdef inline void dot_clipped(
+    Pack[scalar, width]* out, const scalar* a, const index* cols, Py_ssize_t count,
+    const scalar* x, const scalar* lower, const scalar* upper, Py_ssize_t spacing,
+) noexcept nogil:
+    # out = a @ clip(x)[cols], where a spacing of 0 gives all unknowns the first one's bounds
+    cdef Pack[scalar, width] even, odd
+    cdef Py_ssize_t k = 0
+    even.clear()
+    odd.clear()
+    while k + 2 <= count:
+        gather_clipped[width, index](&even, a, cols, k, x, lower, upper, spacing)
+        gather_clipped[width, index](&odd, a, cols, k + 1, x, lower, upper, spacing)
+        k += 2
+    if k < count:
+        gather_clipped[width, index](&even, a, cols, k, x, lower, upper, spacing)
+    out[0] = even + odd
 
 
 cdef inline void clip_one(
@@ -83,7 +113,13 @@ cdef inline void sweep_rows(
     cdef bint has_rhs = rhs != NULL if use == ANY else use != FORWARD
     cdef bint records = record != NULL if use == ANY else use == FORWARD
     cdef bint bounded = use == ANY and job.lower.data != NULL
+    cdef bint clips_on_reading = IS_REAL and bounded and job.clips_on_reading
+    cdef const scalar* lower = <const scalar*>share(job.lower, &task)
+    cdef const scalar* upper = <const scalar*>share(job.upper, &task)
     cdef bint paired = index is Dense and TUNED and not bounded
+    cdef Py_ssize_t k, rank = job.system.rank if use == ANY else 0
+    cdef const scalar* coupling = NULL
+    cdef Span ahead = Span(0, 0)
     cdef Pair pair
     cdef Pack[scalar, width] pending[2]
     cdef scalar overlap
@@ -103,9 +139,14 @@ cdef inline void sweep_rows(
     while position != task.stop:
         if far:
             later = prefetch_rows(&task, position, lines, _index)
+            ahead = following(&task, position, _index)
             if not by_position:
                 prefetch(weights, later * sizeof(double))
                 prefetch(rhs, later * lanes * sizeof(scalar))
+                if damp != 0:
+                    prefetch(x, (task.A.n + later) * lanes * sizeof(scalar))
+                if rank:
+                    prefetch(job.system.coupling, later * 2 * rank * sizeof(scalar))
         i = position if by_position else row_at(&task, position)
         count = locate(&task, block_row(&task, position), &a, &cols)
         if paired:
@@ -116,12 +157,17 @@ cdef inline void sweep_rows(
             else:
                 correct_second[width](pending, &pair, count, &overlap, w, weights[i])
             s = pending[half]
+        elif clips_on_reading:
+            dot_clipped[width, index](&s, a, cols, count, x, lower, upper, not job.bounds_alike)
         else:
             dot[width, index](&s, a, cols, count, x, task.A.runs)
         w = weights[i]
         if damp != 0:
             other.load(x + (task.A.n + i) * lanes)
             s = s + other * damp
+            coupling = <const scalar*>job.system.coupling + 2 * rank * i
+            for k in range(rank):
+                gather[width](&s, coupling + k, x, job.system.tail + k)
         if has_rhs:
             other.load(rhs + i * lanes)
             s = s * w - other
@@ -136,21 +182,19 @@ cdef inline void sweep_rows(
         if damp != 0:
             other.load(x + (task.A.n + i) * lanes)
             (other - s * damp).store(x + (task.A.n + i) * lanes)
+            for k in range(rank):
+                scatter[width](&s, coupling + rank + k, x, job.system.tail + k)
         if paired:
             pending[half] = s
             half ^= 1
-        elif TUNED and IS_REAL and index is not Dense and bounded and job.bounds_alike:
-            subtract_and_clip_alike[width, index](
-                &s, a, cols, count, x,
-                <const scalar*>share(job.lower, &task), <const scalar*>share(job.upper, &task),
-            )
-        elif bounded:
-            subtract_and_clip[width, index](
-                &s, a, cols, count, x,
-                <const scalar*>share(job.lower, &task), <const scalar*>share(job.upper, &task),
-            )
+        elif bounded and not clips_on_reading:
+            prefetch_span(&task, ahead, _index)
+            if TUNED and IS_REAL and index is not Dense and job.bounds_alike:
+                subtract_and_clip_alike[width, index](&s, a, cols, count, x, lower, upper)
+            else:
+                subtract_and_clip[width, index](&s, a, cols, count, x, lower, upper)
         else:
-            subtract[width, index](&s, a, cols, count, x, task.A.runs)
+            subtract_and_prefetch[width, index](&s, a, cols, count, x, &task, ahead)
         position += task.direction
     if paired:
         finish_pairs[width](&pair, &task, pending, x)
