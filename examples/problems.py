@@ -57,12 +57,16 @@ def workload_folder() -> str:
     return os.environ.get("KZLINOP_WORKLOADS", "")
 
 
+def _index(folder: str) -> dict[str, dict[str, str]]:
+    if not folder:
+        return {}
+    with Path(folder, "SOURCES.tsv").open(encoding="utf-8") as file:
+        return {row["name"]: row for row in csv.DictReader(file, delimiter="\t")}
+
+
 def workload_index() -> dict[str, dict[str, str]]:
     """The rows of the folder's SOURCES.tsv, by name; none if there is no folder."""
-    if not workload_folder():
-        return {}
-    with Path(workload_folder(), "SOURCES.tsv").open(encoding="utf-8") as file:
-        return {row["name"]: row for row in csv.DictReader(file, delimiter="\t")}
+    return _index(workload_folder())
 
 
 def workload(name: str) -> Workload:
@@ -70,6 +74,47 @@ def workload(name: str) -> Workload:
     A = scipy.sparse.csr_array(scipy.sparse.load_npz(folder / f"{name}.npz"))
     b = np.load(folder / f"{name}.rhs.npy")
     return Workload(A, b, float(facts["damp"]), float(facts["least_residual"]))
+
+
+def large_folder() -> str:
+    return os.environ.get("KZLINOP_LARGE", "")
+
+
+def large_index() -> dict[str, dict[str, str]]:
+    """The same for the problems that are too large to factor. Some are among the workloads."""
+    return {
+        name: facts
+        for name, facts in _index(large_folder()).items()
+        if facts["lsqr_iterations"].isdigit()
+        and (Path(large_folder(), f"{name}.npz").exists() or name in workload_index())
+    }
+
+
+def large(name: str) -> Workload:
+    """One of those. docs/contributing.md describes the files."""
+    path, facts = Path(large_folder(), f"{name}.npz"), large_index()[name]
+    if not path.exists():
+        A, b, *_ = workload(name)
+    else:
+        with np.load(path) as file:
+            b = file["b"].astype(float)
+            if "angles" in file:
+                offsets = file["offsets"]
+                A = ray_lengths(len(offsets), file["angles"] + 1e-9, offsets, 1e-6)
+            else:
+                arrays = file["data"].astype(float), file["indices"], file["indptr"]
+                A = scipy.sparse.csr_array(arrays, shape=tuple(file["shape"]))
+                A = tfidf(A) if name.endswith("_tfidf") else A
+    return Workload(A, b, float(facts["damp"]), float(facts["least_residual"]))
+
+
+def further_right_sides(name: str) -> Array | None:
+    """Those of a large problem, as columns, if it has any."""
+    path = Path(large_folder(), f"{name}.npz")
+    if not path.exists():
+        return None
+    with np.load(path) as file:
+        return np.asarray(file["B"], float) if "B" in file else None
 
 
 def unit_rows(A: Array) -> Array:
@@ -113,20 +158,45 @@ def tomography(size: int, angles: int) -> Any:
     Rays are a pixel apart and cover the diagonal. Those that miss give zero rows.
     """
     rays = round(size * np.sqrt(2))
-    offsets = (np.arange(rays) - (rays - 1) / 2 + 1e-3)[:, None]
+    offsets = np.arange(rays) - (rays - 1) / 2 + 1e-3
+    return ray_lengths(size, (np.arange(angles) + 0.25) * np.pi / angles, offsets, 1e-9)
+
+
+def ray_lengths(size: int, angles: Array, offsets: Array, shortest: float) -> Any:
+    """A row for each angle and each offset from the centre. No ray may run along the grid."""
+    rays, offsets = len(offsets), offsets[:, None]
     grid = np.arange(size + 1) - size / 2
     blocks = []
-    for angle in (np.arange(angles) + 0.25) * np.pi / angles:
+    for angle in angles:
         cos, sin = np.cos(angle), np.sin(angle)
         # A ray is (offset * cos - t * sin, offset * sin + t * cos); cut it at the grid lines.
         cuts = np.sort(np.hstack([(offsets * cos - grid) / sin, (grid - offsets * sin) / cos]))
         middle, length = (cuts[:, 1:] + cuts[:, :-1]) / 2, np.diff(cuts)
-        x = np.floor(offsets * cos - middle * sin + size / 2).astype(np.int32)
-        y = np.floor(offsets * sin + middle * cos + size / 2).astype(np.int32)
-        inside = (x >= 0) & (x < size) & (y >= 0) & (y < size) & (length > 1e-9)
-        places = (inside.nonzero()[0].astype(np.int32), (y * size + x)[inside])
+        x = np.floor(offsets * cos - middle * sin + size / 2)
+        y = np.floor(offsets * sin + middle * cos + size / 2)
+        inside = (x >= 0) & (x < size) & (y >= 0) & (y < size) & (length > shortest)
+        places = (inside.nonzero()[0].astype(np.int32), (y * size + x)[inside].astype(np.int32))
         blocks.append(scipy.sparse.csr_array((length[inside], places), shape=(rays, size * size)))
     return scipy.sparse.vstack(blocks, format="csr")
+
+
+def word_counts(documents: int, words: int, length: int = 100, seed: int = 0) -> Any:
+    """Documents of about `length` words, whose frequencies follow Zipf's law."""
+    rng = np.random.default_rng(seed)
+    lengths = np.ceil(length * rng.lognormal(-0.25, 0.7, documents)).astype(int)
+    ranks = (10 * (1 + words / 10) ** rng.random(lengths.sum()) - 10).astype(np.int32)
+    rows = np.arange(documents, dtype=np.int32).repeat(lengths)
+    places = rows, rng.permutation(words).astype(np.int32)[ranks]
+    return scipy.sparse.csr_array((np.ones(len(rows)), places), shape=(documents, words))
+
+
+def tfidf(counts: Any) -> Any:
+    """As scikit-learn's `TfidfTransformer(sublinear_tf=True)`, so with rows of norm 1."""
+    A = counts.astype(float)
+    containing = np.bincount(A.indices, minlength=A.shape[1])
+    A.data = (np.log(A.data) + 1) * (np.log((A.shape[0] + 1) / (containing + 1)) + 1)[A.indices]
+    A.data /= np.sqrt(A.power(2).sum(axis=1)).repeat(np.diff(A.indptr))
+    return A
 
 
 def income_table(m: int, seed: int = 0) -> tuple[Array, Array]:
