@@ -45,6 +45,9 @@ class Problem(NamedTuple):
     def clipped(self, x: Array) -> Array:
         return x if self.bounds is None else np.clip(x, *self.bounds)
 
+    def counted(self, residual: Array) -> Array:
+        return residual if self.selection is None else self.selection.counted(residual)
+
     def measure(self, x: Array, precise: bool = False) -> Iterate:
         """The true residual; if `precise`, from the caller's own A and without the kernels."""
         operator = self.operator
@@ -54,7 +57,7 @@ class Problem(NamedTuple):
                 r = self.b - operator.precise_product(x)
             else:
                 r = operator.residual(x, self.b, self.workers)
-            plain = norm = operator.norm(r if self.selection is None else self.selection.counted(r))
+            plain = norm = operator.norm(self.counted(r))
             gain = operator.frobenius_bound
             if self.damp:
                 norm = math.hypot(plain, self.damp * operator.kernels.norm(x - self.x0))
@@ -65,7 +68,7 @@ class Problem(NamedTuple):
 
     def residual_norm(self, x: Array) -> float:
         r = self.operator.residual(x, self.b, self.workers)
-        return self.operator.norm(r if self.selection is None else self.selection.counted(r))
+        return self.operator.norm(self.counted(r))
 
     def gradient(self, iterate: Iterate, precise: bool = False) -> Array:
         """`Aᴴr - damp**2 * (x - x0)`, over the norm of the residual so that it cannot overflow."""
@@ -91,3 +94,23 @@ class Problem(NamedTuple):
         operator = self.operator
         terms = operator.kernels.norm(self.column_norms() * iterate.x)
         return 4 * operator.measure_precision() * (terms + self.b_norm)
+
+    def rounding_share(self, iterate: Iterate, condition: float | None = None) -> float:
+        """That level over |r|, as far as a test may allow for it.
+
+        A solution's terms exceed the data by at most the `condition` number for unit columns. An x
+        beyond that has blown up, and earns no more. If no factorization has measured the condition
+        number, it is taken for the largest that CG can cope with.
+        """
+        operator, start = self.operator, self.clipped(self.x0)
+        eps = operator.measure_precision()
+        data = self.b_norm + operator.kernels.norm(self.column_norms() * start)
+        most = 4 * eps * data * (1 + max(condition or 0, eps**-0.5))
+        return min(self.rounding_level(iterate), most) / iterate.norm
+
+    def fit_distance(self, one: Iterate, other: Iterate) -> float:
+        """`|A (x - y)|`, with the damping term."""
+        distance = self.operator.norm(one.residual - other.residual)
+        if self.damp:
+            return math.hypot(distance, self.damp * self.operator.kernels.norm(one.x - other.x))
+        return distance

@@ -33,5 +33,5 @@ def form(request):
 @pytest.fixture
 def as_if_large(monkeypatch):
     """No check may lean on a dense factorization, as for a matrix with thousands of columns."""
-    monkeypatch.setattr("kzlinop._strategy.context.SMALL_ENTRIES", 0)
-    monkeypatch.setattr("kzlinop._strategy.context.SMALL_VECTORS", 0)
+    monkeypatch.setattr("kzlinop._tuning.SMALL_ENTRIES", 0)
+    monkeypatch.setattr("kzlinop._tuning.SMALL_VECTORS", 0)

@@ -1,6 +1,5 @@
 """The random systems of verdicts.py: one function for each kind."""
 
-import importlib.util
 from dataclasses import dataclass
 from unittest import mock
 
@@ -18,16 +17,13 @@ FORMS = {
     "rows": lambda A: RowOperator(A.shape, A.__getitem__, A.dtype),
     "opaque": lambda A: LinearOperator(A.shape, A.dot, A.conj().T.dot, dtype=A.dtype),
 }
-TUNING = "kzlinop._tuning"
-if not importlib.util.find_spec(TUNING):
-    TUNING = "kzlinop._strategy.context"
 # Row methods need about the square of the condition number in passes.
 ROW_METHODS_REACH = 30
 
 
 def as_if_large():
     """A context in which no check may lean on a dense factorization."""
-    return mock.patch.multiple(TUNING, SMALL_ENTRIES=0, SMALL_VECTORS=0)
+    return mock.patch.multiple("kzlinop._tuning", SMALL_ENTRIES=0, SMALL_VECTORS=0)
 
 
 @dataclass

@@ -13,11 +13,10 @@ import numpy as np
 import problems
 import scipy.sparse
 
-from kzlinop._driver import Run, Stage
 from kzlinop._methods import METHODS
 from kzlinop._options import Options
+from kzlinop._precondition import Start
 from kzlinop._solve import System
-from kzlinop._stopping import Residual
 
 T = TypeVar("T")
 
@@ -92,8 +91,8 @@ def one_iteration(A: Any, method: str, **options: Any) -> Callable[[], object]:
         posed = System(A).pose(b, None, Options(method=method, rng=0, **options))
         preconditioner = posed.setup.preconditioner
         preconditioner.lam, preconditioner.leverage = 1e-4, 1.0  # as late in a hard solve
-        stage = Stage(METHODS[method], preconditioner, Residual(), posed.solutions)
-        running = Run(stage, posed.setup).method
+        start = posed.solutions[0].start.iterate
+        running = METHODS[method](posed.setup, [Start(start.x, start.residual, start.norm)])
     running.estimates.watch(0, -1, 0)
     return running.step
 

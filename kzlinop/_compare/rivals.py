@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
 
-from .._driver import Solution
+from .._driver import Driver, Monitor, Solution
 from .._operators import Operator, Rows
 from .._options import Options
 from .._result import SUCCESS, History, Result, StageSummary, Status
-from .._solve import System
+from .._solve import Posed, System
 from .._solve.messages import describe
-from .._stopping import NO_EVIDENCE, Evidence, LeastSquares, Residual
+from .._stopping import NO_EVIDENCE, Evidence, Fit, Residual
+from .._strategy import Context
+from .._strategy.judges import build_judge
 from .._typing import Array
 
 RIVALS = ("lsqr", "lsmr")
@@ -35,9 +37,9 @@ def run_rival(
     with np.errstate(all="ignore"):
         posed = system.pose(b, x0, dataclasses.replace(options, M=None))
         (solution,), operator = posed.solutions, posed.cache.operator
-        problem, start = solution.problem, solution.start
+        problem, start = solution.problem, solution.start.iterate
         minimizes = options.lstsq is not False or options.damp > 0
-        criterion = LeastSquares(Residual(), posed.cache.small_factor) if minimizes else Residual()
+        test = _test(posed, options) if minimizes else Residual()
         m, n = operator.shape
         each = (4 * operator.entries + 6 * m + 10 * n) * (4 if operator.dtype.kind == "c" else 1)
         maxiter = options.maxiter or max(10 * n, DEFAULT_MAXITER)
@@ -60,7 +62,7 @@ def run_rival(
 
         reason, count, seconds = _TOLERANCE_MET[0], 0, 0.0
         for attempt in range(ATTEMPTS + 1):
-            if solution.done or reason not in _TOLERANCE_MET:
+            if solution.best.status or reason not in _TOLERANCE_MET:
                 break
             x, reason, count, seconds = run(TIGHTENING**-attempt * (attempt < ATTEMPTS), cap)
             iterate, evidence = problem.measure(x), NO_EVIDENCE
@@ -68,9 +70,9 @@ def run_rival(
                 # They are given the benefit of the doubt that a long run of cgnr gets.
                 earlier = problem.measure(run(0, max(4 * count // 5, 1))[0])
                 evidence = Evidence(settled=reason in _ROUNDING, earlier=earlier)
-            verdict = criterion.check(problem, iterate, evidence)
-            if verdict.distance < math.inf:
-                solution.best, solution.done = verdict, verdict.status is not None
+            verdict = test.check(problem, iterate, evidence)
+            if verdict.iterate.norm < math.inf:
+                solution.best = verdict
 
         # They take no callback, so each point of the history is a shorter run.
         norm = solution.best.iterate.residual_norm
@@ -79,8 +81,8 @@ def run_rival(
             x, _, _, taken = run(0, shorter)
             points.insert(0, (shorter, problem.measure(x).residual_norm, taken))
 
-        cut = not solution.done and reason == _OUT_OF_ITERATIONS and cap < maxiter
-        solution.give_up(_failure(solution, reason, minimizes))
+        cut = not solution.best.status and reason == _OUT_OF_ITERATIONS and cap < maxiter
+        solution.failure = _failure(solution, reason, minimizes)
         message = describe(solution, norm, options, None if cut else cap, None)
     iteration, norms, elapsed = np.array(points).reshape(-1, 3).T
     success = solution.status in SUCCESS
@@ -98,6 +100,12 @@ def run_rival(
         history=History(iteration.astype(int), norms, elapsed, iteration + 0.5, iteration * each),
         stages=(StageSummary(name, None, count, f"ended with istop={reason}"),),
     ), cut
+
+
+def _test(posed: Posed, options: Options) -> Fit:
+    context = Context(posed.cache, posed.setup, posed.names, [posed.solutions[0].problem])
+    driver = Driver(posed.setup, posed.solutions, Monitor(options, perf_counter()))
+    return Fit(Residual(), options.rtol, build_judge(context, driver))
 
 
 def _as_scipy_would_get_it(

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
-from .._floats import DOUBLE_EPS
+from .._floats import DOUBLE_EPS, TINY
+from .._typing import Array
 
 START, SOLVED, FITTED, CONLIM, SOLVED_TO_ROUNDING, FITTED_TO_ROUNDING, SINGULAR, LIMIT = range(8)
 REASONS = (
@@ -27,6 +27,15 @@ class Norms(NamedTuple):
     damped: float  # the same, with the damping term
     gradient: float  # |Aᴴr - damp**2 * (x - x0)|
     x: float
+
+
+class Answer(NamedTuple):
+    step: Array  # from x0
+    istop: int
+    iterations: int
+    norms: Norms
+    A_norm: float
+    condition: float
 
 
 class State(NamedTuple):
@@ -66,12 +75,8 @@ class Rules(NamedTuple):
             return FITTED_TO_ROUNDING
         return SINGULAR if condition * ROUNDOFF >= 1 else 0
 
-    def distances(self, state: State, b_norm: float) -> tuple[float, float]:
-        """The logarithms of the factors by which the first two rules are missed."""
+    def misses(self, state: State, b_norm: float) -> tuple[float, float]:
+        """The factors by which the first two rules are missed."""
         atol, btol = max(self.atol, ROUNDOFF), max(self.btol, ROUNDOFF)
         aims = btol * b_norm + atol * state.A_norm * state.x_norm, atol * state.A_norm
-        first, second = (
-            math.log(max(value / aim, 1)) if aim else math.inf
-            for value, aim in zip(state[:2], aims, strict=True)
-        )
-        return first, second
+        return state.residual / max(aims[0], TINY), state.slope / max(aims[1], TINY)

@@ -9,7 +9,7 @@ from .._operators import Rows
 from .._operators.base import BLOCK_ENTRIES
 from .._precondition import DenseGram, DenseQr, Factor, Unsuitable
 from .._precondition.sparse import SparseGram
-from .._strategy.offers import memory_limit
+from .._strategy.limits import memory_limit
 from .._typing import Array
 from .arguments import Request
 

@@ -1,22 +1,18 @@
-"""The one loop that runs stages, and the watchers that look on."""
+"""Runs the stages that a plan asks for, and tells the watchers."""
 
-from .loop import Budget, Driver, Strategy
+from .driver import Driver, Halted
 from .monitor import Monitor, Shaping
-from .run import Run
 from .solution import Solution
-from .stage import Adoption, Stage
-from .tracker import Outcome, Tracker
+from .stage import Outcome, Progress, Report, Stage
 
 __all__ = [
-    "Adoption",
-    "Budget",
     "Driver",
+    "Halted",
     "Monitor",
     "Outcome",
-    "Run",
+    "Progress",
+    "Report",
     "Shaping",
     "Solution",
     "Stage",
-    "Strategy",
-    "Tracker",
 ]

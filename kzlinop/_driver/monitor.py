@@ -92,7 +92,7 @@ class Monitor:
     `compare` sets `thinned`, which records ever more seldom, and `operation_limit`.
     """
 
-    active = cut_off = False
+    active = cut_off = looking = False
     bar: ProgressBar | None = None
     unbilled = 0.0  # seconds spent on recording and showing
     next_look = 1
@@ -176,12 +176,13 @@ class Monitor:
             argument = State(
                 argument, moment.iteration, self.elapsed, moment.method, moment.lam, measure
             )
-        stopped = False
+        stopped, self.looking = False, True  # an error from here on is the caller's own
         try:
             with np.errstate(**self.errors):
                 self.options.callback(argument)
         except StopIteration:
             stopped = True
+        self.looking = False
         self.operator.recheck()
         return stopped
 

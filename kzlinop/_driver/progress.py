@@ -51,7 +51,7 @@ class ProgressBar:
 def _share(solution: Solution, norm: float) -> float:
     if solution.status in SUCCESS:
         return 1.0
-    problem, first, share = solution.problem, solution.start.norm, 0.0
+    problem, first, share = solution.problem, solution.start.iterate.norm, 0.0
     aim = max(problem.tolerance, problem.operator.eps * problem.b_norm)
     if first > norm > 0 and first > aim > 0:
         share = math.log(first / norm) / math.log(first / aim)

@@ -1,173 +1,168 @@
-"""A stage under way, and the report that a strategy reads when it ends or pauses."""
+"""A stage under way: its method, its restarts, and the report on it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Sequence
 
+from .. import _tuning as tuning
 from .._methods import Setup
-from .._methods.base import BURST
+from .._methods.base import BURST, NO_WORK, Work
 from .._precondition import Start
-from .._problem import Iterate
-from .._typing import Array
+from .._problem import Iterate, Problem
+from .._stopping import Criterion, Verdict
+from .forecast import forecast, has_levelled, repack_pays
 from .solution import Solution
-from .stage import Adoption, Stage
-from .tracker import Outcome, Tracker
+from .stage import Outcome, Report, Stage
+from .tracker import Tracker
 
-# Checks that no estimate asked for come at doubling intervals, from these iterations on: for
-# CG, which has plateaus of its own; for row methods; and for those on a tiny matrix, where a
-# check costs many passes.
-KRYLOV_CHECKPOINT, ROW_CHECKPOINT, TINY_CHECKPOINT = 64, 8, 32
-TINY_PASS = 2000
+# A restart from the true residual must gain this much to earn another.
+RESTART_GAIN = 0.7
 
 
 class Run:
-    """One method's state, with a tracker for each right-hand side."""
+    """It has a tracker for each right-hand side. An `accepted` one keeps `solutions` current."""
 
-    __slots__ = (
-        "_forecast",
-        "burst",
-        "checkpoint",
-        "cost",
-        "first_checkpoint",
-        "live",
-        "method",
-        "pause",
-        "samples",
-        "stage",
-        "trackers",
-    )
+    def __init__(self, stage: Stage, setup: Setup, solutions: Sequence[Solution]) -> None:
+        self.stage, self.setup, self.solutions = stage, setup, solutions
+        self.trackers: dict[int, Tracker] = {}  # the latest, by the column of the caller's b
+        self.restarted_from: dict[int, Verdict] = {}
+        self.iterations = 0  # with those before any restart
+        self.forecast, self.levelled = 0.0, False
+        self.paused = self.has_paused = False  # for want of evidence, which happens once
+        self.earlier_work = NO_WORK
+        self._begin(stage.starts, stage.first_review)
 
-    def __init__(self, stage: Stage, setup: Setup) -> None:
-        self.stage = stage
-        solutions, criterion, starts, iterates = stage.solutions, stage.criterion, [], []
-        for column, solution in enumerate(solutions):
-            iterates.append(stage.starts[column] if stage.starts else solution.anchor)
-            starts.append(self._start(solution, iterates[column]))
-        self.method = method = stage.method(setup, starts)
-        self.trackers = []
-        for column, solution in enumerate(solutions):
-            self.trackers.append(Tracker(solution, iterates[column], criterion, method, column))
-        self.live = self.trackers.copy()  # those that have not ended
-        self.cost = cost = method.iteration_cost
-        self.burst = int(BURST / cost) or 1
-        self.checkpoint = self.first_checkpoint = stage.first_checkpoint or (
-            KRYLOV_CHECKPOINT
-            if self.method.krylov
-            else (TINY_CHECKPOINT if cost < TINY_PASS else ROW_CHECKPOINT)
-        )
-        self.pause: float = 0  # the iteration of the next check that is due in any case
-        self._forecast = -1, math.inf  # at that iteration
-        self.samples: list[tuple[int, dict[int, tuple[float, float]]]] = []
-
-    def _start(self, solution: Solution, iterate: Iterate) -> Start:
-        problem, preconditioner = solution.problem, self.stage.preconditioner
-        residual = self.stage.criterion.remainder(problem, iterate)
-        if residual is not iterate.residual:
-            start = Start(iterate.x, residual, problem.operator.norm(residual))
-        else:
+    def _begin(self, starts: Sequence[tuple[Problem, Iterate]], review: int) -> None:
+        prepared = []
+        for problem, iterate in starts:
             moved = iterate.x - problem.x0 if problem.damp else None
-            start = Start(iterate.x, residual, iterate.norm, moved)
-        return preconditioner.transform(start)
+            start = Start(iterate.x, iterate.residual, iterate.norm, moved)
+            prepared.append(self.stage.preconditioner.transform(start))
+        self.method = method = self.stage.method(self.setup, prepared)
+        self.live = [  # those that have not ended
+            Tracker(problem, iterate, self.stage.test, method, lane)
+            for lane, (problem, iterate) in enumerate(starts)
+        ]
+        self.own, self.restarts = self.live.copy(), list[Tracker]()
+        self.trackers.update((tracker.problem.column, tracker) for tracker in self.live)
+        self.cost = method.iteration_cost
+        # The method's iterations at the last review, the next, and the next check that is due.
+        self.reviewed_at, self.review, self.check_by = 0, review, 0.0
 
-    def resumed(self, budget: float = math.inf) -> Stage:
-        """The stage that carries on with this run."""
-        return self.stage._replace(budget=budget, resumes=self)
-
-    def wake(self) -> None:
-        """Go on after a pause, without those that another stage has finished meanwhile."""
+    def resume(self, test: Criterion, columns: Collection[int]) -> None:
+        """With that test, and without the right-hand sides that another stage has finished."""
+        self.paused = False
+        self.trackers = {column: t for column, t in self.trackers.items() if column in columns}
         for tracker in self.live.copy():
-            tracker.outcome = None
-            if tracker.solution.done:
-                self.release(tracker)
-
-    @property
-    def stalled(self) -> list[Tracker]:
-        return [tracker for tracker in self.live if tracker.outcome is Outcome.STALLED]
-
-    def check(self, force: bool = False) -> bool:
-        """Make the checks that are due, or all. True if the run has ended or should pause."""
-        method, count = self.method, self.method.iterations
-        at_checkpoint = count == self.checkpoint
-        if at_checkpoint:
-            self.checkpoint *= 2
-        due = method.estimates.due()
-        if not (due or at_checkpoint or force or self.pause <= count):
-            return False
-        corrections: Array | None = None
-        paused, self.pause = False, math.inf
-        for tracker in self.live.copy():
-            if force or at_checkpoint or tracker.column in due or tracker.check_by <= count:
-                corrections = method.iterate() if corrections is None else corrections
-                outcome = tracker.check(corrections, at_checkpoint)
-                if outcome is Outcome.STALLED:
-                    if self.stage.pauses_on_stall:
-                        tracker.outcome, paused = outcome, True
-                elif outcome:
-                    self.end(tracker, outcome)
-                    continue
-                self.hand_in(tracker)
-            self.pause = min(self.pause, tracker.check_by)
-        return paused or not self.live
-
-    def end(self, tracker: Tracker, outcome: Outcome) -> None:
-        """Stop iterating for that right-hand side."""
-        tracker.outcome = outcome
-        self.release(tracker)
-        self.hand_in(tracker)
-        if outcome is Outcome.MET:
-            self.method.remember()
-
-    def release(self, tracker: Tracker) -> None:
-        self.live.remove(tracker)
-        self.method.estimates.release(tracker.column)
-
-    def hand_in(self, tracker: Tracker) -> None:
-        """Offer the tracker's best iterate to its solution, if the stage allows."""
-        stage, solution = self.stage, tracker.solution
-        if stage.adoption is Adoption.ALWAYS or (
-            stage.adoption is Adoption.WHEN_MET and tracker.best.met
-        ):
-            if tracker.best is not tracker.first:
-                solution.offer(tracker.best, self.method.name, stage.preconditioner.keeps_nearest)
-            if solution.best.iterate is tracker.best.iterate or not solution.done:
-                seen = self.method.condition(tracker.column)
-                if seen is not None or solution.done:
-                    solution.condition = seen and max(seen, solution.condition or 1)
-
-    def sample(self) -> None:
-        """Note the estimates, for `forecast`."""
-        method, trends = self.method, {}
-        for tracker in self.live:
-            trends[tracker.column] = method.trend(tracker.column)
-        self.samples.append((method.iterations, trends))
-
-    def rates(self, tracker: Tracker) -> tuple[float, float]:
-        """The logarithmic fall, for each iteration in the later half of the run, of the
-        estimates of the residual and of the gradient."""
-        count = self.method.iterations
-        for then, earlier in reversed(self.samples):  # noqa: B007
-            if 2 * then <= count:
-                break
-        residual, gradient = self.method.trend(tracker.column)
-        before, span = earlier[tracker.column], max(count - then, 1)
-        return _fall(before[0], residual) / span, _fall(before[1], gradient) / span
-
-    def forecast(self) -> float:
-        """The further iterations until every right-hand side is due, at those rates."""
-        if self._forecast[0] != self.method.iterations:
-            needed = 0.0
+            if tracker.problem.column not in columns:
+                self._release(tracker)
+        if test is not self.stage.test:
+            self.stage = self.stage._replace(test=test)
             for tracker in self.live:
-                now, aims = self.method.trend(tracker.column), tracker.aims()
-                rates = self.rates(tracker)
-                by_residual = _needed(now[0], aims[0], rates[0])
-                needed = max(needed, min(by_residual, _needed(now[1], aims[1], rates[1])))
-            self._forecast = self.method.iterations, needed
-        return self._forecast[1]
+                tracker.test, tracker.check_by = test, 0
+            self.check_by = 0
+        spent = self.iterations * self.cost
+        if self.stage.repacks and repack_pays(self.method.repack_cost, spent, self.forecast):
+            self.method.repack()
+            self.cost *= tuning.REPACKED_SHARE
 
+    def advance(self, most: float) -> int:
+        """Make 1 to `most` iterations, and return how many."""
+        due = min(self.check_by, self.review) - self.method.iterations
+        done = self.method.advance(max(int(min(most, due, BURST / self.cost)), 1))
+        self.iterations += done
+        return done
 
-def _fall(before: float, now: float) -> float:
-    return math.log(before / now) if 0 < now < before < math.inf else 0.0
+    def check(self, force: bool = False, stalled: Collection[Tracker] = ()) -> None:
+        """Make the checks that are due, or all, and look into any stalls."""
+        method, count = self.method, self.method.iterations
+        due = method.estimates.due()
+        if due or force or stalled or self.check_by <= count:
+            corrections = method.iterate()
+            for tracker in self.live.copy():
+                if force or tracker in stalled or tracker.lane in due or tracker.check_by <= count:
+                    self._follow(tracker, tracker.check(corrections, tracker in stalled))
+            self.check_by = min([tracker.check_by for tracker in self.live], default=math.inf)
+        if self.restarts and not self.live:
+            self.earlier_work = self.work()
+            # A slow method is as slow after a restart, which is no stall.
+            review = max(self.stage.first_review, count // 4)
+            self._begin([(t.problem, t.best.iterate) for t in self.restarts], review)
+            self.check()
 
+    def _follow(self, tracker: Tracker, outcome: Outcome | None) -> None:
+        if tracker.lacks_evidence and not self.has_paused:
+            self.paused = self.has_paused = True
+            tracker.check_by = 0 if outcome else tracker.check_by
+        elif outcome:
+            self._release(tracker)
+            column = tracker.problem.column
+            before = self.restarted_from.get(column, tracker.first)
+            if (
+                outcome in (Outcome.ROUNDING, Outcome.DIVERGED)
+                and self.method.restarts
+                and tracker.best.improves(before, RESTART_GAIN)
+            ):
+                self.restarts.append(tracker)
+                self.restarted_from[column] = tracker.best
+            else:
+                tracker.end(outcome)
+        if self.stage.accepted:
+            self._hand_over(tracker)
 
-def _needed(now: float, aim: float, rate: float) -> float:
-    return _fall(now, aim) / rate if rate and aim > 0 else math.inf
+    def _release(self, tracker: Tracker) -> None:
+        self.live.remove(tracker)
+        self.method.estimates.release(tracker.lane)
+
+    def _hand_over(self, tracker: Tracker) -> None:
+        solution, method = self.solutions[tracker.problem.column], self.method
+        if tracker.best is not tracker.first:
+            solution.accept(tracker.best, method.name, method.preconditioner.keeps_nearest)
+        if (seen := method.condition(tracker.lane)) is not None:
+            solution.condition = max(seen, solution.condition or 1)
+        elif solution.best.status and solution.best is tracker.best:
+            solution.condition = None  # what a few iterations showed of it is far too low
+
+    def end(self, outcome: Outcome) -> None:
+        for tracker in self.live + self.restarts:
+            tracker.end(outcome)
+        self.live, self.restarts = [], []
+
+    def make_review(self) -> bool:
+        """If one is due, forecast the rest and look into any stalls."""
+        made = self.method.iterations
+        if made < self.review or not self.live:
+            return False
+        span, self.reviewed_at, self.review = made - self.reviewed_at, made, 2 * made
+        trends = {tracker: tracker.trends() for tracker in self.live}
+        needed = {t: forecast(both, span, made) for t, both in trends.items()}
+        self.forecast = self.cost * max(needed.values())
+        self.levelled = all(has_levelled(*both) for both in trends.values())
+        if stalled := [t for t in self.live if needed[t] == math.inf or not trends[t][0].fall]:
+            self.check(stalled=stalled)
+        if self.iterations >= self.stage.patience:
+            for tracker in [t for t in self.live if needed.get(t) == math.inf]:
+                self._release(tracker)
+                tracker.end(Outcome.TOO_SLOW)
+            self.check()
+        return True
+
+    def report(self) -> Report:
+        columns = tuple([tracker.progress() for tracker in self.trackers.values()])
+        return Report(
+            self.method.name, columns, self.iterations, self.cost, self.forecast, self.levelled,
+            self.paused,
+        )  # fmt: skip
+
+    def reason(self) -> str:
+        """Why it has ended or been left, in words."""
+        return "; ".join(dict.fromkeys([tracker.reason() for tracker in self.trackers.values()]))
+
+    def work(self) -> Work:
+        """With that of the checks."""
+        operator, (passes, operations) = self.own[0].problem.operator, self.method.work()
+        products = sum(tracker.products for tracker in self.own)
+        operations = operations * len(self.own) + 2 * operator.total_entries * products
+        own = Work(passes + products / 2, operations * (4 if operator.dtype.kind == "c" else 1))
+        return self.earlier_work.plus(own)

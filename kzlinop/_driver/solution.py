@@ -1,61 +1,45 @@
-"""What a solve has found so far, for one right-hand side."""
+"""What a solve has found so far, for one right-hand side. Only the driver changes it."""
 
 from __future__ import annotations
 
-from .._precondition import Factor
-from .._problem import Iterate, Problem
+from .._problem import Problem
 from .._result import Status
 from .._stopping import Verdict
-from .._stopping.criterion import TIE
+from .._stopping.verdict import TIE
+from .stage import Outcome
 
 # An x on the way to the nearest solution is better than one that is not, if it fits this nearly.
 NEAREST_TIE = 1e-3
 
 
 class Solution:
-    """Its status can be a success only by a criterion's verdict."""
+    """Its status can be a success only by a test's verdict."""
 
-    __slots__ = (
-        "anchor", "best", "condition", "done", "factor", "failure", "hopeless",
-        "method", "problem", "start", "strays",
-    )  # fmt: skip
+    __slots__ = ("best", "cause", "condition", "failure", "method", "nearest", "problem", "start")
 
     def __init__(self, problem: Problem, start: Verdict) -> None:
         self.problem = problem
-        self.start = start.iterate
-        self.best = start  # what the caller sees, and gets
-        self.anchor: Iterate = start.iterate  # the best on the way to the nearest solution
-        self.strays = False  # whether `best` may have a part in the null space of A
-        self.done = start.met
-        self.failure: Status | None = None
-        self.hopeless = False  # whether it was given up before maxiter, as far too slow
+        self.start = self.best = start  # the latter is what the caller sees, and gets
+        self.nearest = True  # whether `best` is free of a null-space component
         self.method = ""  # the one that made `best`
+        self.failure: Status | None = None
+        self.cause: Outcome | None = None  # of that
         self.condition: float | None = None  # as far as plain CG has shown it
-        self.factor: Factor | None = None  # the last that was tried
 
     @property
     def status(self) -> Status | None:
         return self.best.status or self.failure
 
-    def offer(self, verdict: Verdict, method: str, nearest: bool = True) -> None:
+    def accept(self, verdict: Verdict, method: str, nearest: bool) -> None:
         """Keep an iterate if it is the best so far. It can succeed only if it is `nearest`."""
-        best, norm = self.best, verdict.iterate.norm
         if not nearest:
             verdict = verdict._replace(status=None)
-        elif verdict.met:
-            self.best, self.anchor, self.method = verdict, verdict.iterate, method
-            self.done, self.strays = verdict.status is not None, False
-            return
-        elif norm <= self.anchor.norm * (1 + TIE):
-            self.anchor = verdict.iterate
-        if best.status or verdict.status:
-            better = verdict.beats(best)
+        if nearest and verdict.met and verdict.status:
+            better = True
+        elif self.best.status or verdict.status:
+            better = verdict.beats(self.best)
         else:
-            tie = NEAREST_TIE if nearest and self.strays else TIE
-            better = norm <= best.iterate.norm * (1 + tie)
+            tie = NEAREST_TIE if nearest and not self.nearest else TIE
+            better = verdict.fits_as_well(self.best, tie)
         if better:
-            self.best, self.method, self.strays = verdict, method, not nearest
-
-    def give_up(self, status: Status) -> None:
-        """End with that status, unless the best iterate has earned a success."""
-        self.failure, self.done = status, True
+            self.best, self.method, self.nearest = verdict, method, nearest

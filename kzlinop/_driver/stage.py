@@ -1,40 +1,62 @@
-"""What a strategy asks the driver to run."""
+"""What a plan asks the driver to run, and the report that it gets back. Both are immutable."""
 
 from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._methods import MethodFactory
-from .._options import Options
 from .._precondition import Preconditioner
-from .._problem import Iterate
-from .._stopping import Criterion
-from .solution import Solution
-
-
-class Adoption(enum.Enum):
-    """When a stage's iterates become the caller's x. Otherwise x stands still."""
-
-    ALWAYS = enum.auto()
-    WHEN_MET = enum.auto()
-    NEVER = enum.auto()
+from .._problem import Iterate, Problem
+from .._stopping import Criterion, Verdict
 
 
 class Stage(NamedTuple):
-    """A method, with a preconditioner, runs until a criterion is met or its budget is spent."""
+    """A method runs with a preconditioner, from these starts, until it meets a test."""
 
     method: MethodFactory
     preconditioner: Preconditioner
-    criterion: Criterion
-    solutions: Sequence[Solution]
-    budget: float = math.inf  # iterations
-    starts: Sequence[Iterate] | None = None  # by default, each solution's anchor
-    adoption: Adoption = Adoption.ALWAYS
-    pauses_on_stall: bool = False
-    first_checkpoint: int = 0  # where a stall is first looked for; 0 leaves it to the driver
-    charge: int = 0  # what building the preconditioner counts against maxiter
-    options: Options | None = None  # in place of the caller's
-    resumes: Any = None  # a `Run` to go on with, which keeps all but its budget
+    test: Criterion
+    starts: tuple[tuple[Problem, Iterate], ...]  # one for each right-hand side
+    first_review: int  # in iterations; each later one comes after as many again
+    accepted: bool = True  # whether its iterates become the caller's x, or that stands still
+    patience: float = math.inf  # the iterations after which a stall ends it
+    repacks: bool = False  # whether it may make a faster copy of A
+
+
+class Outcome(enum.Enum):
+    """Why a run has ended for one right-hand side. The value is that in words."""
+
+    MET = "met its test"
+    ROUNDING = "rounding error has the upper hand"
+    ORTHOGONAL = "the residual looks orthogonal to the range of A"
+    INFEASIBLE = "found a contradiction among the rows"
+    DIVERGED = "diverged"
+    TOO_SLOW = "stalled"
+    OUT_OF_MEMORY = "ran out of memory"
+
+
+class Progress(NamedTuple):
+    """Of one right-hand side."""
+
+    column: int  # of the caller's b
+    best: Verdict  # of the iterates that were checked
+    outcome: Outcome | None  # None while it can go on
+    at_floor: bool = False  # whether it ended with a residual that rounding explains
+
+
+class Report(NamedTuple):
+    """A run at a review, or at its end. Costs are in operations."""
+
+    method: str
+    columns: tuple[Progress, ...]
+    iterations: int
+    iteration_cost: float
+    forecast: float  # the cost of finishing; infinite if it has stalled
+    levelled: bool = False  # the residual has stopped falling and the gradient has not: noise
+    lacks_evidence: bool = False  # it has paused with a small gradient, which certifies nothing
+
+    @property
+    def ended(self) -> bool:
+        return all(progress.outcome for progress in self.columns)

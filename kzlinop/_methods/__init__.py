@@ -5,7 +5,7 @@ from .ark import Ark
 from .base import Method, MethodFactory, RandomStream, Setup
 from .cgmn import Cgmn
 from .cgnr import Cgnr
-from .preconditioned import cg_for
+from .preconditioned import any_cg
 from .rk import Rk
 from .sark import Sark
 
@@ -49,6 +49,6 @@ __all__ = [
     "RandomStream",
     "Setup",
     "able_to",
+    "any_cg",
     "candidates",
-    "cg_for",
 ]

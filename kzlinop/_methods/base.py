@@ -61,6 +61,12 @@ class Work(NamedTuple):
     passes: float
     operations: float
 
+    def plus(self, other: Work) -> Work:
+        return Work(self.passes + other.passes, self.operations + other.operations)
+
+
+NO_WORK = Work(0, 0)
+
 
 class Method:
     """Advances a correction from zero, for each of several right-hand sides.
@@ -107,6 +113,12 @@ class Method:
         """What the iterations so far have cost."""
 
     @property
+    def restarts(self) -> bool:
+        """Whether a run can go on from x alone. Damping gives each row a further unknown."""
+        preconditioner = self.preconditioner
+        return self.minimizes or not (preconditioner.damp and preconditioner.keeps_nearest)
+
+    @property
     def repack_cost(self) -> float:
         """What `repack` costs, in operations; infinite if it has nothing to offer."""
         return math.inf
@@ -115,7 +127,7 @@ class Method:
         """Go on with a private copy of A, on which an iteration takes about half as long."""
 
     def remember(self) -> None:
-        """Keep what this run found out, now that it has met a criterion."""
+        """Keep what this run found out, now that it has met its test."""
 
     def gradient_floor(self, column: int) -> float:
         """For a method that minimizes: the estimate below which the gradient is rounding error."""
@@ -137,6 +149,10 @@ class Method:
     def fit_estimate(self, column: int) -> float:
         """The error of the fit over the residual norm, if the method can tell."""
         return math.inf
+
+    def least_residual(self, column: int) -> float:
+        """Once the residual is orthogonal to the range of A: a lower bound on it, for every x."""
+        return 0.0
 
     def condition(self, column: int) -> float | None:
         """The condition number of A, as far as the run has shown it."""

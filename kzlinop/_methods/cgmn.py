@@ -23,6 +23,8 @@ from .krylov import Krylov, combiner
 # A matrix with more entries than this has left the cache, and moves in runs of rows.
 CACHED_ENTRIES = 40_000
 LONGEST_RUN, FEWEST_RUNS = 64, 128
+# Noise is suspected once |Cᴴr| / (|C| |r|) is this over the iterations.
+ORTHOGONALITY = 0.05
 
 
 def is_tall(operator: Operator) -> bool:
@@ -54,17 +56,13 @@ def sweep_order(rows: Rows) -> Array | None:
 
 
 class Cgmn(Krylov):
-    """With an `orthogonality_tolerance`, it gives up on far less evidence of inconsistency."""
-
     name = "cgmn"
     honours = frozenset({"relax", "workers", "ranks"})
     preference = 1
     passes = 2
     cg: TwoPassCgls
 
-    def __init__(
-        self, setup: Setup, starts: Sequence[Start], orthogonality_tolerance: float = 0.0
-    ) -> None:
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         rows, damp = setup.rows, setup.preconditioner.damp
         relax = setup.options.relax
         m, n = rows.shape
@@ -73,7 +71,6 @@ class Cgmn(Krylov):
         cg = TwoPassCgls(batch, self.estimates, n + m if damp else n, combiner(rows.comm, n))
         self.step = self.cg = cg
         weights = rows.inverse_norms(damp)
-        cg.orthogonality_tolerance = orthogonality_tolerance
         self.order = order = sweep_order(rows)
         if order is not None:
             weights = weights.take(order)
@@ -102,3 +99,12 @@ class Cgmn(Krylov):
         return Work(
             sweeps, sweeps * (4 * operator.total_entries + 4 * m) + self.iterations * vectors
         )
+
+
+class WaryCgmn(Cgmn):
+    """For a plan with least squares to fall back on: on a tall system, it ends at the first
+    suspicion of noise."""
+
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        super().__init__(setup, starts)
+        self.cg.orthogonality_tolerance = ORTHOGONALITY * is_tall(self.operator)

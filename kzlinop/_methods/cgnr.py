@@ -46,6 +46,7 @@ class Cgnr(Krylov):
         preconditioner = setup.preconditioner
         operator = preconditioner.operator
         super().__init__(setup, operator.batch(len(starts), setup.workers))
+        self.unscaled = preconditioner.columns is None and preconditioner.row_weights is None
         weights: float | Array
         if preconditioner.row_weights is None:
             weights = self._load(starts)
@@ -132,7 +133,7 @@ class Cgnr(Krylov):
 
     def fit_bound(self, column: int) -> float:
         # Gauss-Radau quadrature, with a node at damp**2 (Meurant and Tichý).
-        shift = self.preconditioner.damp * self.weight if self.preconditioner.name is None else 0
+        shift = self.preconditioner.damp * self.weight if self.unscaled else 0
         return self.trend(column)[1] / shift if shift else math.inf
 
     def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
@@ -143,7 +144,7 @@ class Cgnr(Krylov):
         return residual, gradient if columns is None else gradient / columns
 
     def condition(self, column: int) -> float | None:
-        return condition_seen(self.cg, column) if self.preconditioner.name is None else None
+        return condition_seen(self.cg, column) if self.unscaled else None
 
     def work(self) -> Work:
         m, n = self.operator.total_rows, self.batch.n

@@ -64,6 +64,7 @@ class InteriorPoint(BoundedMethod):
 
     name = "interior point"
     preconditioner: ShiftedCholesky
+    restarts = False  # it would begin by leaving the bounds again
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)

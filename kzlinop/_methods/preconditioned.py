@@ -14,9 +14,10 @@ import numpy as np
 from .._floats import DOUBLE_EPS, inverses, power_of_two, widened
 from .._kernels import Termination
 from .._precondition import Factor, Inverse, Side, Start
-from .._stopping.least_squares import STANDSTILL_RESOLUTION
+from .._stopping.fit import STANDSTILL_RESOLUTION
 from .._typing import Array
 from .base import Method, Setup, Work
+from .cgnr import Cgnr
 
 # An exact factorization gains digits with each step. One that gains less has only rounding
 # error to work on.
@@ -243,6 +244,10 @@ class RowSideCg(PreconditionedCgnr):
         self.y = np.zeros_like(self.r) if self.damp else None
         self.u = self._precondition()
 
+    @property
+    def restarts(self) -> bool:
+        return not self.damp
+
     def _precondition(self) -> Array:
         direction = self.solve(self.r)
         self.gamma = np.abs(self.dots(self.r, direction))
@@ -321,5 +326,10 @@ class Refinement(PreconditionedCgnr):
         return math.inf
 
 
-def cg_for(inverse: Inverse) -> type[PreconditionedCgnr]:
-    return {Side.COLUMNS: ColumnSideCg, Side.ROWS: RowSideCg, Side.BOTH: Refinement}[inverse.side]
+def any_cg(setup: Setup, starts: Sequence[Start]) -> Method:
+    """The form of CG that suits the preconditioner."""
+    inverse = setup.preconditioner
+    if not isinstance(inverse, Inverse):
+        return Cgnr(setup, starts)
+    forms = {Side.COLUMNS: ColumnSideCg, Side.ROWS: RowSideCg, Side.BOTH: Refinement}
+    return forms[inverse.side](setup, starts)  # type: ignore[abstract]

@@ -31,6 +31,8 @@ LANES, FEWEST_FOR_LANES = 8, 3
 DENSE_ENTRY, ROW, START, COMPLEX = 1 / 3, 3, 200, 2.5
 # Where a product runs the caller's code, it costs this many times as much, and this much more.
 PYTHON_FACTOR, PYTHON_CALL = 4, 30_000
+# A row this much longer than the light ones, as a penalty is, hides them from |r|.
+HEAVY = 100
 
 
 class Operator:
@@ -148,6 +150,26 @@ class Operator:
     def column_norms(self, rows: Array | None = None) -> Array:
         """Those of `diag(rows) @ A`, or estimates of them. Collective."""
 
+    def row_norms(self) -> Array:
+        """Those of A, or signs of them: a random product has them as standard deviations."""
+        probe = np.random.default_rng(0).standard_normal(self.shape[1]) / 8
+        return np.abs(self.residual(probe.astype(self.dtype), None))
+
+    @lazy
+    def heavy_row_weights(self) -> Array | None:
+        """What cuts every row down to the length that nine in ten exceed; None if no row is
+        heavy. Collective."""
+        norms = self.row_norms()
+        if self.comm.serial and not (
+            len(norms) and norms[norms.argmax()] > HEAVY * norms[norms.argmin()]
+        ):
+            return None
+        nonzero = norms[norms > 0]
+        tenth = len(nonzero) // 10
+        light = float(np.partition(nonzero, tenth)[tenth]) if len(nonzero) else math.inf
+        lights, longest = zip(*self.comm.gather((light, norms.max(initial=0))), strict=True)
+        return np.minimum(min(lights) / norms, 1) if max(longest) > HEAVY * min(lights) else None
+
     def measure_precision(self) -> float:
         """`eps`, made sure of where it takes products to find out."""
         return self.eps
@@ -232,6 +254,9 @@ class Rows(Operator):
         if not self.frobenius < math.inf:
             require_finite("A", self.frobenius)
 
+    def row_norms(self) -> Array:
+        return self.norms
+
     def column_norms(self, rows: Array | None = None) -> Array:
         if rows is not None:
             return self._measure_columns(rows)
@@ -270,10 +295,3 @@ class Rows(Operator):
     def zero_row_norm(self, v: Array) -> float:
         """The norm of the part of v that belongs to zero rows. Collective."""
         return self.norm(v[self.norms == 0])
-
-    def light_row_norm(self) -> float:
-        """The norm that nine in ten nonzero rows exceed, on every rank. Collective."""
-        nonzero = self.norms[self.norms > 0]
-        tenth = len(nonzero) // 10
-        local = float(np.partition(nonzero, tenth)[tenth]) if len(nonzero) else math.inf
-        return min(self.comm.gather(local))

@@ -10,20 +10,19 @@ from .sparse import SparseGram, SparseLu, SparseRowGram
 from .supplied import as_diagonal, supplied
 from .transposed import Transposed
 
-# The cost model chooses among those that suit A. Of two at one cost, the first goes first.
-FACTORS: tuple[type[Factor], ...] = (
-    DenseLu, DenseGram, DenseRowGram, DenseQr, SparseLu, SparseGram, SparseRowGram
-)  # fmt: skip
-
 __all__ = [
-    "FACTORS",
     "ColumnScaling",
     "DenseGram",
+    "DenseLu",
     "DenseQr",
+    "DenseRowGram",
     "Factor",
     "Inverse",
     "Preconditioner",
     "Side",
+    "SparseGram",
+    "SparseLu",
+    "SparseRowGram",
     "Start",
     "Transposed",
     "UnitRows",

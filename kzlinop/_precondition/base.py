@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from typing import NamedTuple, TypeVar
 
 from .._operators import Operator
@@ -40,8 +41,35 @@ class Preconditioner:
     lam: float | None = None
     leverage: float | None = None
 
+    # What `setup` will take. Until it is `analysed`, these are guesses from below.
+    cost = 0.0  # in operations, of all that remains to be done
+    longest_step = 0.0  # the cost of the longest call that Ctrl-C cannot interrupt
+    bytes = 0.0
+    analysed = True
+    analysis_cost = 0.0
+    postponed = False  # whether an analysis has outlasted its patience
+    memory_limit = cost_limit = step_limit = math.inf  # at which it gives up
+
     def __init__(self, operator: Operator, damp: float) -> None:
         self.operator, self.damp = operator, damp
+
+    @staticmethod
+    def suits(operator: Operator, damp: float) -> bool:
+        """Whether it can be tried on a matrix of this shape and storage."""
+        return True
+
+    @property
+    def peak_bytes(self) -> float:
+        """With what a method needs in order to use it."""
+        return self.bytes
+
+    @property
+    def needs_refinement(self) -> bool:
+        """Whether a small residual can leave x far from the nearest solution."""
+        return False
+
+    def analyse(self, patience: float = math.inf) -> None:
+        """Come a step nearer to the true cost, for about that much, or raise `Unsuitable`."""
 
     def setup(self) -> None:
         """Do the work that `ready` waits for, or raise `Unsuitable`. Collective."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._factorization import SparseCholesky
 from .._factorization.arrays import Compressed
 from .._factorization.cholesky import PIVOT_ROUNDINGS, SAFE_SHIFT
 from .._factorization.limits import FactorizationFailed, Limits
@@ -21,6 +22,7 @@ from .dense import rank_tolerance
 from .dense_gram import DenseGram
 from .dense_qr import DenseQr
 from .factor import PIVOTED_FLOPS, Factor
+from .sparse import LEAST_COST
 
 DOUBLE = np.dtype(np.float64)
 # The errors in R must be below this share of its least singular value.
@@ -49,7 +51,7 @@ class StoredColumns(UnitColumns):
     operator: Rows
 
     @staticmethod
-    def suits(operator: Operator) -> bool:
+    def suits(operator: Operator, damp: float) -> bool:
         return (
             isinstance(operator, Rows)
             and operator.comm.serial
@@ -77,25 +79,35 @@ class StoredColumns(UnitColumns):
 class ShiftedCholesky(UnitColumns):
     """Sparse Cholesky of the Gram matrix of any of the columns, plus any diagonal.
 
-    One analysis serves them all. It raises `Unsuitable` if the factor needs too much memory.
+    One analysis serves them all. `cost` is that of one factorization.
     """
 
     name = "factor"
     operator: Rows
+    analysed = False
+    normal: NormalMatrix
 
-    def __init__(self, operator: Rows, damp: float, memory_limit: float) -> None:
+    @staticmethod
+    def suits(operator: Operator, damp: float) -> bool:
+        return StoredColumns.suits(operator, damp) and not operator.dense and operator.frobenius > 0
+
+    def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
-        self.setup()
-        matrix, n = operator.whole(), operator.shape[1]
-        dense = dense_rows(np.diff(matrix.indptr), n)
+        self.cost, self.predicted = LEAST_COST, False
+
+    def analyse(self, patience: float = math.inf) -> None:
+        """The first call predicts the cost of the analysis, and the next carries it out."""
+        matrix, n = self.operator.whole(), self.operator.shape[1]
+        if not self.predicted:
+            self.analysis_cost, self.predicted = SparseCholesky(matrix).analysis_cost, True
+            return
+        dense, limits = dense_rows(np.diff(matrix.indptr), n), Limits(self.memory_limit, math.inf)
         try:
-            normal = NormalMatrix(Compressed.of(matrix), n, dense, Limits(memory_limit, math.inf))
-        except (FactorizationFailed, MemoryError) as error:
+            self.normal = normal = NormalMatrix(Compressed.of(matrix), n, dense, limits)
+        except FactorizationFailed as error:
             raise Unsuitable(str(error)) from error
-        if normal.bytes > memory_limit:
-            raise Unsuitable("the factor would need more memory than is allowed")
-        self.normal, self.cost = normal, normal.cost + 2 * normal.solve_cost
-        self.noise = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2)
+        self.cost, self.bytes = normal.cost + 2 * normal.solve_cost, normal.bytes
+        self.noise, self.analysed = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2), True
 
     def inverse(self, face: Array, added: Array | float = 0.0) -> Callable[[Array], Array] | None:
         """For the columns in the mask `face`, and 0 for the rest. None if rounding prevents it."""
@@ -153,11 +165,24 @@ class RFactor(Factor):
         tolerance = rank_tolerance(self.operator) + self.magnified_error
         return ActiveSet(self.r_factor, self.leading, tolerance)
 
-    def active_set(self, gradient: Array, lower: Array, upper: Array) -> ActiveSet:
-        """From the gradient and the room of each variable, both for unit columns."""
-        exact = self.new_active_set()
-        exact.start(np.ascontiguousarray(gradient, DOUBLE), lower, upper)
-        return exact
+    def bounded_fit_error(
+        self, gradient: Array, lower: Array, upper: Array, limit: float
+    ) -> tuple[float, float]:
+        """The error of a fit, up to `limit`, and the condition number of the free columns.
+
+        It is given the gradient and the room of each variable, for unit columns. Collective.
+        """
+
+        def measure() -> tuple[float, float]:
+            exact = self.new_active_set()
+            exact.start(np.ascontiguousarray(gradient, DOUBLE), lower.copy(), upper.copy())
+            while not (exact.solved or exact.cycling) and exact.gain <= limit**2:
+                exact.release()
+            if exact.cycling or not exact.gain < math.inf:
+                return math.inf, 1.0
+            return math.sqrt(exact.gain), exact.condition()
+
+        return self.operator.comm.on_root(measure)
 
 
 class CholeskyRFactor(RFactor, DenseGram):

@@ -43,25 +43,18 @@ class ColumnScaling(Preconditioner):
 
 
 class UnitRows(Preconditioner):
-    """CG on rows of norm 1, after another diagonal preconditioner or none.
+    """CG on rows of norm 1.
 
     That keeps the nearest solution of a consistent system, but changes a least-squares one.
     """
 
+    name = "rows"
+    operator: Rows
     ready = False
 
-    def __init__(self, inner: Preconditioner) -> None:
-        super().__init__(inner.operator, 0.0)
-        self.inner, self.keeps_nearest = inner, inner.keeps_nearest
-        self.name = "rows" if inner.name is None else f"rows and {inner.name}"
+    @staticmethod
+    def suits(operator: Operator, damp: float) -> bool:
+        return isinstance(operator, Rows) and not damp
 
     def setup(self) -> None:
-        if not self.inner.ready:
-            self.inner.setup()
-        self.operator, self.columns = self.inner.operator, self.inner.columns
-        assert isinstance(self.operator, Rows)
-        self.row_weights = self.operator.inverse_norms()
-        self.ready = True
-
-    def restore(self, correction: Array) -> Array:
-        return self.inner.restore(correction)
+        self.row_weights, self.ready = self.operator.inverse_norms(), True

@@ -52,29 +52,16 @@ class Inverse(Preconditioner):
 class Factor(Inverse):
     """A factorization of A, in double precision, which keeps the nearest solution.
 
-    Until it is `analysed`, `cost` is a guess from below. It is built from the operator as it
-    is given, so every rank has the same.
+    It is built from the operator as it is given, so every rank has the same.
     """
 
     name = "factor"
     operator: Rows
     ready = False
-    analysed = True
-    analysis_cost = 0.0
-    postponed = False  # whether an analysis has outlasted its patience
-    cost: float  # of all that remains to be done
-    longest_step: float  # the cost of the longest call that Ctrl-C cannot interrupt
-    bytes: float  # at the peak
     solve_cost: float
-    memory_limit = cost_limit = math.inf  # at which it gives up
     nullity = 0  # the directions, on its side, in which A vanishes
     scaled_condition = 1.0  # with unit columns or rows, and apart from the null space
     condition: float | None = None
-
-    @staticmethod
-    @abstractmethod
-    def suits(operator: Operator, damp: float) -> bool:
-        """Whether it can be tried on a matrix of this shape and storage."""
 
     @property
     def rank(self) -> int:
@@ -85,9 +72,6 @@ class Factor(Inverse):
     def flops(self) -> float:
         """Roughly, for the history."""
         return 2 * max(self.cost - OVERHEAD, 0)
-
-    def analyse(self, patience: float = math.inf) -> None:
-        """Come a step nearer to the true cost, for about that much, or raise `Unsuitable`."""
 
     def multiply(self, vectors: Array, adjoint: bool, workers: int) -> Array:
         return self.operator.multiply_in_double(vectors, adjoint, workers)

@@ -22,6 +22,11 @@ class Transposed(Preconditioner):
     def __init__(self, operator: Operator, damp: float) -> None:
         super().__init__(operator, damp)
         self.upright, self.true_damp = operator, damp
+        self.bytes = operator.entries * (operator.dtype.itemsize + 4 * (not operator.dense))
+
+    @staticmethod
+    def suits(operator: Operator, damp: float) -> bool:
+        return isinstance(operator, Rows) and operator.comm.serial and not operator.calls_python
 
     def setup(self) -> None:
         columns = self.upright.transposed() if isinstance(self.upright, Rows) else None

@@ -1,9 +1,9 @@
-"""The first stage of `auto`, run before the driver and the strategy are set up.
+"""The first turn of `auto`, run before the driver and the plan are set up.
 
-On a small matrix that CG solves at once, setting those up takes twice as long as the solve. So
-a call with no options but `rtol` first tries this. It takes the very steps that the driver
-would, and puts the same criterion to them, so the result is the same to the bit. At anything
-unexpected it steps aside, and the solve starts over in the usual way.
+On a small matrix that CG solves at once, setting those up takes longer than all of `lsqr`. So a
+call with no options but `rtol` first tries this. It takes the very steps that the driver would,
+and puts the same test to them, so the result is the same to the bit. At anything unexpected it
+steps aside, and the solve starts over in the usual way.
 """
 
 from __future__ import annotations
@@ -16,20 +16,22 @@ from typing import Any
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._floats import DOUBLE_EPS, TINY, power_of_two
 from .._kernels import Estimates, OnePassCgls, Product
 from .._methods.cgnr import FLOOR_EXPONENT, AccurateCgnr, condition_seen
 from .._operators.stored import StoredRows
 from .._options import Options
+from .._precondition.factor import OVERHEAD
 from .._problem import Problem
 from .._result import Result, StageSummary, Status
-from .._stopping import NO_EVIDENCE
-from .._strategy import cost
-from .._strategy.automatic import opening_criterion
+from .._stopping import Residual
+from .._strategy.context import has_short_side
+from .._strategy.limits import first_turn
 from .messages import CANCELLATION, converged
 
-# Above this cost of a pass, the set-up is a small part of any solve.
-LARGEST_PASS = 50_000
+# From this cost of a pass on, a factorization may come first.
+LARGEST_PASS = OVERHEAD / tuning.OPENING_PASSES
 
 # The options that must have their defaults, which is all but those that plain CG never sees.
 _OTHERS = [f for f in dataclasses.fields(Options) if f.init and f.name not in ("rtol", "rng")]
@@ -46,11 +48,11 @@ def is_plain(options: Options, b: Any, x0: Any) -> bool:
 
 
 def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None:
-    """The result, or None if it takes more than a promising run of plain CG."""
+    """The result, or None if plain CG does not finish in its first turn."""
     if type(rows) is not StoredRows or rows.pass_cost > LARGEST_PASS or not b.flags.carray:
         return None
-    criterion, batch, b_norm = opening_criterion(rows), rows.lone, rows.kernels.norm(b)
-    if criterion is None or not (rows.frobenius > 0 and rtol * b_norm < b_norm < math.inf):
+    test, batch, b_norm = Residual(direct=has_short_side(rows)), rows.lone, rows.kernels.norm(b)
+    if not (rows.frobenius > 0 and rtol * b_norm < b_norm < math.inf):
         return None
     zero = np.zeros(batch.n, b.dtype)
     problem = Problem(rows, b, b_norm, zero, rtol * b_norm, rtol)
@@ -58,7 +60,7 @@ def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None
     weight, scale = 1 / power_of_two(rows.frobenius), power_of_two(b_norm)
     estimates = Estimates(batch)
     cg = OnePassCgls(batch, estimates, None, 0.0)
-    if criterion.direct:
+    if test.direct:
         cg.refresh_share = AccurateCgnr.refresh_share
     np.multiply(b, 1 / scale, out=cg.r[0, :, 0])
     cuts = 0, batch.m
@@ -66,30 +68,25 @@ def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None
         Product(batch, weight, cg.p, cg.q, cg.t).aim(rows.matrix, None, cuts),
         Product(batch, weight, None, cg.r, cg.s).aim(rows.matrix, None, cuts),
     )
-    before, gap = estimates.read(0)[0], b_norm / criterion.aim(problem)
+    before, gap = estimates.read(0)[0], b_norm / test.aim(problem)
     gradient = max(rtol, DOUBLE_EPS**FLOOR_EXPONENT) * (rows.frobenius * weight)
     aim = before / gap
-    estimates.watch(0, aim, TINY if criterion.direct else gradient)
+    estimates.watch(0, aim, TINY if test.direct else gradient)
     if gap < 2 or estimates.due():
         return None
 
-    count, span = 0, cost.first_review(rows)
-    while True:
-        count += cg.repeat(span, estimates)
-        now = estimates.read(0)[0]
-        if estimates.due():
-            break
-        promising = cost.is_promising(before, now, aim, span, rows)
-        if not promising or 2 * count > cost.longest_opening(rows):
-            return None
-        before, span = now, count
-
+    count = cg.repeat(first_turn(rows), estimates)
+    if not estimates.due():
+        return None
     x = cg.x[0, :, 0] * (scale * weight)
-    verdict = criterion.check(problem, problem.measure(x), NO_EVIDENCE)
+    verdict = test.check(problem, problem.measure(x))
     condition = condition_seen(cg, 0)
     if not verdict.met or (condition and condition >= CANCELLATION):
         return None
-    norm, stages = verdict.distance, (StageSummary("cgnr", None, count, criterion.goal),)
+    norm, stages = (
+        verdict.iterate.norm,
+        (StageSummary("cgnr", None, count, "the residual met the tolerance"),),
+    )
     return Result(
         x, True, Status.CONVERGED, converged(norm), 0, count, norm, "cgnr", None,
         perf_counter() - began, None, stages, condition,

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from .._driver import Solution
+from .._driver import Outcome, Solution
 from .._floats import DOUBLE_EPS
 from .._options import Options
+from .._precondition import Factor
 from .._result import SUCCESS, Status
-from .._stopping.least_squares import has_true_adjoint
+from .._stopping import has_true_adjoint
 from .selected import describe_selected
 from .tiny_rows import tiny_rows_warning
 
@@ -19,7 +20,7 @@ NEAR_SINGULAR = 0.8
 
 
 def describe(
-    solution: Solution, norm: float, options: Options, maxiter: int | None, condition: float | None
+    solution: Solution, norm: float, options: Options, maxiter: int | None, factor: Factor | None
 ) -> str:
     """`maxiter` is None if `compare` cut the solve off. Collective."""
     if solution.problem.selection is not None:
@@ -28,8 +29,11 @@ def describe(
     text = _status(solution, norm, options, maxiter)
     if solution.status not in SUCCESS:
         text += tiny_rows_warning(solution.problem, solution.method or options.method)
-    worrying = condition and (condition >= CANCELLATION or solution.factor)
-    return text + conditioning(solution, condition) if worrying else text
+    return text + conditioning(solution, factor)
+
+
+def condition_of(solution: Solution, factor: Factor | None) -> float | None:
+    return solution.condition if factor is None else factor.estimate_condition()
 
 
 def converged(norm: float) -> str:
@@ -48,13 +52,17 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         how = "with the damping term" if problem.damp else "as the working precision rounds it"
         where += f" ({tested:.3g} {how})"
     where += f", against a tolerance of {problem.tolerance:.3g}"
+    if solution.best.hidden > problem.tolerance:
+        where += ", but heavy rows make that loose, and the light rows are not solved yet"
     if solution.best.optimality < 1:
         gradient = "|A^H r| / (|A| |r|)" if problem.bounds is None else "the projected gradient"
         where += f", and {gradient} is {solution.best.optimality:.3g}"
-    if solution.best.met and solution.strays:
+    if solution.best.met and not solution.nearest:
         where += "; x is a minimum, but may not be the one nearest x0, which M='columns' accepts"
     if status is Status.STOPPED:
         return f"The callback stopped the solve; {where}. Pass x as x0 to go on."
+    if solution.cause is Outcome.OUT_OF_MEMORY:
+        return f"Ran out of memory: {where}. Free some, and pass x as x0 to go on."
     if not has_true_adjoint(problem):
         return (
             f"A's rmatvec is not the adjoint of its matvec, by a relative "
@@ -83,14 +91,14 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         remedy = "Raise maxiter, loosen the tolerance, or try M='factor'"
     else:
         remedy = "Raise maxiter, loosen the tolerance, or try method='auto'"
-    if solution.hopeless:
+    if solution.cause is Outcome.TOO_SLOW:
         return f"Too slow to finish within maxiter={maxiter}: {where}. Try method='auto'."
     return f"Reached maxiter={maxiter}: {where}. {remedy}."
 
 
-def conditioning(solution: Solution, condition: float | None) -> str:
+def conditioning(solution: Solution, factor: Factor | None) -> str:
     """A warning, with a space before it, if A's conditioning matters to this result."""
-    factor, problem = solution.factor, solution.problem
+    condition, problem = condition_of(solution, factor), solution.problem
     if problem.bounds is not None and solution.status in SUCCESS:
         return ""  # only the free columns' conditioning matters
     if condition is None or (factor is None and condition < CANCELLATION):
@@ -106,7 +114,7 @@ def conditioning(solution: Solution, condition: float | None) -> str:
         moved = solution.best.iterate.x - problem.x0
         terms = operator.kernels.norm(operator.column_norms() * moved)
         noise = solution.best.iterate.residual_norm * (solution.status is Status.LEAST_SQUARES)
-        if terms > CANCELLATION * solution.start.norm or noise * inherent > 10 * terms > 0:
+        if terms > CANCELLATION * solution.start.iterate.norm or noise * inherent > 10 * terms > 0:
             return (
                 f" A is ill-conditioned: its condition number is {size}, so x may be "
                 f"dominated by noise. {remedy}"

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from .._driver import Driver, Shaping, Solution
+from .._precondition import Factor
 from .._result import SUCCESS, Result, Status
 from .._strategy import Context
-from .messages import conditioning, describe
+from .messages import condition_of, conditioning, describe
 
 # A residual norm that is less than this many times its rounding error is taken again.
 TRUSTED = 100
@@ -15,17 +16,17 @@ def make_result(driver: Driver, context: Context, shape: Shaping) -> Result:
     """Collective."""
     if not shape.vector:
         return _of_many(driver, context, shape)
-    (solution,), monitor, iterations = driver.solutions, driver.monitor, driver.budget.iterations
+    (solution,), monitor, iterations = driver.solutions, driver.monitor, driver.iterations
     status, x = solution.status, solution.best.iterate.x
-    norm, condition = _final_norm(solution), _condition(context, solution)
+    norm, factor = _final_norm(solution), _factor(driver, context)
     history = monitor.finish(iterations, driver.work, [norm]) if monitor.active else None
-    limit = None if monitor.cut_off else driver.budget.limit
+    limit = None if monitor.cut_off else context.maxiter
     success = solution.best.status is not None
     return Result(
         x if shape.restore is None else shape.restore(x),
         success,
         status,
-        describe(solution, norm, context.options, limit, condition),
+        describe(solution, norm, context.options, limit, factor),
         0 if success else _failure_info([status], iterations),
         iterations,
         norm,
@@ -34,22 +35,22 @@ def make_result(driver: Driver, context: Context, shape: Shaping) -> Result:
         monitor.elapsed,
         history,
         tuple(driver.stages),
-        condition,
+        condition_of(solution, factor),
     )
 
 
 def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
-    solutions, iterations, monitor = driver.solutions, driver.budget.iterations, driver.monitor
+    solutions, iterations, monitor = driver.solutions, driver.iterations, driver.monitor
     norms = [_final_norm(solution) for solution in solutions]
     statuses = [solution.status for solution in solutions]
-    conditions = [_condition(context, solution) for solution in solutions]
+    factor = _factor(driver, context)
     failed = [j for j, status in enumerate(statuses) if status not in SUCCESS]
     message = f"Solved {len(solutions) - len(failed)} of {len(solutions)} columns."
     for j in {statuses[j]: j for j in reversed(failed)}.values():
-        text = describe(solutions[j], norms[j], context.options, driver.budget.limit, conditions[j])
+        text = describe(solutions[j], norms[j], context.options, context.maxiter, factor)
         message += f" Column {j}: {text}"
     if solutions and not failed:
-        message += conditioning(solutions[0], conditions[0])
+        message += conditioning(solutions[0], factor)
     ran = [solution.method for solution in solutions if solution.method]
     history = monitor.finish(iterations, driver.work, norms)
     return Result(
@@ -65,7 +66,7 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
         elapsed=monitor.elapsed,
         history=history,
         stages=tuple(driver.stages),
-        condition=max(filter(None, conditions), default=None),
+        condition=max(filter(None, (condition_of(s, factor) for s in solutions)), default=None),
     )
 
 
@@ -83,13 +84,7 @@ def _final_norm(solution: Solution) -> float:
     return solution.problem.measure(iterate.x, precise=True).residual_norm
 
 
-def _condition(context: Context, solution: Solution) -> float | None:
-    """From a factorization if there is one, or if a cheap one can explain a failure."""
-    if solution.factor is None and context.cache.built:
-        solution.factor = context.cache.built_factor()
-    if not (solution.factor or solution.best.status or solution.failure is Status.STOPPED):
-        cut_short = solution.status is Status.MAXITER and context.options.maxiter
-        solution.factor = None if cut_short else context.cache.small_factor()
-    if solution.factor is None:
-        return solution.condition
-    return solution.factor.estimate_condition()
+def _factor(driver: Driver, context: Context) -> Factor | None:
+    """The one that knows most about A's conditioning."""
+    kept = (built for built in list(context.cache.built.values()) if isinstance(built, Factor))
+    return driver.factor or next(kept, None)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._driver import Shaping, Solution
+from .._driver import Outcome, Shaping, Solution
 from .._problem import Problem
 from .._result import Status
 from .._selection import Selection
-from .._stopping import NO_EVIDENCE, Residual
+from .._stopping import Residual
 from .._typing import Array
 
 
@@ -26,7 +26,7 @@ def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solut
     if not (b_norm or atol):
         # A cone has no scale but that of the start, and its faces are met only to rounding.
         problem = problem._replace(tolerance=start.rounding_bound)
-    return Solution(problem, Residual().check(problem, start, NO_EVIDENCE))
+    return Solution(problem, Residual().check(problem, start))
 
 
 def rejected_rows(solutions: Sequence[Solution], shape: Shaping, m: int) -> Array:
@@ -57,7 +57,7 @@ def describe_selected(solution: Solution, norm: float, maxiter: int | None) -> s
         return f"No x{within} satisfies the system: {where}. Drop rows, or loosen the tolerance."
     if status is not Status.MAXITER or maxiter is None:
         return None
-    ending = "Stalled" if solution.hopeless else f"Reached maxiter={maxiter}"
+    ending = "Stalled" if solution.cause is Outcome.TOO_SLOW else f"Reached maxiter={maxiter}"
     if selection.outliers is None:
         remedy = "The system may be infeasible. Raise maxiter, or use scipy.optimize.linprog"
     else:

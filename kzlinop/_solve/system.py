@@ -28,9 +28,9 @@ from .._precondition import as_diagonal, supplied
 from .._problem import Iterate, Problem
 from .._result import Result, Status
 from .._selection import Selection, select
-from .._stopping import NO_EVIDENCE, Residual, Verdict
-from .._strategy import Cache, Context, strategy
-from .._strategy.cost import default_maxiter, worthwhile_workers
+from .._stopping import Residual, Verdict
+from .._strategy import Cache, Context, carry_out
+from .._strategy.limits import default_maxiter, worthwhile_workers
 from .._typing import Array
 from .express import solve_at_once
 from .report import make_result
@@ -76,11 +76,10 @@ class System:
         with np.errstate(all="ignore"):
             cache, setup, names, solutions, shape = self.pose(b, x0, options)
             driver = Driver(setup, solutions, monitor)
-            base = setup.preconditioner
-            context = Context(cache, base, setup.options, names, driver.budget, setup.workers)
+            context = Context(cache, setup, names, [s.problem for s in solutions])
             try:
                 monitor.open(cache.operator, solutions, shape, errors)
-                driver.carry_out(strategy(context, solutions))
+                carry_out(context, driver)
                 result = make_result(driver, context, shape)
                 if options.outliers:
                     result.rejected = rejected_rows(solutions, shape, cache.operator.shape[0])
@@ -121,7 +120,7 @@ class System:
         base = cache.plain
         if kind not in ("auto", None, "factor"):
             base = supplied(options.M, kind, cache.operator, options.damp)
-            base = cache.keep("asked columns", lambda: base) if kind == "columns" else base
+            base = cache.built.setdefault(kind, base) if kind == "columns" else base
             if not base.ready:
                 base.setup()
 
@@ -250,10 +249,8 @@ def _begin(
         return begin_selected(problem, selection, options.atol)
     if x0 is zero and zero_allowed:
         start, met = Iterate(zero, b, b_norm, b_norm, 0.0), b_norm <= tolerance
-        return Solution(
-            problem, Verdict(start, b_norm, 1.0, met, Status.CONVERGED if met else None)
-        )
+        return Solution(problem, Verdict(start, 1.0, met, Status.CONVERGED if met else None))
     start = problem.measure(problem.clipped(x0).copy())
     if start.norm == math.inf:
         raise ValueError("A @ x0 overflows; start from a smaller x0")
-    return Solution(problem, Residual().check(problem, start, NO_EVIDENCE))
+    return Solution(problem, Residual().check(problem, start))

@@ -1,20 +1,18 @@
-"""Stopping criteria. Each looks at a true residual and answers; nothing else may find success."""
+"""The two tests of success. Each looks at a true residual and answers, and does nothing else."""
 
-from .consistency import Solvable
-from .criterion import NO_EVIDENCE, Criterion, Evidence, Verdict
-from .least_squares import LeastSquares, Stationary
-from .nearest import NullProbe, SameFit
+from .fit import Fit, Judge, has_true_adjoint
 from .residual import Residual
+from .verdict import NO_EVIDENCE, Evidence, Verdict
+
+Criterion = Residual | Fit
 
 __all__ = [
     "NO_EVIDENCE",
     "Criterion",
     "Evidence",
-    "LeastSquares",
-    "NullProbe",
+    "Fit",
+    "Judge",
     "Residual",
-    "SameFit",
-    "Solvable",
-    "Stationary",
     "Verdict",
+    "has_true_adjoint",
 ]

@@ -2,33 +2,28 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import NamedTuple
 
 from .._floats import TINY
-from .._operators import Rows
 from .._problem import Iterate, Problem
 from .._result import Status
-from .criterion import Criterion, Evidence, Verdict
+from .verdict import NO_EVIDENCE, Evidence, Verdict
 
-# A row this much longer than the light ones is a penalty, and hides them from |r|.
-PENALTY = 100
 # The light rows may miss the tolerance by this much, so that ordinary problems pay nothing.
 LIGHT_SLACK = 10
 # A residual of this many units of rounding in b is what a direct solver leaves.
 DIRECT_ACCURACY = 32
 
 
-class Residual(Criterion):
-    """`|r| <= tolerance`.
+class Residual(NamedTuple):
+    """`|r| <= tolerance`, and nearly so with any heavy rows cut down to the length of the others.
 
-    The options make a stage go on beyond that success: to a `share` of the tolerance, to the
-    accuracy of a `direct` solver, or until the rows that `penalties` hide are solved too.
+    The fields make a stage go on beyond that success: to a `share` of the tolerance, or to the
+    accuracy of a `direct` solver.
     """
 
-    goal = "the residual met the tolerance"
-
-    def __init__(self, share: float = 1.0, direct: bool = False, penalties: bool = False) -> None:
-        self.share, self.direct, self.penalties = share, direct, penalties
+    share: float = 1.0
+    direct: bool = False
 
     def aim(self, problem: Problem) -> float:
         unit = problem.operator.eps * problem.b_norm
@@ -36,9 +31,13 @@ class Residual(Criterion):
         return max(min(aim, DIRECT_ACCURACY * unit) if self.direct else aim, unit / 4, TINY)
 
     def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
-        return Verdict(iterate, iterate.norm, iterate.norm / self.aim(problem))
+        """How far a start is from the goal, found without a product."""
+        return Verdict(iterate, iterate.norm / self.aim(problem))
 
-    def check(self, problem: Problem, iterate: Iterate, evidence: Evidence) -> Verdict:
+    def check(
+        self, problem: Problem, iterate: Iterate, evidence: Evidence = NO_EVIDENCE
+    ) -> Verdict:
+        """Collective."""
         tolerance, products = problem.tolerance, 0
         if iterate.norm <= tolerance and (
             problem.operator.is_copy or iterate.norm + iterate.rounding_bound > tolerance
@@ -47,24 +46,24 @@ class Residual(Criterion):
             second, products = problem.measure(iterate.x, precise=True), 1
             if second.norm > iterate.norm:
                 iterate = second
-        norm = iterate.norm
+        hidden = _hidden(problem, iterate) if iterate.norm <= tolerance else 0.0
+        norm = max(iterate.norm, hidden)
         gap = norm / self.aim(problem)
         if norm > tolerance:
-            return Verdict(iterate, norm, gap, products=products)
-        if self.penalties:
-            gap = max(gap, self._hidden_gap(problem, iterate))
-        return Verdict(iterate, norm, gap, gap <= 1, Status.CONVERGED, products=products)
+            return Verdict(iterate, gap, False, None, hidden, products)
+        return Verdict(iterate, gap, gap <= 1, Status.CONVERGED, hidden, products)
 
-    def _hidden_gap(self, problem: Problem, iterate: Iterate) -> float:
-        """The gap once the heavy rows are cut down to the length of the light ones."""
-        rows = problem.operator
-        if not isinstance(rows, Rows) or not iterate.norm:
-            return 0.0
-        if rows.comm.serial and rows.norms[rows.norms.argmax()] <= (
-            PENALTY * rows.norms[rows.norms.argmin()]
-        ):
-            return 0.0
-        weights = np.minimum(rows.light_row_norm() / rows.norms, 1)
-        share = LIGHT_SLACK * max(self.aim(problem) / max(problem.b_norm, TINY), rows.eps)
-        allowed = share * rows.norm(weights * problem.b)
-        return rows.norm(weights * iterate.residual) / allowed if allowed else 0.0
+
+def _hidden(problem: Problem, iterate: Iterate) -> float:
+    """The light rows' residual, as large beside |b| as it is beside their own right-hand side.
+
+    Heavy rows make |b| large, and with it a relative tolerance. An absolute one stands as it is.
+    """
+    operator = problem.operator
+    if not iterate.norm or problem.tolerance > problem.rtol * problem.b_norm:
+        return 0.0
+    if (weights := operator.heavy_row_weights) is None:
+        return 0.0
+    size = operator.norm(weights * problem.b)
+    share = operator.norm(weights * problem.counted(iterate.residual)) / size if size else 0.0
+    return share * problem.b_norm / LIGHT_SLACK

@@ -1,61 +1,68 @@
 """Which stage comes next.
 
-A strategy is a generator. It yields a stage, and is sent the run once that has ended, paused or
-spent its budget. So a plan reads from top to bottom, and plans compose by `yield from`.
+`tables` lists the candidates for each kind of problem, and `plan` has the one loop that runs
+them, by the rule in `choice`. Its minima may need a last stage, in `nearest`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-from .._driver import Solution, Strategy
-from .._methods import METHODS
-from .._methods.selective import SelectiveRk
+from .._driver import Driver, Halted
 from .._operators import Rows
 from .._result import Status
-from .._stopping import NO_EVIDENCE
-from .automatic import automatic
-from .bounded import bounded
-from .context import Cache, Context, unfinished
-from .factoring import always_factored
-from .named import named
-from .selective import selective
+from .._stopping import Residual, has_true_adjoint
+from .candidate import Candidate
+from .context import Cache, Context
+from .goal import Goal
+from .judges import fit_test
+from .nearest import move_to_nearest
+from .plan import Plan
+from .tables import table_for
 
 
-def strategy(context: Context, solutions: Sequence[Solution]) -> Strategy:
-    """The plan for these options."""
-    solutions, operator, options = unfinished(solutions), context.operator, context.options
-    if not solutions:
-        return _accept_start(context, solutions)
-    if options.bounds is not None and "cgnr" in context.names:
-        return bounded(context, solutions)
-    if isinstance(operator, Rows) and operator.frobenius == 0:
-        return _accept_start(context, solutions)
-    if options.M_kind == "factor":
-        return _factored(context, solutions)
-    if context.chooses:
-        return automatic(context, solutions)
-    if options.selects:
-        return selective(context, solutions)
-    if options.sampling == "greedy":
-        return named(context, SelectiveRk, solutions)
-    return named(context, METHODS[context.names[0]], solutions)
+def carry_out(context: Context, driver: Driver) -> None:
+    """Give each of the driver's solutions a status."""
+    goals = [Goal(s.problem, s.start) for s in driver.solutions if not s.start.met]
+    try:
+        if goals:
+            _pursue(context, driver, goals)
+    except Halted:
+        goals = [goal for goal in goals if goal.settled and not goal.minimum]
+    driver.finish({goal.problem.column: goal.failure for goal in goals})
 
 
-def _factored(context: Context, solutions: Sequence[Solution]) -> Strategy:
-    yield from always_factored(context, solutions)
-    if solutions := unfinished(solutions):
-        yield from named(context, METHODS["cgnr"], solutions)
+def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
+    operator = context.operator
+    for goal in goals:
+        problem = goal.problem
+        if _zero_rows_rule_out(goal):
+            goal.fail(Status.INCONSISTENT)
+        elif isinstance(operator, Rows) and not operator.frobenius:  # every x is a minimum
+            test = fit_test(context, Residual(), final=True)
+            driver.accept(problem.column, test.check(problem, goal.start.iterate), "")
+            goal.fail(Status.INCONSISTENT)
+    plan = Plan(context, driver, table_for(context), goals)
+    plan.run()
+    unfinished = []
+    for goal in goals:
+        if goal.minimum is None:
+            continue
+        if not has_true_adjoint(goal.problem):
+            goal.fail(Status.BREAKDOWN)
+        elif not context.minimizes and goal.minimum.verdict.iterate.norm > goal.problem.tolerance:
+            goal.fail(Status.INCONSISTENT)
+        elif goal.settled or goal.failure[0] is not Status.MAXITER:
+            unfinished.append(goal)
+    if unfinished and not (context.bounded or context.options.selects):
+        move_to_nearest(context, driver, unfinished, plan.choice.spent)
 
 
-def _accept_start(context: Context, solutions: Sequence[Solution]) -> Strategy:
-    """Where A is zero, every x is a minimum."""
-    for solution in solutions:
-        if context.minimizes:
-            verdict = context.criterion().check(solution.problem, solution.start, NO_EVIDENCE)
-            solution.offer(verdict, "")
-        solution.give_up(Status.INCONSISTENT)
-    yield from ()
+def _zero_rows_rule_out(goal: Goal) -> bool:
+    """The methods for selected rows cannot see a zero row, however much it is violated."""
+    problem = goal.problem
+    if problem.selection is None or problem.selection.row_norms.all():
+        return False
+    assert isinstance(problem.operator, Rows)
+    return problem.operator.zero_row_norm(problem.counted(problem.b)) > problem.tolerance
 
 
-__all__ = ["Cache", "Context", "strategy"]
+__all__ = ["Cache", "Candidate", "Context", "carry_out"]

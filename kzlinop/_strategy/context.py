@@ -1,27 +1,22 @@
-"""What a strategy knows: the solve at hand, and what earlier ones on this matrix left."""
+"""What a plan knows: the solve at hand, and what earlier ones on this matrix have built."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import copy
+import math
+from collections.abc import Sequence
 from typing import TypeVar
 
-from .._driver import Budget, Solution
-from .._operators import Operator
-from .._options import Options
-from .._precondition import DenseGram, DenseQr, Factor, Preconditioner, Unsuitable
-from .._stopping import Criterion, LeastSquares, Residual
+from .. import _tuning as tuning
+from .._lazy import lazy
+from .._methods import Setup
+from .._operators import Operator, Rows
+from .._operators.stored import in_memory
+from .._precondition import Factor, Preconditioner
+from .._problem import Problem
+from .limits import default_maxiter, memory_limit
 
 P = TypeVar("P", bound=Preconditioner)
-
-# A criterion may measure with a dense factorization of this many entries, or of this many
-# vectors of length m + n: memory then stays O(m + n).
-SMALL_ENTRIES, SMALL_VECTORS = 40_000, 4
-# And of this price, or that of this many passes, which is less than other evidence costs.
-SMALL_PRICE, SMALL_PASSES = 5e7, 100
-
-
-def unfinished(solutions: Iterable[Solution]) -> list[Solution]:
-    return [solution for solution in solutions if not solution.done]
 
 
 class Cache:
@@ -30,80 +25,104 @@ class Cache:
     def __init__(self, operator: Operator, damp: float) -> None:
         self.operator, self.damp = operator, damp
         self.plain = Preconditioner(operator, damp)
-        self.built: dict[object, Preconditioner] = {}
-        self.unsuitable: set[type[Factor]] = set()
-        self.factor: Factor | None = None  # the one that last solved the system
-        self.method: str | None = None  # what "auto" iterated with, for A x = b
+        self.built: dict[object, Preconditioner] = {}  # by their class, if they have served
+        self.unsuitable: set[type[Preconditioner]] = set()
+        self.winner: object = None  # the candidate that last met its test, if it needed no set-up
 
-    def keep(self, key: object, make: Callable[[], P]) -> P:
-        if key not in self.built:
-            self.built[key] = make()
-        return self.built[key]  # type: ignore[return-value]
-
-    def built_factor(self) -> Factor | None:
-        return next((p for p in list(self.built.values()) if isinstance(p, Factor)), None)
-
-    def small_factor(self) -> DenseGram | DenseQr | None:
-        """An exact dense factorization, if it is cheap enough to measure with. Collective."""
-        operator = self.operator
-        m, n = operator.total_rows, operator.shape[1]
-        small = 0 < n * min(m, n) <= max(SMALL_ENTRIES, SMALL_VECTORS * (m + n))
-        for kind in (DenseGram, DenseQr):
-            factor = self.built.get(kind)
-            if factor is None and small and kind not in self.unsuitable:
-                if not kind.suits(operator, self.damp) or operator.frobenius == 0:
-                    continue
-                factor = kind(operator, self.damp)  # type: ignore[arg-type]
-                if factor.cost > max(SMALL_PRICE, SMALL_PASSES * operator.pass_cost):
-                    continue
-                try:
-                    factor.setup()
-                except Unsuitable:
-                    self.unsuitable.add(kind)
-                    continue
-                self.built[kind] = factor
-            if factor is not None:
-                return factor  # type: ignore[return-value]
-        return None
+    @lazy
+    def undamped(self) -> Cache:
+        return Cache(self.operator, 0.0)
 
 
 class Context:
-    """One solve. `names` are the methods that may run, best first."""
+    """One solve. `names` are the methods that honour its options, best first."""
 
-    __slots__ = (
-        "base",
-        "budget",
-        "cache",
-        "chooses",
-        "minimizes",
-        "names",
-        "operator",
-        "options",
-        "workers",
-    )
+    is_main = True  # or else its problems are on the side, while the caller's x stands still
 
     def __init__(
-        self,
-        cache: Cache,
-        base: Preconditioner,
-        options: Options,
-        names: tuple[str, ...],
-        budget: Budget,
-        workers: int,
+        self, cache: Cache, setup: Setup, names: tuple[str, ...], problems: Sequence[Problem]
     ) -> None:
-        self.cache, self.operator, self.options = cache, cache.operator, options
-        self.base = base  # the caller's preconditioner, or none
-        self.names, self.budget, self.workers = names, budget, workers
-        # Whether the choice of method is open, and whether a least-squares solution is a success.
+        self.cache, self.operator, self.damp = cache, cache.operator, cache.damp
+        self.base = setup.preconditioner  # the caller's preconditioner, or none
+        self.options = options = setup.options
+        self.names, self.problems = names, problems
+        self.maxiter, self.workers = setup.maxiter, setup.workers
+        self.bounded = setup.bounds is not None
+        # Whether a least-squares solution is a success.
+        self.minimizes = self.damp > 0 or (options.lstsq is not False and not options.selects)
+        # Whether the choice of method is open, and that of a preconditioner too.
         self.chooses = options.method == "auto" and names[0] == "cgnr"
         self.chooses &= options.M_kind != "operator"
-        self.minimizes = options.damp > 0 or options.may_minimize
+        self.may_build = self.chooses and options.M_kind == "auto"
+        # An atol above the relative tolerance is a noise level, where the early iterate is wanted.
+        self.has_noise_level = options.atol > 0 and any(
+            tuning.NOISE_LEVEL * problem.b_norm < options.atol == problem.tolerance
+            for problem in problems
+        )
+        # Whether a factorization costs so few passes that x should be as accurate as LAPACK's.
+        self.direct = (
+            self.may_build
+            and has_short_side(self.operator)
+            and not (self.has_noise_level or self.maxiter < tuning.SMALL_LIMIT)
+        )
 
-    def derived(self, key: str, make: Callable[[], P]) -> P:
-        """A preconditioner on top of the caller's, which is kept unless that may change."""
-        return self.cache.keep(key, make) if self.base is self.cache.plain else make()
+    @property
+    def longest_stall(self) -> float:
+        """The iterations after which a row method that has stalled is given up."""
+        return tuning.PATIENCE_SHARE * max(self.maxiter, default_maxiter(self.operator, False))
 
-    def criterion(self, residual: Residual | None = None) -> Criterion:
-        """The test of success."""
-        residual = residual or Residual()
-        return LeastSquares(residual, self.cache.small_factor) if self.minimizes else residual
+    def is_beyond_maxiter(self, preconditioner: Preconditioner) -> bool:
+        """Whether its set-up costs more than all the iterations that the caller allows."""
+        return self.may_build and preconditioner.cost > self.maxiter * self.operator.pass_cost
+
+    def on_the_side(self) -> Context:
+        """For systems with the same matrix and no damping, that have a solution."""
+        side = copy.copy(self)
+        side.is_main = side.has_noise_level = False
+        if self.damp:
+            side.cache, side.damp, side.base = self.cache.undamped, 0.0, self.base.undamped()
+        return side
+
+    @lazy
+    def memory(self) -> float:
+        """The bytes that a preconditioner may take. Collective."""
+        if (kind := self.options.M_kind) in ("factor", None):
+            return math.inf if kind else tuning.ALLOWANCE
+        return memory_limit(self.operator)
+
+    @lazy
+    def _to_factor(self) -> Operator:
+        """Where a factor is demanded, a copy of rows on disk takes less than a dense one would."""
+        operator = self.operator
+        demanded = self.options.M_kind == "factor" and not self.bounded
+        if demanded and isinstance(operator, Rows) and operator.shape[1] ** 2 > operator.entries:
+            return in_memory(operator)
+        return operator
+
+    def preconditioner(self, kind: type[P]) -> P | None:
+        """One that was built before, or a new one; None if it does not suit A. Collective."""
+        cache = self.cache
+        if (known := cache.built.get(kind)) is not None:
+            return known  # type: ignore[return-value]
+        operator = self._to_factor if issubclass(kind, Factor) else self.operator
+        if kind in cache.unsuitable or not kind.suits(operator, self.damp):
+            return None
+        new = kind(operator, self.damp)
+        new.memory_limit = self.memory
+        new.step_limit = math.inf if self.options.M_kind == "factor" else tuning.LONGEST_STEP
+        return new
+
+
+def has_short_side(operator: Operator) -> bool:
+    m, n = operator.total_rows, operator.shape[1]
+    side, short = min(m, n), tuning.SHORT_SIDE
+    return isinstance(operator, Rows) and (
+        side <= short or (side <= 2 * short and max(m, n) >= tuning.SLENDER * side)
+    )
+
+
+def is_within_limits(preconditioner: Preconditioner) -> bool:
+    return preconditioner.ready or (
+        preconditioner.peak_bytes <= preconditioner.memory_limit
+        and preconditioner.longest_step <= preconditioner.step_limit
+    )

@@ -1,138 +1,186 @@
-"""From any least-squares solution to the one nearest x0.
+"""The last stage: from any least-squares solution x̂ to the one nearest x0.
 
-Scaling or sweeping the columns finds a minimum sooner, but leaves a part of x - x0 in the null
-space of A, if there is one.
+Scaling or sweeping the columns finds a minimum sooner, but leaves a null-space component in
+x - x0, if A has a null space. Either that space is found, or A x = A x̂ is solved from x0.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._driver import Adoption, Outcome, Solution, Stage
+from .. import _tuning as tuning
+from .._driver import Driver
 from .._floats import widened
-from .._methods import Cgnr, MethodFactory
 from .._operators.base import LANES, Rows
-from .._precondition import ColumnScaling
 from .._precondition.lapack import Span
 from .._problem import Iterate, Problem
-from .._stopping import NO_EVIDENCE, NullProbe, SameFit, Verdict
-from .._stopping.nearest import RECOVERED
+from .._result import Status
+from .._stopping import NO_EVIDENCE, Residual, Verdict
 from .._typing import Array
+from .candidate import Candidate
 from .context import Context
-from .restarts import Plan, converge, give_up, judge_finally, unmet
+from .goal import Goal
+from .judges import build_judge, fit_test
+from .plan import Plan
+from .tables import nearest_table
 
 # Damping bounds the error in x by that of the fit over damp. It pins x down if that is no more
 # than this many times rtol * |x - x0|.
 PINNED = 1000
 # The most null vectors to look for by probes, which keeps memory at O(m + n).
 MOST_PROBES = 64
-# A probe is solved to eps to this power.
-PROBE_EXPONENT = 0.8
+# A Gaussian probe that shrinks to this length had no part in a null space, but for a chance of
+# the same size.
+VANISHED = 1e-4
+# A probe is solved to eps to these powers: to see whether it vanishes, and then as a null vector.
+PROBE_EXPONENTS = (0.5, 0.8)
 
 
-def is_unique(context: Context, problem: Problem, minimum: Iterate) -> bool:
-    """Whether that minimum is known to be the only one."""
+def move_to_nearest(context: Context, driver: Driver, goals: list[Goal], spent: float) -> None:
+    """`spent` is what it cost to find their minima."""
+    judge = None if driver.halt else build_judge(context, driver)
+    unique = judge is not None and not judge.nullity
+    goals = [
+        goal
+        for goal in goals
+        if not (_is_answer(context, goal, unique) and _accept(context, driver, goal))
+    ]
+    if goals and goals[0].minimum and context.may_build:
+        finder = goals[0].minimum.candidate
+        # Sweeps on the rows may be quick. If not, a few more solves like that one show the space.
+        goals = _solve_for_fit(context, driver, goals, unique, spent * tuning.NEAREST_SOLVES)
+        if goals and (basis := _null_space(context, driver, finder, goals[0].problem)) is not None:
+            goals = [g for g in goals if not _accept(context, driver, g, _without(basis, g))]
+    for goal in _solve_for_fit(context, driver, goals, unique) if goals else ():
+        if unique or context.damp:  # which makes the minimum unique, if only weakly
+            _accept(context, driver, goal)
+
+
+def _minimum(goal: Goal) -> Iterate:
+    assert goal.minimum is not None
+    return goal.minimum.verdict.iterate
+
+
+def _is_answer(context: Context, goal: Goal, unique: bool) -> bool:
+    """A named method must reach a witness's minimum by itself, unless damping leaves no choice."""
+    problem, minimum = goal.problem, _minimum(goal)
     if problem.damp:
         moved = problem.operator.kernels.norm(minimum.x - problem.x0)
-        # The fit is right to rtol times this.
         size = problem.b_norm if minimum.norm <= problem.tolerance else minimum.norm
-        if size <= PINNED * problem.damp * moved or context.base is not context.cache.plain:
+        pinned = size <= PINNED * problem.damp * moved
+        if unique or pinned or context.base is not context.cache.plain:
             return True
-    factor = context.cache.small_factor()
-    return factor is not None and factor.nullity == 0
+    assert goal.minimum is not None
+    return unique and (context.chooses or not goal.minimum.candidate.witness)
 
 
-def accept(context: Context, solution: Solution, minimum: Iterate, x: Array | None = None) -> None:
-    """Put a minimum, or an x that should have its fit, to the test of success."""
-    problem = solution.problem
-    criterion = SameFit({problem.column: minimum}, context.minimizes)
-    iterate = minimum if x is None else problem.measure(x)
-    verdict = criterion.check(problem, iterate, NO_EVIDENCE._replace(final=True))
-    if verdict.met:
-        solution.offer(verdict, solution.method)
-
-
-def second_stage(
-    context: Context, method: MethodFactory, minima: Mapping[Solution, Iterate]
-) -> Stage:
-    """A x = A x̂, from the best x that is known to have no part in the null space."""
-    base = context.base
-    if base.damp:
-        base = context.derived("undamped", base.undamped)
-    criterion = SameFit({s.problem.column: x for s, x in minima.items()}, context.minimizes)
-    return Stage(
-        method, base, criterion, list(minima), adoption=Adoption.WHEN_MET, pauses_on_stall=True
+def _accept(
+    context: Context, driver: Driver, goal: Goal, x: Array | None = None, method: str = ""
+) -> bool:
+    """Put the minimum, or an x that should have its fit, to the test. True if that ends it."""
+    assert goal.minimum is not None
+    problem, found = goal.problem, goal.minimum.verdict
+    iterate = found.iterate if x is None else problem.measure(x)
+    test = fit_test(context, Residual(), final=True)._replace(minimum=found.iterate)
+    verdict = (test if found.fit_gap <= 1 else test.residual).check(
+        problem, iterate, NO_EVIDENCE._replace(final=True)
     )
+    driver.accept(problem.column, verdict, method or goal.minimum.method)
+    return verdict.status is not None or x is None
 
 
-def move_to_nearest(
-    context: Context, method: MethodFactory, minima: Mapping[Solution, Iterate], own: bool
-) -> Plan[None]:
-    """Finish these solutions. A minimum may itself be the answer if it is the method's `own`."""
-    for solution, minimum in minima.items():
-        if own and is_unique(context, solution.problem, minimum):
-            accept(context, solution, minimum)
-    minima = {solution: minimum for solution, minimum in minima.items() if not solution.done}
-    if not minima:
-        return
-    trackers = yield from converge(context, second_stage(context, method, minima))
-    for tracker in unmet(trackers):
-        if not judge_finally(tracker) and own and tracker.problem.damp:
-            accept(context, tracker.solution, minima[tracker.solution])
-    give_up(trackers)
+def _solve_for_fit(
+    context: Context, driver: Driver, goals: list[Goal], unique: bool, worth: float = math.inf
+) -> list[Goal]:
+    """Solve A x = A x̂, the second of the paper's two stages. Returns the goals that are left."""
+    seconds = []
+    for goal in goals:
+        problem, minimum = goal.problem, _minimum(goal)
+        b = (problem.b - minimum.residual).astype(problem.b.dtype, copy=False)
+        tolerance = min(problem.tolerance / 2, problem.tolerance - minimum.norm)
+        if goal.minimum and goal.minimum.verdict.fit_gap <= 1:
+            tolerance = fit_test(context, Residual(), final=True).rtol * minimum.norm / 2
+        start = goal.best if unique else goal.nearest
+        seconds.append(_side_goal(problem, b, start.iterate.x, tolerance, problem.column))
+    side = context.on_the_side()
+    plan = Plan(side, driver, nearest_table(side, unique), seconds)
+    plan.run(worth)
+    left = []
+    for goal, second in zip(goals, seconds, strict=True):
+        best = second.best if unique else second.nearest
+        if plan.choice.open and not second.settled:
+            left.append(goal)
+        elif not _accept(context, driver, goal, best.iterate.x, plan.method):
+            goal.failure = second.failure
+            left.append(goal)
+    return left
 
 
-def probe_null_space(context: Context, scaling: ColumnScaling, like: Problem) -> Plan[Array | None]:
-    """A basis of the null space, as columns, or None if it is too large to find this way.
+def _side_goal(like: Problem, b: Array, x: Array, tolerance: float, column: int) -> Goal:
+    norm = like.operator.norm(b)
+    problem = like._replace(
+        b=b, b_norm=norm, x0=x, tolerance=tolerance, damp=0.0, column=column,
+        rtol=2 * tolerance / norm if norm else 0.0,
+    )  # fmt: skip
+    start = problem.measure(x)
+    return Goal(problem, Verdict(start, 1.0))
 
-    CG on unit columns solves A x = A z for a random z, and z - x is a random null vector. One
-    probe shows that there is none; more are made until they turn up nothing new.
+
+def _null_space(context: Context, driver: Driver, finder: Candidate, like: Problem) -> Array | None:
+    """A basis, as columns, or None if it is too large to find this way.
+
+    From a random start, a solution of A x = 0 is a random null vector. One probe shows that there
+    is none; more are made until they turn up nothing new.
     """
-    operator = context.operator
-    found: list[Array] = []
-    generator, accuracy = np.random.default_rng(0), operator.eps**PROBE_EXPONENT
+    operator, generator = context.operator, np.random.default_rng(0)
     lengths = operator.column_norms()
+    scale = np.where(lengths > 0, 1 / lengths, 0.0)
+    found: list[Array] = []
     count = 1
     while len(found) + count <= MOST_PROBES:
         parts = generator.standard_normal((2, count, len(lengths)))
-        probes = (parts[0] + 1j * parts[1] if operator.dtype.kind == "c" else parts[0]) * (
-            lengths > 0
-        )
-        probes = (probes * scaling.columns).astype(operator.dtype)
-        solutions = [
-            _probe(like, image, accuracy, column)
-            for column, image in enumerate(operator.multiply(probes, workers=like.workers))
-        ]
-        stage = Stage(Cgnr, scaling, NullProbe(dict(enumerate(probes))), solutions)
-        for tracker in (yield from converge(context, stage._replace(adoption=Adoption.NEVER))):
-            if tracker.outcome not in (Outcome.MET, Outcome.ROUNDING):
-                return None
-            found.append((probes[tracker.problem.column] - tracker.best.iterate.x) * lengths)
-        rests = np.array(found, widened(operator.dtype)).T
-        U, values = operator.comm.on_root(lambda: np.linalg.svd(rests, False)[:2])  # noqa: B023
-        rank = int(np.count_nonzero(values > 100 * RECOVERED))
-        if rank < len(found):
+        probes = (parts[0] + 1j * parts[1] if operator.dtype.kind == "c" else parts[0]) * scale
+        rests = _shrink(context, driver, finder, like, list(probes.astype(operator.dtype)))
+        if rests is None:
+            return None
+        found += [rest * lengths for rest in rests]
+        vectors = np.array(found, widened(operator.dtype)).T
+        U, values = operator.comm.on_root(lambda: np.linalg.svd(vectors, False)[:2])  # noqa: B023
+        if (rank := int(np.count_nonzero(values > 100 * VANISHED))) < len(found):
             basis = U[:, :rank]
             # Error in the entry of a short column would dwarf the true entries.
-            basis[np.abs(basis) < 100 * accuracy] = 0
-            return basis * scaling.columns[:, None]
+            basis[np.abs(basis) < 100 * operator.eps ** PROBE_EXPONENTS[-1]] = 0
+            return basis * scale[:, None]
         count = max(2 * count, LANES if isinstance(operator, Rows) else 1)
     return None
 
 
-def _probe(like: Problem, b: Array, accuracy: float, column: int) -> Solution:
-    norm, x0 = like.operator.norm(b), np.zeros_like(like.x0)
-    problem = Problem(
-        like.operator, b, norm, x0, accuracy * norm, 0.0, 0.0, None, like.workers, column
-    )
-    return Solution(problem, Verdict(Iterate(x0, b, norm, norm, 0.0), norm, 1 / accuracy))
+def _shrink(
+    context: Context, driver: Driver, finder: Candidate, like: Problem, xs: Sequence[Array]
+) -> Sequence[Array] | None:
+    """Solve A x = 0 from each of these starts. None if that fails."""
+    operator, side = context.operator, context.on_the_side()
+    zero, lengths = np.zeros_like(like.b), operator.column_norms()
+    for exponent in PROBE_EXPONENTS[len(xs) > 1 :]:
+        tolerance = operator.eps**exponent * math.sqrt(len(lengths))
+        goals = [_side_goal(like, zero, x, tolerance, column) for column, x in enumerate(xs)]
+        table = (finder._replace(applies=None, witness=False),)
+        Plan(side, driver, table, goals).run()
+        if any(goal.failure[0] is not Status.STAGNATED for goal in goals):
+            return None
+        xs = [goal.best.iterate.x for goal in goals]
+        if all(operator.kernels.norm(x * lengths) <= VANISHED for x in xs):
+            break
+    return xs
 
 
-def without_null(context: Context, problem: Problem, x: Array, basis: Array) -> Array:
+def _without(basis: Array, goal: Goal) -> Array:
+    problem, x = goal.problem, _minimum(goal).x
     if not basis.size:
         return x
     moved = (x - problem.x0)[:, None]
-    moved = context.operator.comm.on_root(lambda: Span(basis).remove_from(moved))
+    moved = problem.operator.comm.on_root(lambda: Span(basis).remove_from(moved))
     return (problem.x0 + moved[:, 0]).astype(x.dtype)

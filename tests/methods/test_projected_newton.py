@@ -23,7 +23,10 @@ class Counted(ShiftedCholesky):
     """It counts the factors that are alive, and runs out of memory at a given one."""
 
     def __init__(self, fails_at=0):
-        super().__init__(rows_of(A), 0.0, np.inf)
+        super().__init__(rows_of(A), 0.0)
+        while not self.analysed:
+            self.analyse()
+        self.setup()
         self.alive, self.most, self.made, self.fails_at = weakref.WeakSet(), 0, 0, fails_at
 
     def inverse(self, *arguments):

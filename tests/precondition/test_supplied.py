@@ -92,9 +92,11 @@ def test_a_named_method_has_no_preconditioner(method):
     if method != "auto":
         assert preconditioners(solve(A, b, method=method, rng=0)) == [None]
     result = solve(*dense_table(400, 6), method=method, M=None, maxiter=300, lstsq=True, rng=0)
-    assert set(preconditioners(result)) == {None}
     noisy = solve(A, random(60), method=method, M=None, rng=0)
-    assert (noisy.success, "factor" in preconditioners(noisy)) == (True, False)
+    assert noisy.success
+    assert {stage.preconditioner for stage in result.stages if stage.iterations} == {None}
+    factors = [stage for stage in noisy.stages if stage.preconditioner == "factor"]
+    assert [(stage.iterations, "judge" in stage.reason) for stage in factors] == [(0, True)]
 
 
 MESH = convection_diffusion(40)

@@ -159,7 +159,7 @@ def test_the_nearest_solution_in_raw_units(form, damp, start):
 @pytest.mark.parametrize("nullity", [0, 1, 12])
 @pytest.mark.parametrize("wrap", [scipy.sparse.csr_array, opaque])
 def test_the_nearest_solution_when_columns_must_be_scaled(monkeypatch, wrap, nullity):
-    monkeypatch.setattr("kzlinop._strategy.offers.FACTORS", ())
+    monkeypatch.setattr("kzlinop._tuning.LONGEST_STEP", 0)  # which rules out factorizations
     A, b = random((2000, 300), density=0.05) * np.logspace(0, 5, 300), random(2000, seed=1)
     repeated = np.arange(nullity) * 20
     A = np.c_[A, A[:, repeated]]

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import RowOperator, Solver, Status, compare, solve
 from kzlinop._kernels.coordinates import Descent
+from kzlinop._strategy import predictions, tables
 
 NONNEGATIVE = {"bounds": (0, None), "lstsq": True}
 
@@ -128,7 +129,7 @@ def test_a_factorization_takes_over_where_iterating_is_slow():
     b = np.append(np.sin(9 * t) + 0.1 * random(n), np.zeros(n - 2))
     result = solve(A, b, **NONNEGATIVE)
     assert result.status is Status.LEAST_SQUARES
-    assert methods_of(result)[-2:] == [("interior point", "factor"), ("cgnr", "factor")]
+    assert ("interior point", "factor") in methods_of(result)[-2:]
     free, dense = result.x > 0, A.toarray()
     best = np.zeros(n)
     best[free] = np.linalg.lstsq(dense[:, free], b, rcond=None)[0]
@@ -202,12 +203,12 @@ def test_weights_many_columns_and_a_solver(layout, M):
 
 
 def test_rows_on_disk_or_on_demand(tmp_path):
-    A, b = random((80, 20)), random(80, seed=1)
+    A, b = random((120, 70)), random(120, seed=1)
     np.save(tmp_path / "A.npy", A)
     for source in np.load(tmp_path / "A.npy", "r"), RowOperator(A.shape, A.__getitem__, A.dtype):
         result = solve(source, b, **NONNEGATIVE)
         assert_fits(A, b, result, bvls(A, b))
-        assert result.stages[0].method == "cgnr"
+        assert "coordinate descent" not in [stage.method for stage in result.stages]  # a copy
 
 
 @pytest.mark.parametrize("M", ["auto", None])
@@ -278,7 +279,10 @@ def test_without_M_no_copy_of_A_is_made():
         tracemalloc.stop()
 
 
-def test_the_interior_point_serves_many_columns_and_two_sided_bounds():
+def test_the_interior_point_serves_many_columns_and_two_sided_bounds(monkeypatch):
+    newton, interior_point = tables.BOUNDED_FACTORIZATIONS[2:]
+    rows = interior_point, newton._replace(predict=predictions.last_resort)
+    monkeypatch.setattr(tables, "BOUNDED_FACTORIZATIONS", rows)
     n = 260
     A = scipy.sparse.diags([300.0, -600.0, 300.0], [0, 1, 2], (n - 2, n))
     A = scipy.sparse.csr_array(scipy.sparse.vstack([scipy.sparse.identity(n), A]))
@@ -288,7 +292,8 @@ def test_the_interior_point_serves_many_columns_and_two_sided_bounds():
     lower[:9], upper[5:20], lower[100] = -np.inf, np.inf, 0.4
     result = solve(A, B, bounds=(lower, upper), damp=0.01, M="factor", rtol=1e-8)
     assert result.success
-    assert ("interior point", "factor") in methods_of(result)
+    assert methods_of(result)[0] == ("interior point", "factor")
+    assert result.iterations - result.stages[0].iterations < 5
     for x, b in zip(result.x.T, B.T, strict=True):
         # No singular value is below 1, so the projected gradient bounds the error in x.
         gradient = A.T @ (b - A @ x) - 0.01**2 * x

@@ -8,9 +8,11 @@ import scipy.sparse
 from helpers import DTYPES, assert_close, assert_solves, nearest, preconditioners, random
 from problems import banded, convection_diffusion, fixed_effects, pose_graph, right_side
 
-from kzlinop import Solver, Status, _precondition, solve
+from kzlinop import Solver, Status, _precondition, _tuning, solve
 from kzlinop._precondition import Unsuitable
-from kzlinop._strategy import offers
+from kzlinop._strategy import tables
+
+FACTORS = [row.preconditioner for row in tables.FACTORIZATIONS]
 
 SHAPES = {
     "tall": (90, 40, 0),
@@ -31,20 +33,36 @@ def sparse_system(m, n, repeated, dtype):
     return A, random((m, 3), dtype, 1), random((n, 3), dtype, 2)
 
 
-@pytest.mark.parametrize("kind", _precondition.FACTORS, ids=lambda kind: kind.__name__)
-@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+def serves(name, m, n, repeated, damp):
+    """Whether that factorization must take a matrix of this shape, as the manual says."""
+    if "Lu" in name:
+        return m == n and not (repeated or damp)
+    if "RowGram" in name:
+        return m < n
+    return m >= n or name == "DenseQr" or (name == "SparseGram" and damp > 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("row", "shape", "damp"),
+    [
+        pytest.param(row, shape, damp, id=f"{row.preconditioner.__name__}, {name}, {damp}")
+        for row in tables.FACTORIZATIONS
+        for name, shape in SHAPES.items()
+        for damp in (0, 1e-13, 0.3)
+        if serves(row.preconditioner.__name__, *shape, damp)
+    ],
+)
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("damp", [0, 1e-13, 0.3])
-def test_each_factorization_keeps_the_nearest_solution(monkeypatch, kind, shape, dtype, damp):
-    monkeypatch.setattr(offers, "FACTORS", (kind,))
+def test_each_factorization_keeps_the_nearest_solution(monkeypatch, row, shape, dtype, damp):
+    monkeypatch.setattr(tables, "FACTORIZATIONS", (row,))
     A, B, X0 = sparse_system(*shape, dtype)
     rtol = 1e-4 if np.finfo(dtype).bits == 32 else 1e-9
-    matrix = A if "Dense" in kind.__name__ else scipy.sparse.csr_array(A)
+    matrix = A if "Dense" in row.preconditioner.__name__ else scipy.sparse.csr_array(A)
     result = solve(matrix, B, x0=X0, damp=damp, rtol=rtol, M="factor")
     assert (result.success, result.x.dtype) == (True, dtype)
     assert_close(result.x, nearest(A, B, X0, damp * (damp > 1e-6)), 100 * rtol)
-    if result.stages[-1].preconditioner == "factor":
-        assert result.iterations <= 8
+    assert set(preconditioners(result)) == {"factor"}
+    assert 0 < result.iterations <= 8
 
 
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
@@ -98,10 +116,10 @@ def test_fixed_effects_get_the_shortest_solution():
 
 
 def test_a_factor_that_needs_too_much_memory_is_never_built(monkeypatch):
-    monkeypatch.setattr(offers, "MEMORY_FLOOR", 0)
+    monkeypatch.setattr(_tuning, "MEMORY_FLOOR", 0)
     A = scipy.sparse.random(3000, 3000, 0.001, "csr", random_state=0) + scipy.sparse.eye(3000) * 0.1
     b = random(3000)
-    monkeypatch.setattr(offers, "MEMORY_MULTIPLE", 4)
+    monkeypatch.setattr(_tuning, "MEMORY_MULTIPLE", 4)
     tracemalloc.start()
     try:
         result = solve(A, b, maxiter=3000)
@@ -119,7 +137,7 @@ def test_a_failed_factorization_falls_back_to_iterating(monkeypatch, error, M):
     def fail(self):
         raise error
 
-    for kind in _precondition.FACTORS:
+    for kind in FACTORS:
         monkeypatch.setattr(kind, "setup", fail)
     A = convection_diffusion(30, 0.01)
     result = solve(A, np.ones(900), M=M)
@@ -130,7 +148,7 @@ def test_a_failed_factorization_falls_back_to_iterating(monkeypatch, error, M):
 def test_auto_takes_no_step_that_would_hold_up_ctrl_c(monkeypatch):
     A, b = random((400, 400)), random(400)
     assert "factor" in preconditioners(solve(A, b))
-    monkeypatch.setattr(offers, "LONGEST_STEP", 1e5)
+    monkeypatch.setattr(_tuning, "LONGEST_STEP", 1e5)
     assert "factor" not in preconditioners(solve(A, b))
 
 
@@ -140,7 +158,7 @@ def test_a_solver_keeps_its_factor(monkeypatch, make, M):
     A, b = make()
     solver = Solver(A, M=M)
     solver.solve(b)
-    for kind in _precondition.FACTORS:
+    for kind in FACTORS:
         monkeypatch.setattr(kind, "setup", pytest.fail)
     B = np.c_[b[::-1], 2 * b, random(len(b))]
     for result in (solver.solve(B[:, 0]), solver.solve(B)):

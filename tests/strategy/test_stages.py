@@ -46,7 +46,7 @@ def test_the_consistency_test_is_a_stage():
     A, b = random((600, 230)), random(600, seed=1)
     result = solve(A, b, method="ark", lstsq=False, rng=0)
     assert (result.status, result.method) == (Status.INCONSISTENT, "ark")
-    assert ("cgnr", "rows and columns") in [stage[:2] for stage in result.stages]
+    assert ("cgnr", "columns") in [stage[:2] for stage in result.stages]
 
 
 def test_a_method_goes_on_where_it_was_after_that_test():

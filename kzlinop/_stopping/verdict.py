@@ -1,12 +1,11 @@
-"""What a criterion is given, and what it answers."""
+"""What a test is given, and what it answers."""
 
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from typing import NamedTuple
 
-from .._problem import Iterate, Problem
+from .._problem import Iterate
 from .._result import Status
 from .._typing import Array
 
@@ -15,7 +14,7 @@ TIE = 1e-6
 
 
 class Evidence(NamedTuple):
-    """What the run of CG that made an iterate can add about the error of its fit."""
+    """What the run that made an iterate can add about the error of its fit."""
 
     settled: bool = False  # it has gone about as far as rounding lets it
     # Its own residual and, over that one's norm, its own gradient. They come from recurrences,
@@ -32,56 +31,43 @@ NO_EVIDENCE = Evidence()
 
 
 class Verdict(NamedTuple):
-    """A criterion's answer. A *gap* is the factor by which something must still fall."""
+    """A test's answer. A *gap* is the factor by which something must still fall."""
 
     iterate: Iterate
-    distance: float  # the residual norm of the system that the method is solving
-    gap: float
+    gap: float  # of the residual
     met: bool = False  # whether the stage is done
     status: Status | None = None  # the success that x has earned; a stage may aim for more
-    optimality: float = math.inf  # |Aᴴr| / (|A|_F |r|), where it was taken
-    error: float = math.inf  # a measure of the fit that does not depend on the columns' units
-    gradient_gap: float = math.inf
+    hidden: float = 0.0  # the residual that heavy rows hide, once the norm meets the tolerance
     products: int = 0  # with A or Aᴴ, beyond the one for the residual
+    optimality: float = math.inf  # the relative gradient, where it was taken
+    error: float = math.inf  # a measure of the fit, once the gradient is small
+    fit_gap: float = math.inf
+
+    def fits_as_well(self, other: Verdict, tie: float = TIE) -> bool:
+        """By the residual alone, so the two may come from different tests."""
+        if self.hidden and other.hidden:
+            return self.hidden <= other.hidden
+        return self.iterate.norm <= other.iterate.norm * (1 + tie)
 
     def beats(self, other: Verdict) -> bool:
-        """Whether this is the better iterate, of two under one criterion."""
+        """Whether this is the better iterate, of two under one test."""
         if (self.status is None) != (other.status is None):
             return other.status is None
         if self.status is not None:
             return self.gap < other.gap
+        norm, other_norm = self.iterate.norm, other.iterate.norm
         if self.optimality < math.inf:
-            tie = max(
-                TIE * other.distance, min(other.iterate.rounding_bound, other.distance / 1000)
-            )
-            if abs(self.distance - other.distance) <= tie:
+            tie = max(TIE * other_norm, min(other.iterate.rounding_bound, other_norm / 1000))
+            if abs(norm - other_norm) <= tie:
                 if self.error < math.inf:
                     return self.error < other.error
                 return self.optimality < other.optimality
-        return self.distance < other.distance
+        return not other.fits_as_well(self, 0)
 
     def improves(self, other: Verdict, factor: float) -> bool:
         return (
-            self.distance < factor * other.distance
+            self.iterate.norm < factor * other.iterate.norm
+            or self.hidden < factor * other.hidden
             or self.optimality < factor * other.optimality
             or self.error < factor * other.error
         )
-
-
-class Criterion:
-    """A test of an iterate. It has no side effects, and is collective."""
-
-    goal: str  # what it means to have met it, in words
-    least_squares = False  # whether a small gradient can meet it
-
-    @abstractmethod
-    def check(self, problem: Problem, iterate: Iterate, evidence: Evidence) -> Verdict:
-        """The verdict on an iterate."""
-
-    @abstractmethod
-    def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
-        """How far a start is from the goal, found without a product."""
-
-    def remainder(self, problem: Problem, iterate: Iterate) -> Array:
-        """The part of the residual that the method is to remove."""
-        return iterate.residual

@@ -1,0 +1,183 @@
+"""The driver runs each stage up to its next review. It owns all that changes during a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+from .._methods import Setup
+from .._methods.base import NO_WORK, Work
+from .._precondition import Factor, Preconditioner, Unsuitable
+from .._result import StageSummary, Status
+from .._stopping import Verdict
+from .._typing import Array
+from .monitor import Moment, Monitor
+from .run import Run
+from .solution import Solution
+from .stage import Outcome, Progress, Report, Stage
+
+HALTS = {Status.MAXITER: "reached maxiter", Status.STOPPED: "was stopped by the callback"}
+
+
+class Halted(Exception):
+    """The iterations have run out, or the callback has stopped the solve."""
+
+
+class Driver:
+    """`setup` is for the caller's own preconditioner. All that it does is collective."""
+
+    def __init__(self, setup: Setup, solutions: Sequence[Solution], monitor: Monitor) -> None:
+        self.setup, self.solutions, self.monitor = setup, solutions, monitor
+        self.iterations = 0
+        self.stages: list[StageSummary] = []
+        self.lam: float | None = None
+        self.factor: Factor | None = None  # the last that was built or used
+        self.halt: Status | None = None
+        self._runs: dict[object, Run] = {}  # those that can be resumed
+        self._other_work = NO_WORK
+        self._last: tuple[Run, int] | None = None  # the run of the last stage, and where it began
+
+    def build(self, preconditioner: Preconditioner, purpose: str = "") -> Exception | None:
+        """Set it up, or return why that failed. With a `purpose`, that is a stage of its own."""
+        if self.halt:
+            raise Halted
+        if preconditioner.ready:
+            return None
+        if isinstance(preconditioner, Factor):
+            self.monitor.announce("factoring")
+            self._other_work = self._other_work.plus(Work(0, preconditioner.flops))
+        try:
+            preconditioner.operator.comm.attempt(preconditioner.setup, Unsuitable)
+        except (Unsuitable, MemoryError) as error:
+            what = "factorization" if isinstance(preconditioner, Factor) else "set-up"
+            cause = "out of memory" if isinstance(error, MemoryError) else error
+            self._note(StageSummary("cgnr", preconditioner.name, 0, f"the {what} failed: {cause}"))
+            return error.with_traceback(None)  # whose frames hold the memory
+        if purpose:
+            self._note(StageSummary("cgnr", preconditioner.name, 0, purpose))
+        self.factor = preconditioner if isinstance(preconditioner, Factor) else self.factor
+        return None
+
+    def start(self, stage: Stage, most: int) -> Report:
+        """Run a stage, whose preconditioner is built, for at most that many iterations."""
+        self._close(stage)
+        if isinstance(stage.preconditioner, Factor):
+            self.factor = stage.preconditioner
+        setup = self.setup._replace(preconditioner=stage.preconditioner)
+        try:
+            self._runs[_key(stage)] = run = Run(stage, setup, self.solutions)
+        except MemoryError:
+            if not (self.stages and stage.preconditioner.operator.comm.serial):
+                raise  # there is no iterate to lose, or the other ranks may have gone on
+            failed = tuple(
+                Progress(problem.column, stage.test.opening(problem, start), Outcome.OUT_OF_MEMORY)
+                for problem, start in stage.starts
+            )
+            return Report("", failed, 0, 0.0, 0.0)
+        return self._turn(run, most)
+
+    def resume(self, stage: Stage, columns: Collection[int], most: int) -> Report:
+        """Go on with a stage that has not ended, for those right-hand sides."""
+        if self.halt:
+            raise Halted
+        run = self._runs[_key(stage)]
+        run.resume(stage.test, columns)
+        return self._turn(run, most)
+
+    def inspect(self, stage: Stage) -> Report:
+        """Check the present iterates of a stage that has not ended."""
+        return self._turn(self._runs[_key(stage)], 0)
+
+    def accept(self, column: int, verdict: Verdict, method: str) -> None:
+        """Take an x that is free of a null-space component, if it is the best so far."""
+        self.solutions[column].accept(verdict, method, nearest=True)
+
+    def finish(self, failures: Mapping[int, tuple[Status, Outcome | None]]) -> None:
+        """Give a status to every solution that has not earned a success."""
+        for column, solution in enumerate(self.solutions):
+            solution.failure, solution.cause = failures.get(column, (self.halt, None))
+
+    def _turn(self, run: Run, most: int) -> Report:
+        if self._last is None or self._last[0] is not run:
+            self._last = run, run.iterations
+            self.stages.append(StageSummary("", None, 0, ""))
+        try:
+            run.check(force=not most)
+            self._advance(run, run.iterations + most)
+        except MemoryError:
+            if not run.method.operator.comm.serial or self.monitor.looking:
+                raise
+            run.end(Outcome.OUT_OF_MEMORY)
+        halted = self.halt and run.live and not run.paused
+        self.stages[-1] = StageSummary(
+            run.method.name,
+            run.stage.preconditioner.name,
+            run.iterations - self._last[1],
+            HALTS[self.halt] if self.halt and run.live else run.reason(),
+        )
+        if halted:
+            raise Halted
+        if not run.live:
+            self._close(run.stage)
+        return run.report()
+
+    def _advance(self, run: Run, stop: int) -> None:
+        monitor, limit = self.monitor, self.setup.maxiter
+        while run.live and not (run.paused or self.halt) and run.iterations < stop:
+            most = min(stop - run.iterations, limit - self.iterations)
+            if monitor.active:
+                most = min(most, monitor.next_look - self.iterations)
+            self.iterations += run.advance(most)
+            self.lam = run.method.lam
+            run.check()
+            if monitor.active and self.iterations >= monitor.next_look:
+                self.halt = monitor.look(self._moment(run))
+            if self.iterations >= limit:
+                self.halt = self.halt or Status.MAXITER
+            if not self.halt and run.make_review():
+                break
+        if self.halt and run.live:
+            self._wind_up(run)
+
+    def _wind_up(self, run: Run) -> None:
+        """Check the last iterates, which the caller gets because it saw them last."""
+        live, nearest = run.live.copy(), run.stage.preconditioner.keeps_nearest
+        run.check(force=True)
+        run.paused = False
+        for tracker in live if run.stage.accepted else ():
+            solution, last = self.solutions[tracker.problem.column], tracker.last
+            if not solution.best.status and last.iterate.norm < float("inf"):
+                solution.best = last if nearest else last._replace(status=None)
+                solution.method, solution.nearest = run.method.name, nearest
+
+    def _note(self, summary: StageSummary) -> None:
+        """Before the stage that is under way, if it is for that one's sake."""
+        if self._last is not None and self._last[0].paused:
+            self.stages.insert(-1, summary)
+        else:
+            self.stages.append(summary)
+            self._last = None
+
+    def _close(self, stage: Stage) -> None:
+        if (run := self._runs.pop(_key(stage), None)) and self.monitor.active:
+            self._other_work = self._other_work.plus(run.work())
+        if run and self._last and self._last[0] is run:
+            self._last = None
+
+    def _moment(self, run: Run) -> Moment:
+        moving: dict[int, Array] = {}
+        if run.live and run.stage.accepted:
+            corrections = run.method.iterate()
+            moving = {tracker.problem.column: tracker.x(corrections) for tracker in run.live}
+        xs = [moving.get(column, s.best.iterate.x) for column, s in enumerate(self.solutions)]
+        return Moment(self.iterations, run.method.name, run.method.lam, xs, self.work)
+
+    def work(self) -> Work:
+        """The cost so far. Known only while the monitor is active."""
+        work = self._other_work
+        for run in self._runs.values():
+            work = work.plus(run.work())
+        return work
+
+
+def _key(stage: Stage) -> object:
+    return stage.method, stage.preconditioner

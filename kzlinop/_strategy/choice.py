@@ -1,0 +1,136 @@
+"""The one rule for switching: the candidate that is cheapest from here on runs next.
+
+The one that is running costs what its own rate forecasts. One that has not begun costs its set-up
+and what its row predicts.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+
+from .. import _tuning as tuning
+from .._driver import Report, Stage
+from .._precondition import Preconditioner, Unsuitable
+from .candidate import Candidate, Table
+from .context import Context, is_within_limits
+
+
+class Rank(enum.IntEnum):
+    """Costs are compared within the first rank that has any candidate."""
+
+    PREDICTED = 0
+    STANDING_BY = 1  # stalled, or left before: the one with the fewest iterations goes next
+    TOO_DEAR = 2  # its set-up is out of proportion to what has been spent
+    LAST_RESORT = 3
+
+
+class Entry:
+    """A candidate with its preconditioner, and how it has fared."""
+
+    def __init__(self, candidate: Candidate, preconditioner: Preconditioner) -> None:
+        self.candidate, self.preconditioner = candidate, preconditioner
+        self.keeps_nearest = preconditioner.keeps_nearest and not candidate.witness
+        self.stage: Stage | None = None
+        self.report: Report | None = None
+        self.iterations, self.spent = 0, 0.0  # over all its runs
+
+
+class Choice:
+    """The candidates that are still `open`, and the one that is running."""
+
+    def __init__(self, context: Context, table: Table) -> None:
+        self.context = context
+        self.open: list[Entry] = []
+        made: dict[type[Preconditioner] | None, Preconditioner | None] = {None: context.base}
+        for candidate in table:
+            if candidate.applies is None or candidate.applies(context):
+                if (kind := candidate.preconditioner) and kind not in made:
+                    made[kind] = context.preconditioner(kind)
+                if (preconditioner := made[kind]) and is_within_limits(preconditioner):
+                    self.open.append(Entry(candidate, preconditioner))
+        self.first = self.open[0] if self.open else None
+        self.present: Entry | None = None
+        self.spent = 0.0
+
+    def next(self, iterations: int) -> Entry | None:
+        """After that many iterations of the solve. Collective."""
+        if smooth := self._for_early_stopping(iterations):
+            return smooth
+        while self.open:
+            entry = min(self.open, key=self._cost) if self.open[1:] else self.open[0]
+            if entry.preconditioner.analysed:
+                return entry
+            self._analyse(entry.preconditioner)
+        return None
+
+    def close(self, entries: list[Entry]) -> None:
+        self.open = [entry for entry in self.open if entry not in entries]
+        if self.present in entries:
+            self.present = None
+
+    def sharing(self, preconditioner: Preconditioner) -> list[Entry]:
+        return [entry for entry in self.open if entry.preconditioner is preconditioner]
+
+    def forecast(self) -> float:
+        """What it will cost to finish the present run, and then to find the nearest solution."""
+        entry = self.present
+        if entry is None or entry.report is None or entry.candidate.witness:
+            return math.inf
+        cost = entry.report.forecast
+        if not entry.keeps_nearest and self.context.is_main and not self.context.damp:
+            cost += (tuning.NEAREST_SOLVES - 1) * (entry.spent + cost)
+        return cost
+
+    def _cost(self, entry: Entry) -> tuple[Rank, float]:
+        context, candidate, preconditioner = self.context, entry.candidate, entry.preconditioner
+        if entry is self.present and (forecast := self.forecast()) < math.inf:
+            return Rank.PREDICTED, forecast
+        if entry.report or candidate.predict is None or (entry is self.first and self.present):
+            return Rank.STANDING_BY, entry.iterations * (2 if candidate.witness else 1)
+        if candidate is context.cache.winner:
+            return Rank.PREDICTED, 0.0
+        baseline = self.first.report if self.first and self.first is self.present else None
+        if (cost := candidate.predict(context, preconditioner, baseline)) == math.inf:
+            return Rank.LAST_RESORT, 0.0
+        if preconditioner.ready and not context.is_beyond_maxiter(preconditioner):
+            return Rank.PREDICTED, cost
+        due = setup = preconditioner.cost
+        if not preconditioner.analysed:
+            due = preconditioner.analysis_cost
+            setup = max(setup, tuning.UNANALYSED * due)
+        # A forecast from a few iterations is rough, so it justifies only so much set-up.
+        funds = self.spent * (1 if preconditioner.postponed else tuning.ADVANCE)
+        funds = max(funds, tuning.OPENING_PASSES * context.operator.pass_cost)
+        return Rank.PREDICTED if due <= funds else Rank.TOO_DEAR, setup + cost
+
+    def _analyse(self, preconditioner: Preconditioner) -> None:
+        """Find out more about its cost, for a share of what iterating costs."""
+        patience = math.inf
+        if self.present:
+            patience = tuning.ANALYSIS_PATIENCE * preconditioner.analysis_cost + self.spent / 2
+            patience += min(self.forecast() / tuning.ADVANCE, self.spent)
+        try:
+            preconditioner.analyse(patience)
+        except (Unsuitable, MemoryError):
+            self.close(self.sharing(preconditioner))
+        if not is_within_limits(preconditioner):
+            self.close(self.sharing(preconditioner))
+
+    def _for_early_stopping(self, iterations: int) -> Entry | None:
+        """Someone who stops early wants the first row's iterates, which are smooth.
+
+        So that row has a long first turn at a noise level. And once half of maxiter is spent, it
+        takes over from any run that does not look set to finish.
+        """
+        context, first, present = self.context, self.first, self.present
+        if first is None or first not in self.open or first.preconditioner.cost:
+            return None
+        if context.has_noise_level and not first.report:
+            return first
+        if max(2 * iterations + 2, tuning.SMALL_LIMIT) <= context.maxiter:
+            return None
+        if present and present.report:
+            left = (context.maxiter - iterations) * present.report.iteration_cost
+            return present if present.report.forecast <= left else first
+        return first

@@ -1,0 +1,87 @@
+"""What each candidate is expected to cost before it has run, in operations.
+
+The table's first row runs first, unless another is known to be cheaper, and its rate gives its own
+cost. The iterative rivals are predicted at their best. Once one runs, it has a forecast of its own.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._driver import Report
+from .._methods.cgmn import is_tall
+from .._methods.least_violation import cost_beside
+from .._precondition import DenseLu, Factor, Preconditioner, Side, SparseLu
+from .._precondition.bounded import RFactor, ShiftedCholesky
+from .context import Context
+
+
+def opening(context: Context, _: Preconditioner, first: Report | None) -> float:
+    return tuning.OPENING_PASSES * context.operator.pass_cost
+
+
+def last_resort(context: Context, _: Preconditioner, first: Report | None) -> float:
+    return math.inf
+
+
+def sweeps(context: Context, _: Preconditioner, first: Report | None) -> float:
+    """Methods that weight the rows are fast where there is a solution, and fail on noise."""
+    if first is None or first.levelled:
+        return math.inf
+    passes = tuning.TALL_SWEEPS if is_tall(context.operator) else tuning.OTHER_SWEEPS
+    return max(passes * first.iteration_cost, tuning.HANDOVER)
+
+
+def scaled_columns(context: Context, _: Preconditioner, first: Report | None) -> float:
+    """CG's iterations go with the condition number, which the spread of the norms multiplies.
+
+    It disposes of a few outlying columns one at a time, so those are left out. Collective.
+    """
+    if first is None:
+        return math.inf
+    least = tuning.NEAREST_SOLVES * tuning.OTHER_SWEEPS * first.iteration_cost
+    if first.forecast <= least:
+        return least
+    norms = context.problems[0].column_norms()
+    norms = norms[norms > 0]
+    outliers = int(math.sqrt(len(norms)) / 4)
+    low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
+    return max(least, tuning.NEAREST_SOLVES * first.forecast * 2 * float(low / high))
+
+
+def factored(context: Context, factor: Factor, first: Report | None) -> float:
+    """A few steps of CG, which its cost includes. A Gram matrix squares the condition number,
+    so it gives way to an LU that is somewhat dearer."""
+    operator, unsuitable = context.operator, context.cache.unsuitable
+    square = operator.total_rows == operator.shape[1] and not context.damp
+    if square and factor.side is not Side.BOTH and not unsuitable & {DenseLu, SparseLu}:
+        return 0.0 if factor.ready else (tuning.LU_PREFERENCE - 1) * factor.cost
+    return 0.0
+
+
+def descent(context: Context, _: Preconditioner, first: Report | None) -> float:
+    """Projections come first, for as long as they look set to reach a solution."""
+    return tuning.RK_PASSES * context.operator.pass_cost
+
+
+def active_set(context: Context, factor: RFactor, first: Report | None) -> float:
+    """The start of the method and that of the test, for each right-hand side."""
+    return 2 * len(context.problems) * factor.start_cost
+
+
+def newton(context: Context, factor: ShiftedCholesky, first: Report | None) -> float:
+    """A few factorizations suffice where the active bounds are mostly known."""
+    return (tuning.NEWTON_STEPS * len(context.problems) - 1) * factor.cost
+
+
+def interior_point(context: Context, factor: ShiftedCholesky, first: Report | None) -> float:
+    return tuning.INTERIOR_STEPS * len(context.problems) * factor.cost
+
+
+def least_violation(context: Context, _: Preconditioner, first: Report | None) -> float:
+    operator = context.operator
+    step = cost_beside(2 * operator.pass_cost, operator.shape[0])
+    return tuning.VIOLATION_STEPS * step * len(context.problems)

@@ -1,0 +1,246 @@
+"""The candidates for each kind of problem. Of two that cost the same, the earlier is chosen."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+
+from .. import _tuning as tuning
+from .._methods import METHODS, Cgmn, Cgnr, Method, MethodFactory, Setup, any_cg
+from .._methods.active_set import DenseActiveSet
+from .._methods.cgmn import WaryCgmn, is_tall
+from .._methods.cgnr import AccurateCgnr
+from .._methods.coordinate_descent import CoordinateDescent
+from .._methods.interior_point import InteriorPoint
+from .._methods.least_violation import LeastViolation
+from .._methods.projected_cg import ProjectedCg, ProjectedNewton
+from .._methods.quantile import QuantileRk
+from .._methods.rk import Rk
+from .._methods.selective import SelectiveRk
+from .._operators import Rows
+from .._precondition import (
+    ColumnScaling,
+    DenseGram,
+    DenseLu,
+    DenseQr,
+    DenseRowGram,
+    SparseGram,
+    SparseLu,
+    SparseRowGram,
+    Start,
+    Transposed,
+    UnitRows,
+)
+from .._precondition.bounded import (
+    CholeskyRFactor,
+    QrRFactor,
+    ShiftedCholesky,
+    StoredColumns,
+    UnitColumns,
+)
+from . import predictions as predict
+from .candidate import Candidate, Table
+from .context import Context
+
+
+def may_have_solution(context: Context) -> bool:
+    """Unless the caller has said, by `damp` or by `lstsq=True` on a tall A, that b is noisy."""
+    return not (context.damp or (context.options.lstsq is True and is_tall(context.operator)))
+
+
+def suits_sweeps(context: Context) -> bool:
+    """A full matrix without rows to spare gains less from a sweep than it costs."""
+    operator = context.operator
+    full = 2 * operator.total_entries > operator.total_rows * operator.shape[1]
+    return _has_rows(context) and may_have_solution(context) and (is_tall(operator) or not full)
+
+
+def suits_unit_rows(context: Context) -> bool:
+    return _is_unscaled(context) and may_have_solution(context) and not suits_sweeps(context)
+
+
+def suits_unit_columns(context: Context) -> bool:
+    """The columns of a wide matrix are not what limits its singular values."""
+    return context.operator.total_rows >= context.operator.shape[1]
+
+
+def suits_projections(context: Context) -> bool:
+    consistent = not (context.damp or context.options.lstsq is True)
+    serial = context.operator.comm.serial
+    return consistent and serial and "rk" in context.names and _has_rows(context)
+
+
+def _is_unscaled(context: Context) -> bool:
+    return context.base.columns is None
+
+
+def _has_rows(context: Context) -> bool:
+    return isinstance(context.operator, Rows)
+
+
+PLAIN = Candidate(any_cg, None, predict.opening)
+SWEEPS = Candidate(WaryCgmn, None, predict.sweeps, suits_sweeps, minimizes=False)
+# Finds the least residual, whatever the units of the columns.
+WITNESS = Candidate(Cgnr, ColumnScaling, witness=True, first_review=tuning.ROW_REVIEW)
+
+_factored = partial(
+    Candidate, any_cg, predict=predict.factored, cold=True, accuracy=1,
+    first_review=tuning.FACTORED_REVIEW, patience=0,
+)  # fmt: skip
+FACTORIZATIONS: Table = (
+    _factored(DenseLu, minimizes=False),
+    _factored(DenseGram),
+    _factored(DenseRowGram),
+    _factored(DenseQr, accuracy=2),
+    _factored(SparseLu, minimizes=False),
+    _factored(SparseGram),
+    _factored(SparseRowGram),
+)
+# These need a few vectors each.
+ITERATIONS: Table = (
+    PLAIN,
+    SWEEPS,
+    Candidate(Cgnr, UnitRows, predict.sweeps, suits_unit_rows, minimizes=False),
+)
+AUTO: Table = (
+    *ITERATIONS,
+    Candidate(Cgnr, ColumnScaling, predict.scaled_columns, suits_unit_columns),
+    *FACTORIZATIONS,
+)
+# A fit that is right to rtol is not yet as accurate as LAPACK's, so CG may only solve A x = b.
+DIRECT: Table = (
+    Candidate(AccurateCgnr, None, predict.opening, may_have_solution, minimizes=False),
+    *FACTORIZATIONS,
+    PLAIN._replace(predict=predict.last_resort),
+)
+
+_descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW)
+BOUNDED_ITERATIONS: Table = (
+    _descending(Rk, None, predict.opening, suits_projections, minimizes=False, patience=0),
+    _descending(ProjectedCg, None, predict.descent),
+)
+BOUNDED_FACTORIZATIONS: Table = (
+    Candidate(DenseActiveSet, CholeskyRFactor, predict.active_set, accuracy=1),
+    Candidate(DenseActiveSet, QrRFactor, predict.active_set, accuracy=2),
+    Candidate(ProjectedNewton, ShiftedCholesky, predict.newton, first_review=8),
+    Candidate(InteriorPoint, ShiftedCholesky, predict.interior_point, first_review=120, patience=0),
+)
+BOUNDED: Table = (
+    BOUNDED_ITERATIONS[0],
+    _descending(CoordinateDescent, StoredColumns, predict.descent),
+    _descending(ProjectedCg, UnitColumns),
+    *BOUNDED_FACTORIZATIONS,
+)
+
+
+def table_for(context: Context) -> Table:
+    options = context.options
+    if options.selects:
+        return _selective(context)
+    if context.bounded and "cgnr" in context.names:
+        if options.M_kind == "factor" or context.direct:
+            return (*BOUNDED_FACTORIZATIONS, *map(_last, BOUNDED[1:3]))
+        return BOUNDED if context.may_build else BOUNDED_ITERATIONS
+    if options.M_kind == "factor":
+        return (*FACTORIZATIONS, _last(PLAIN))
+    if context.may_build:
+        return DIRECT if context.direct else AUTO
+    return (*ITERATIONS, WITNESS) if context.chooses else _named(context)
+
+
+def nearest_table(context: Context, unique: bool) -> Table:
+    """For A x = A x̂, which has a solution. The columns may be swept if it has only one."""
+    if context.chooses:
+        sweeps = Candidate(Cgmn, None, predict.opening, _has_rows, minimizes=False)
+        return (sweeps, _last(PLAIN), *(FACTORIZATIONS if context.may_build else ()))
+    if not Transposed.suits(context.operator, 0.0):
+        return (PLAIN,)
+    method = _method(context)
+    if context.names[0] == "cgnr" or not unique:
+        return (_on_rows(context, method),)
+    # If it stalls, x̂ itself is the answer.
+    return (_on_columns(context, method)._replace(patience=0),)
+
+
+def _last(candidate: Candidate) -> Candidate:
+    return candidate._replace(predict=predict.last_resort)
+
+
+def _method(context: Context) -> MethodFactory:
+    if context.options.sampling == "greedy":
+        return SelectiveRk
+    return any_cg if context.names[0] == "cgnr" else METHODS[context.names[0]]
+
+
+def _named(context: Context) -> Table:
+    """The method itself, in the form that the problem needs, and a witness."""
+    method, operator = _method(context), context.operator
+    on_rows = _on_rows(context, method)
+    if context.bounded:  # nothing here can show that the bounds exclude every solution
+        return (on_rows._replace(minimizes=context.damp > 0, patience=math.inf),)
+    if METHODS[context.names[0]].minimizes:
+        return on_rows._replace(minimizes=True), WITNESS
+    if not (context.damp or context.options.lstsq is True):
+        return on_rows, WITNESS
+    if not Transposed.suits(operator, context.damp):  # only CG can do without stored columns
+        on_columns = PLAIN
+    else:
+        on_columns = _on_columns(context, method)
+    # Damping makes the rows a system with a solution, if it is above their rounding error.
+    above_rounding = context.damp > operator.frobenius * (operator.eps / operator.total_rows) ** 0.5
+    if not above_rounding:
+        return on_columns._replace(certifies=on_columns is PLAIN), _last(WITNESS)
+    damped = on_rows._replace(minimizes=True, cold=True, patience=0, applies=_is_unscaled)
+    return damped, on_columns._replace(predict=None), _last(WITNESS)
+
+
+def _on_rows(context: Context, method: MethodFactory) -> Candidate:
+    """CG has plateaus of its own. A row method that stalls for long will not finish."""
+    patient = METHODS[context.names[0]].krylov
+    return Candidate(
+        method, None, predict.opening, minimizes=False, first_review=tuning.ROW_REVIEW,
+        patience=math.inf if patient else context.longest_stall,
+    )  # fmt: skip
+
+
+def _on_columns(context: Context, method: MethodFactory) -> Candidate:
+    def on_columns(setup: Setup, starts: Sequence[Start]) -> Method:
+        # The caller's lam and cycle describe A's rows.
+        options = dataclasses.replace(setup.options, lam="auto", cycle=None)
+        return method(setup._replace(options=options), starts)
+
+    return _on_rows(context, on_columns)._replace(preconditioner=Transposed, minimizes=True)
+
+
+def _selective(context: Context) -> Table:
+    """For inequalities and outliers. docs/row-methods.md tells it in words."""
+    selection, options = context.problems[0].selection, context.options
+    assert selection is not None
+    row = partial(Candidate, minimizes=False, first_review=tuning.ROW_REVIEW)
+    if selection.outliers is not None:
+        # Nothing short of trying every subset can show that no choice of rows has a solution.
+        quantile = partial(QuantileRk, selection=selection)
+        return (row(quantile, None, predict.opening, patience=tuning.LONG_QUANTILE_RUN),)
+    projections = partial(SelectiveRk, selection=selection)
+    violations = partial(LeastViolation, selection=selection)
+    # Unit rows are the faster. Their minimum may leave open whether the caller's own norm can meet
+    # the tolerance. A contradiction among the worst rows alone is a proof too, and sooner found.
+    unit, plain = partial(violations, unit_rows=True), partial(violations, unit_rows=False)
+    worst = row(partial(unit, share=tuning.WORST_ROWS), witness=True)
+    row = partial(row, patience=tuning.LONG_CG_RUN)
+    if options.method == "auto" and options.relax == 1 and options.sampling == "shuffle":
+        relaxed = partial(projections, one_sided_relax=tuning.OVER_RELAXATION)
+        return (
+            row(relaxed, None, predict.opening, patience=0),
+            row(unit, None, predict.least_violation),
+            row(plain, None, predict.last_resort),
+            worst,
+        )
+    return (
+        _on_rows(context, projections),
+        row(unit, witness=True),
+        worst,
+        _last(row(plain, witness=True)),
+    )
