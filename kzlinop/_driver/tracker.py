@@ -77,7 +77,7 @@ class Tracker:
         iterate = problem.measure(self.x(corrections))
         first_time_small = iterate.norm <= problem.tolerance < self.best.iterate.norm
         solved = first_time_small and not termination  # unless heavy rows deceive
-        evidence = NO_EVIDENCE if solved else self._evidence(gradient, termination)
+        evidence = NO_EVIDENCE if solved else self._evidence(gradient, termination, stalled)
         self.last = verdict = self.judge(iterate, evidence)
         if verdict.met:
             return Outcome.MET
@@ -131,7 +131,7 @@ class Tracker:
     def _short_run(self) -> float:
         return max(SHORT_RUN, CHEAP_RUN / self.method.iteration_cost)
 
-    def _evidence(self, gradient: float, termination: int) -> Evidence:
+    def _evidence(self, gradient: float, termination: int, stalled: bool) -> Evidence:
         method = self.method
         if not (self.fits and method.minimizes):
             return NO_EVIDENCE
@@ -146,7 +146,7 @@ class Tracker:
             if self.trail[0][0] <= STANDSTILL * method.iterations:
                 earlier = self.trail[0][1]
         estimate, bound = method.fit_estimate(self.lane), method.fit_bound(self.lane)
-        wanted = settled or min(estimate, bound) < math.inf
+        wanted = settled or stalled or min(estimate, bound) < math.inf
         own = method.recurrence(self.lane) if wanted else (None, None)
         return Evidence(settled, *own, earlier, estimate, bound)
 
