@@ -112,7 +112,7 @@ class Options:
         self.selects = False
         if self.inequalities is not None or type(self.outliers) is not float or self.outliers:
             self._check_selection()
-        if self.bounds is not None and self.M_kind == "operator":
+        if self.M_kind == "operator" and self.bounded:
             raise ValueError(
                 "bounds cannot be combined with an M that mixes the unknowns; use a diagonal, "
                 "'columns', 'factor' or 'auto'"
@@ -144,10 +144,10 @@ class Options:
             demands["cycle"] = Demand("cycle", "cycle")
         if self.relax != 1:
             demands["relax"] = Demand("relax", "relax")
-        if self.bounds is not None and (self.damp or self.lstsq is True):
+        if self.bounded and (self.damp or self.lstsq is True):
             label = "bounds with damp or lstsq=True, unless left to 'auto',"
             demands["bounds"] = Demand(label, "bounded minimum")
-        elif self.bounds is not None:
+        elif self.bounded:
             demands["bounds"] = Demand("bounds", "bounds")
         if self.inequalities is not None:
             demands["inequalities"] = Demand("inequalities", "inequalities")
@@ -159,6 +159,11 @@ class Options:
             label = "M='factor'" if kind == "factor" else "an M that is singular or not diagonal"
             demands["M"] = Demand(label, "any M")
         return demands
+
+    @property
+    def bounded(self) -> bool:
+        """False also for bounds that are open on both sides, which ask only for a real x."""
+        return self.bounds is not None and not _is_open(self.bounds)
 
     @property
     def may_minimize(self) -> bool:
@@ -183,6 +188,17 @@ def refuse_unknown(caller: str, names: Iterable[str]) -> None:
         remedy = FOREIGN_NAMES.get(name, close[0] if close else "")
         hint = f"; use {remedy}" if remedy else ""
         raise TypeError(f"{caller} got an unexpected keyword argument {name!r}{hint}")
+
+
+def _is_open(bounds: Any) -> bool:
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not isinstance(sides, (tuple, list)) or len(sides) != 2:
+        return False
+    lower, upper = (s.item() if isinstance(s, np.ndarray) and s.size == 1 else s for s in sides)
+    return all(
+        side is None or (isinstance(side, float) and side == absent)
+        for side, absent in ((lower, -math.inf), (upper, math.inf))
+    )
 
 
 def _kind_of(M: Any) -> str | None:

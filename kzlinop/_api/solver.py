@@ -83,7 +83,9 @@ class Solver:
         with np.errstate(all="ignore"):
             if system.source.opaque:  # which rows to recover, if any, depends on b
                 return system, system.source.fingerprint() if need_rows else None
-            system.operator(system.source.dtype, need_rows, options.threads)
+            form = system.real_form(np.zeros(system.source.shape[0], np.float32), None, options)
+            solved = system.real_system(form) if form else system
+            solved.operator(solved.source.dtype, need_rows, options.threads)
             return system, system.source.fingerprint()
 
     def _current_system(self, weights: Any) -> System:

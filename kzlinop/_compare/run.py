@@ -114,7 +114,7 @@ def _advice(results: dict[str, Result], options: Options) -> str:
     """The call that compares the fits, if some method has shown that there is no solution."""
     if options.selects or all(r.status is not Status.INCONSISTENT for r in results.values()):
         return ""
-    if options.bounds is None:
+    if not options.bounded:
         within, remedy = "", "pass lstsq=True"
     else:
         within, remedy = " within the bounds", "pass lstsq=True and methods=['auto', 'cgnr']"

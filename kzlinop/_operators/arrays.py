@@ -131,8 +131,6 @@ def as_root_weights(weights: Any, m: int) -> Array:
 
 def as_bounds(bounds: Any, n: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """Lower and upper bounds of length n, rounded inwards to `dtype`."""
-    if dtype.kind == "c":
-        raise ValueError("bounds need a real system; A, b or x0 is complex")
     if hasattr(bounds, "lb"):
         return _box(bounds.lb, bounds.ub, n, dtype)
     sides = tuple(bounds) if np.iterable(bounds) else ()

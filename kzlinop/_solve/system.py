@@ -98,8 +98,10 @@ class System:
 
     def pose(self, b: Any, x0: Any, options: Options) -> Posed:
         """Check and prepare everything. Collective."""
-        if self.source.operator is not None and (form := self.source.real_form(b, x0)):
+        if form := self.real_form(b, x0, options):
             return self._pose_real(form, b, x0, options)
+        if options.bounds is not None and not options.bounded:
+            options = dataclasses.replace(options, bounds=None)
         comm, (m, n) = self.comm, self.source.shape
         b, x0, dtype = self.checked(b, x0)
         if not comm.serial:
@@ -163,13 +165,28 @@ class System:
         self._caches = [(operator, roots, cache), *caches[: KEPT_CACHES - 1]]
         return cache
 
+    def real_form(self, b: Any, x0: Any, options: Options) -> RealForm | None:
+        """The real system to solve instead: for bounds, or if A is linear only over the reals."""
+        if options.bounds is None:
+            return None if self.source.operator is None else self.source.real_form(b, x0)
+        b, _, dtype = self.checked(b, x0)
+        return self.source.with_real_unknowns(b, dtype, frugal=options.M is None)
+
+    def real_system(self, form: RealForm) -> System:
+        if form.source is self.source:
+            return self
+        if form not in self._real_systems:
+            real = self._real_systems[form] = System(form.source, self.comm)
+            real.kernels, real.recovers_rows = self.kernels, self.recovers_rows
+        return self._real_systems[form]
+
     def _pose_real(self, form: RealForm, b: Any, x0: Any, options: Options) -> Posed:
-        """For an operator that is linear only over the reals."""
-        if not self.comm.serial:
+        if options.bounds is None and not self.comm.serial:
             raise ValueError("A is linear only over the reals; under MPI, give its real form")
-        if options.selects:
+        if options.selects and (form.complex_rows or form.complex_unknowns):
             raise ValueError(
-                "A is linear only over the reals; for inequalities or outliers, give its real form"
+                "inequalities and outliers need a real system, with bounds or where A is linear "
+                "only over the reals; give its real form, with real and imaginary parts stacked"
             )
         m, n = self.source.shape
         changes: dict[str, Any] = {}
@@ -177,21 +194,20 @@ class System:
         if options.weights is not None:
             changes["weights"] = form.repeat_rows(as_root_weights(options.weights, m) ** 2)
         if form.complex_unknowns:
-            if options.bounds is not None or options.M_kind == "operator":
+            if options.M_kind == "operator":
                 raise ValueError(
                     "A has complex unknowns and is linear only over the reals, so it takes no "
-                    "bounds, and no M but a diagonal"
+                    "M but a diagonal"
                 )
             if options.M_kind == "diagonal":
                 changes["M"] = form.repeat_unknowns(as_diagonal(options.M, n))
-        real = System(form.source)
-        real._operators = self._real_operators.setdefault(form, {})
+        real = self.real_system(form)
         x0 = None if x0 is None else form.to_unknowns(x0)
         posed = real.pose(form.to_rows(b), x0, dataclasses.replace(options, **changes))
         return posed._replace(shape=posed.shape._replace(restore=form.from_unknowns))
 
     @lazy
-    def _real_operators(self) -> dict[RealForm, dict[np.dtype[Any], Operator]]:
+    def _real_systems(self) -> dict[RealForm, System]:
         return {}
 
     def single_column(self, b: Any, caller: str) -> Array:

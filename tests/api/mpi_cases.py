@@ -76,6 +76,13 @@ def bounds():
         result = solved(mine(A, cuts), mine(NOISY, cuts), bounds=(0, 0.3), method=method, rtol=1e-9)
         assert result.status is Status.LEAST_SQUARES
         assert_close(A @ result.x, A @ best, 1e-7)
+    turned = A * np.exp(1j * np.arange(14) * (np.arange(24)[:, None] >= UNEVEN[-2]))
+    rows, data = np.r_[turned.real, turned.imag], np.r_[NOISY, np.zeros(24)]
+    for box in ((0, 0.3), (-np.inf, np.inf)):  # complex on the last rank alone
+        result = solved(mine(turned if LAST else A), mine(NOISY), bounds=box, rtol=1e-9)
+        assert_close(
+            rows @ result.x, rows @ scipy.optimize.lsq_linear(rows, data, box, "bvls").x, 1e-7
+        )
     with pytest.raises(ValueError, match="bounds must be the same"):
         mpi.solve(mine(A), mine(NOISY), bounds=(0, 1 + LAST))
 

@@ -52,7 +52,7 @@ def test_float32_stays_inside_float64_bounds():
         {"bounds": (np.nan, 1)},
         {"bounds": (np.inf, None)},
         {"bounds": (np.zeros(3), 1)},
-        {"b": [1j, 1]},
+        {"b": [1j, 1], "x0": [1j, 1]},
         {"damp": 1, "method": "rk"},
         {"lstsq": True, "method": "rk"},
         {"lstsq": True, "relax": 0.5},
