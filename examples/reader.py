@@ -210,7 +210,7 @@ def _data_lines(lines: list[str], start: int) -> Lines:
                 : next((m.start() for m in marks if not MISSING.match(line, m.start())), None)
             ]
         # pandas writes "" for a missing value that is alone in its row.
-        if line == '""' or (line.strip(' \t\f,;"') and not line.startswith("```")):
+        if line == '""' or (line.strip().strip(' \t,;"') and not line.startswith("```")):
             kept.append(number)
             texts.append(line)
     data = Lines(np.array(kept, int), texts)
