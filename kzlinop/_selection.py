@@ -6,10 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._operators import Operator, Rows
+from ._floats import inverses
+from ._operators import Operator, Rows, scaled
 from ._operators.arrays import as_array
 from ._options import Options
 from ._typing import Array
+
+# The good rows' distances reach up to this many times the quantile.
+GOOD_TAIL = 10
+# A residual within this many roundings, or this share of the tolerance, is no sign of a wrong row.
+ROUNDINGS, NEGLIGIBLE = 32, 1e-4
+# Rows that are taken back may fill this share of the tolerance, which leaves room for rounding.
+ROOM = 0.9
 
 
 class Selection(NamedTuple):
@@ -18,34 +26,72 @@ class Selection(NamedTuple):
     one_sided: Array | None  # the mask of the inequalities
     outliers: int | None  # how many rows may be left out; None without that option
     row_norms: Array
+    # These two belong to one right-hand side.
+    tolerance: float = 0.0
+    negligible: Array | float = 0.0  # in each entry of the residual
+
+    @property
+    def aim_share(self) -> float:
+        """Of the tolerance: little enough to leave room for the good rows beyond the quantile."""
+        return 0.5 if self.outliers else 1.0
+
+    def for_column(self, b: Array, b_norm: float, tolerance: float, eps: float) -> Selection:
+        if not self.outliers:
+            return self
+        negligible = ROUNDINGS * eps * (b_norm + np.abs(b)) + NEGLIGIBLE * tolerance
+        return self._replace(tolerance=tolerance, negligible=negligible)
 
     def violations(self, r: Array) -> Array:
         """Of `r = b - A @ x`."""
         return r if self.one_sided is None else np.where(self.one_sided & (r > 0), 0, r)
 
     def rejected(self, r: Array) -> Array:
-        """The rows that are farther from x than the quantile. A violated zero row is farthest."""
+        """The rows that are farther from x than the quantile. A violated zero row is farthest.
+
+        Those that are hardly farther are taken back, nearest first, if the tolerance has room.
+        So they change no verdict, and are not blamed.
+        """
         if not self.outliers:
             return np.zeros(len(r), bool)
         sizes = np.abs(self.violations(r))
         distances = np.divide(sizes, self.row_norms, out=np.zeros(len(r)), where=sizes > 0)
-        return distances > largest_kept(distances, self.outliers)
+        quantile = largest_kept(distances, self.outliers)
+        far = distances > quantile
+        if self.tolerance:
+            shares = (sizes / np.float64(self.tolerance)) ** 2
+            if (room := ROOM**2 - shares.sum(where=~far)) > 0:
+                near = (distances <= GOOD_TAIL * quantile) | (sizes <= self.negligible)
+                rows = np.flatnonzero(far & near)
+                rows = rows[np.argsort(distances[rows])]
+                far[rows[np.cumsum(shares[rows]) <= room]] = False
+        return far
 
     def counted(self, r: Array) -> Array:
         violations = self.violations(r)
         return np.where(self.rejected(r), 0, violations) if self.outliers else violations
 
     def trusted(self, b: Array) -> Array:
-        """b without its largest entries, so that a wrong one cannot loosen the tolerance."""
+        """b without its largest entries, so that a wrong one cannot loosen the tolerance.
+
+        If that leaves only zeros, as it does of the differences of a step, the least entry stays.
+        """
         if not self.outliers:
             return b
-        return b[np.argpartition(np.abs(b), -self.outliers)[: -self.outliers]]
+        dropped = min(self.outliers, int(np.count_nonzero(b)) - 1)
+        return b[np.argpartition(np.abs(b), -dropped)[:-dropped]] if dropped > 0 else b
 
 
 def largest_kept(distances: Array, outliers: int) -> Any:
     """The quantile that at most so many distances exceed."""
     place = len(distances) - 1 - outliers
     return np.partition(distances, place)[place]
+
+
+def balancing_weights(rows: Rows) -> Array:
+    """The inverse norms of the rows once the columns have norm 1, so that no units matter."""
+    view = scaled(rows, None, inverses(rows.column_norms(), rows.dtype))
+    assert isinstance(view, Rows)
+    return view.inverse_norms()
 
 
 def select(options: Options, operator: Operator, root_weights: Array | None) -> Selection:

@@ -34,3 +34,10 @@ SMALL_COST, SMALL_PASSES = 5e7, 100
 THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
 DEFAULT_BUDGET, BOUNDED_BUDGET = 4e9, 2e8
 PASS_OVERHEAD, PYTHON_OVERHEAD = 50, 10_000
+
+# The iterations of an L1 fit, with a factorization and without. With one, the matrices of
+# docs/row-methods.md took 3 to 46. Without, random sparse rows took 29, and networks 100 to 4,000.
+FACTORED_HUBER_STEPS, HUBER_STEPS = 20, 200
+# The spread of the columns' norms beyond which it does not try unscaled. A sparse 60,000 x 8,000
+# with norms over six decades took 167 iterations scaled, and had not finished unscaled in minutes.
+UNEVEN_COLUMNS = 30

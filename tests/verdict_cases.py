@@ -282,26 +282,39 @@ def row_options(dice, x, m):
     return given
 
 
-def outliers(dice):
-    """Tall matrices, regressions, networks and rare columns, clean or with some of b wrong."""
-    dtype, n = dice.type(), dice.integers(2, 16)
+def redundant(dice, dtype):
+    """A tall matrix, a regression, a network, or one with a rare column or a graded spectrum."""
+    n = dice.integers(2, 16)
     m = 5 * n + dice.integers(20, 60)
-    shape = dice.pick("tall", "regression", "network", "rare")
+    shape = dice.pick("tall", "regression", "network", "rare", "graded")
     if shape == "regression":
-        A = regression(dice, m)
-    elif shape == "network":
+        return regression(dice, m)
+    if shape == "network":
         A = network(3 * n + 6, dice.integers(3, 7))
-    else:
-        A = dice.normals((m, n), dtype, dice.pick(1, 0.4))
-        if shape == "rare":
-            A[dice.integers(1, 8) :, -1] = 0
-        A = A * dice.units(n, 0, 0, 2)
-    A = A.astype(dtype)
+        return dice.pick(
+            A, A, np.c_[-A.sum(axis=1), A]
+        )  # the last holds no node, so has a null space
+    if shape == "graded":
+        values = spectrum(dice, n, dice.decades(0, 2 if is_single(dtype) else 6))
+        return with_spectrum(m, n, values, np.promote_types(dtype, float), dice.seed)
+    A = dice.normals((m, n), dtype, dice.pick(1, 0.4))
+    if shape == "rare":
+        A[dice.integers(1, 8) :, -1] = 0
+    return A * dice.units(n, 0, 0, 2) * dice.units(m, 0, 0, 1)[:, None]
+
+
+def outliers(dice):
+    """Clean, or with some of b wrong: by a little or grossly, and at times all to one side."""
+    dtype = dice.type()
+    A = redundant(dice, dtype).astype(dtype)
     m, n = A.shape
-    x = np.cumsum(dice.normals(n, dtype)) / dice.pick(1, lengths(A))
+    # In a network, an x with one step makes nearly all of b zero.
+    steps = dice.normals(n, dtype) * dice.pick(1, 1, 1, np.arange(n) == n // 2)
+    x = np.cumsum(steps) / dice.pick(1, lengths(A))
     b, share = A @ x, dice.pick(0.05, 0.1, 0.2)
     corrupted = dice.permutation(m) < int(dice.pick(0, 0.4, 0.7) * share * m)
-    b += corrupted * dice.normals(m, dtype) * np.abs(b).mean() * dice.decades(-1, 4)
+    errors = dice.normals(m, dtype) * np.abs(b).mean() * dice.decades(-1, dice.pick(4, 4, 15))
+    b += corrupted * dice.pick(errors, errors, np.abs(errors))
     known, given = {"minimum": x, "corrupted": corrupted}, row_options(dice, x, m)
     return posed(dice, A, b, ["rk"], [None, "columns"], known, outliers=share, **given)
 
@@ -312,9 +325,14 @@ def inequalities(dice):
     dtype = dice.type(real=True)
     A = dice.normals((m, n), float, dice.pick(1, 0.3))
     A = (A * dice.units(n, 0, 0, 1) * dice.units(m, 0, 0, 1)[:, None]).astype(dtype)
+    x, least_slack, widths = dice.normals(n), dice.pick(0.1, 0, -0.3), lengths(A, 1)
+    if dice.pick(False, False, True):  # a fit that must stay within a narrow band
+        A = redundant(dice, dtype).astype(dtype)
+        A, x = np.vstack([A, -A]), dice.normals(A.shape[1]) / dice.pick(1, lengths(A))
+        (m, n), least_slack = A.shape, max(least_slack, 0)
+        widths = np.abs(A @ x).mean() * dice.decades(-6, 0)
     mask = dice.random(m) >= dice.pick(0, 0, 0.5 * n / m)
-    x, least_slack = dice.normals(n), dice.pick(0.1, 0, -0.3)
-    b = (A @ x + mask * lengths(A, 1) * dice.uniform(least_slack, 1, m)).astype(dtype)
+    b = (A @ x + mask * widths * dice.uniform(least_slack, 1, m)).astype(dtype)
     given = row_options(dice, x, m)
     if least_slack < 0:
         lower = given["bounds"][0] if "bounds" in given else np.full(n, -np.inf)

@@ -32,7 +32,8 @@ class Referee:
             A, b = roots[:, None] * A, roots * b
         self.left_out = int(round(self.options.get("outliers", 0) * len(b), 6))
         self.rtol = self.options["rtol"]
-        self.tolerance = self.rtol * norm(np.sort(np.abs(b))[: len(b) - self.left_out])
+        trusted = max(len(b) - self.left_out, np.count_nonzero(b == 0) + 1)
+        self.tolerance = self.rtol * norm(np.sort(np.abs(b))[:trusted])
         if damp := self.options.get("damp"):
             A, b = np.vstack([A, damp * np.eye(n)]), np.r_[b, damp * self.x0]
         self.A, self.b, self.is_dense = A, b, isinstance(A, np.ndarray)
@@ -146,7 +147,7 @@ class Referee:
         options = self.options
         if options.get("M") == "columns" or options.get("damp") or "bounds" in options:
             return None
-        if self.selects or not self.b.any():
+        if "inequalities" in options or not self.b.any():
             return None
         best, step = self.references[-1], x - self.x0
         size = norm(best) + norm(self.x0)
@@ -165,8 +166,10 @@ class Referee:
         # equations square the condition number, which is excused as far as the tolerance.
         kappa = values[0] / least
         share = max(self.eps * kappa, min(self.eps * kappa**2, self.rtol))
-        rounding = share * size + self.eps * kappa * norm(self.residual(best)) / least
-        return beyond("nearest x", norm(Vh[rank:] @ step), SLACK * rounding)
+        rounding = share * size + self.eps * kappa * self.counted(best) / least
+        # An x within rtol of the nearest is never false.
+        allowed = max(SLACK * rounding, self.rtol * size / SLACK)
+        return beyond("nearest x", norm(Vh[rank:] @ step), allowed)
 
     def outliers_fault(self, x, result):
         """Good rows that agree with a wrong x leave it open, and the message must say so."""
@@ -174,15 +177,19 @@ class Referee:
         if result.rejected.sum() > self.left_out:
             return "too many rows rejected"
         must_be_right = self.options["method"] == "auto" and self.case.in_reach
-        if WARNING in result.message and (corrupted.any() or not must_be_right):
-            return None
+        must_be_right &= self.l1_fit_recovers()
+        warned = WARNING in result.message
+        if warned and not corrupted.any() and must_be_right:
+            return "a warning on clean data"
         unit = self.A / self.lengths
-        if np.linalg.matrix_rank(unit[kept], 1e-10) < np.linalg.matrix_rank(unit, 1e-5):
+        is_open = np.linalg.matrix_rank(unit[kept], 1e-10) < np.linalg.matrix_rank(unit, 1e-5)
+        if is_open and not warned:
             return "the kept rows leave x open"
-        if (kept & corrupted).any():
+        if not must_be_right and (warned or (kept & corrupted).any()):
             return None
         error = norm(self.A @ (x - self.case.minimum))
-        return beyond("fit of all rows", error, SLACK * max(self.tolerance, self.rounding(x)))
+        allowed = SLACK * max(self.tolerance, self.rounding(x))
+        return beyond("fit of all rows", error, allowed) or self.nearest_fault(x)
 
     def is_solvable(self):
         """As verdicts.py defines it."""

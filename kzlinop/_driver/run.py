@@ -37,7 +37,7 @@ class Run:
         prepared = []
         for problem, iterate in starts:
             moved = iterate.x - problem.x0 if problem.damp else None
-            start = Start(iterate.x, iterate.residual, iterate.norm, moved)
+            start = Start(iterate.x, iterate.residual, iterate.norm, moved, problem=problem)
             prepared.append(self.stage.preconditioner.transform(start))
         self.method = method = self.stage.method(self.setup, prepared)
         self.live = [  # those that have not ended

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._problem import Problem
 from .._result import Status
 from .._stopping import Verdict
@@ -41,5 +43,7 @@ class Solution:
         else:
             tie = NEAREST_TIE if nearest and not self.nearest else TIE
             better = verdict.fits_as_well(self.best, tie)
+        if self.best.unconfirmed and np.array_equal(verdict.iterate.x, self.best.iterate.x):
+            method = self.method  # the other has only confirmed it
         if better:
             self.best, self.method, self.nearest = verdict, method, nearest

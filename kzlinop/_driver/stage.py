@@ -29,6 +29,7 @@ class Outcome(enum.Enum):
     """Why a run has ended for one right-hand side. The value is that in words."""
 
     MET = "met its test"
+    UNCONFIRMED = "the kept rows met the tolerance"
     ROUNDING = "rounding error has the upper hand"
     ORTHOGONAL = "the residual looks orthogonal to the range of A"
     INFEASIBLE = "found a contradiction among the rows"

@@ -81,8 +81,13 @@ class Tracker:
         self.last = verdict = self.judge(iterate, evidence)
         if verdict.met:
             return Outcome.MET
+        if verdict.unconfirmed and not self.method.ends_itself:
+            return Outcome.UNCONFIRMED
         if termination or iterate.norm == math.inf:
             return self._explain(termination, verdict)
+        if self.method.ends_itself:
+            self.check_by = math.inf
+            return None
         self._schedule(verdict, estimate, gradient)
         if estimate <= self.mark_estimate / 4:
             if not self.best.improves(self.at_mark, STALL) and self.at_floor(self.best):
@@ -134,7 +139,7 @@ class Tracker:
     def _evidence(self, gradient: float, termination: int, stalled: bool) -> Evidence:
         method = self.method
         if not (self.fits and method.minimizes):
-            return NO_EVIDENCE
+            return Evidence(settled=True) if termination and method.ends_itself else NO_EVIDENCE
         settled = gradient <= method.gradient_floor(self.lane) or termination in (
             Termination.ROUNDING,
             Termination.ORTHOGONAL,
@@ -216,6 +221,8 @@ class Tracker:
             return Outcome.ROUNDING if self.at_floor(self.best) else Outcome.DIVERGED
         if termination != Termination.ORTHOGONAL or self.fits or self.at_floor(verdict, REAL):
             return Outcome.ROUNDING
+        if self.method.ends_itself:
+            return Outcome.TOO_SLOW
         least = self.method.least_residual(self.lane) - problem.tolerance
         real = least > 0 and least > REAL * problem.rounding_level(self.first.iterate)
         return Outcome.INFEASIBLE if real else Outcome.ORTHOGONAL

@@ -81,6 +81,7 @@ class Method:
     passes = 1  # over A, in one iteration
     krylov = False  # whether it finds out by itself that a system is inconsistent
     minimizes = False  # whether it tends to the least-squares solution of A itself
+    ends_itself = False  # whether its iterates may get worse on the way, so only the last counts
 
     step: Step  # one iteration
     lam: float | None = None

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple, TypeVar
 
 from .._operators import Operator
+from .._problem import Problem
 from .._typing import Array
 
 P = TypeVar("P", bound="Preconditioner")
@@ -20,6 +21,7 @@ class Start(NamedTuple):
     norm: float  # of the residual, with the damping term
     moved: Array | None = None  # x - x0, where damping pulls it back
     scale: float = 1.0
+    problem: Problem | None = None
 
 
 class Unsuitable(Exception):

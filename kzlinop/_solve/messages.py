@@ -33,7 +33,9 @@ def describe(
 
 
 def condition_of(solution: Solution, factor: Factor | None) -> float | None:
-    return solution.condition if factor is None else factor.estimate_condition()
+    if factor is None or factor.row_weights is not None:  # which make another matrix of A
+        return solution.condition
+    return factor.estimate_condition()
 
 
 def converged(norm: float) -> str:

@@ -8,17 +8,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._driver import Outcome, Shaping, Solution
+from .._methods.kept_rows import LEAST_SHARE, kept_share
+from .._precondition import Factor
 from .._problem import Problem
-from .._result import Status
+from .._result import Result, Status
 from .._selection import Selection
 from .._stopping import Residual
-from .._typing import Array
+
+WEAKER = (
+    "Warning: the kept rows determine x less than A does. Some combination of the unknowns rests "
+    "as much on rejected rows, and may be wrong. Look at those rows, or add others like them."
+)
+UNKNOWN = (
+    "Warning: the kept rows may determine x less than A does; A is too ill-conditioned to tell "
+    "without a factorization."
+)
 
 
 def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solution:
     """The problem as the selection changes it, and the verdict on its start."""
     b_norm = problem.operator.norm(selection.trusted(problem.b))
+    if selection.outliers and np.count_nonzero(problem.b) <= selection.outliers:
+        # All of b may be wrong, and then only the start has a scale.
+        image = problem.operator.residual(problem.clipped(problem.x0), None)
+        b_norm = min(b_norm, problem.operator.norm(image) or math.inf)
     tolerance = max(problem.rtol * b_norm, atol)
+    selection = selection.for_column(problem.b, b_norm, tolerance, problem.operator.eps)
     problem = problem._replace(selection=selection, b_norm=b_norm, tolerance=tolerance)
     start = problem.measure(problem.clipped(problem.x0).copy())
     if start.norm == math.inf:
@@ -29,12 +44,23 @@ def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solut
     return Solution(problem, Residual().check(problem, start))
 
 
-def rejected_rows(solutions: Sequence[Solution], shape: Shaping, m: int) -> Array:
-    masks = np.zeros((m, len(solutions)), bool)
+def report_rejected(
+    result: Result, solutions: Sequence[Solution], m: int, shape: Shaping, factor: Factor | None
+) -> None:
+    """Add the mask of the rows that were left out, and a warning if x has lost by that."""
+    masks, warned = np.zeros((m, len(solutions)), bool), dict[str, list[int]]()
     for column, solution in enumerate(solutions):
-        assert solution.problem.selection is not None
-        masks[:, column] = solution.problem.selection.rejected(solution.best.iterate.residual)
-    return masks[:, 0] if shape.vector else masks
+        problem = solution.problem
+        assert problem.selection is not None
+        masks[:, column] = rejected = problem.selection.rejected(solution.best.iterate.residual)
+        if solution.best.status and rejected.any():
+            share = kept_share(problem, rejected, factor, result.iterations)
+            if share is None or share < LEAST_SHARE:
+                warned.setdefault(UNKNOWN if share is None else WEAKER, []).append(column)
+    result.rejected = masks[:, 0] if shape.vector else masks
+    for warning, columns in warned.items():
+        which = ", ".join(map(str, columns[:5])) + (", ..." if columns[5:] else "")
+        result.message += f" {warning}" if shape.vector else f" Column {which}: {warning}"
 
 
 def describe_selected(solution: Solution, norm: float, maxiter: int | None) -> str | None:

@@ -34,7 +34,7 @@ from .._strategy.limits import default_maxiter, worthwhile_workers
 from .._typing import Array
 from .express import solve_at_once
 from .report import make_result
-from .selected import begin_selected, rejected_rows
+from .selected import begin_selected, report_rejected
 
 # A Solver keeps what it built for this many combinations of type, damping and weights.
 KEPT_CACHES = 2
@@ -82,7 +82,8 @@ class System:
                 carry_out(context, driver)
                 result = make_result(driver, context, shape)
                 if options.outliers:
-                    result.rejected = rejected_rows(solutions, shape, cache.operator.shape[0])
+                    m = cache.operator.shape[0]
+                    report_rejected(result, solutions, m, shape, driver.factor)
                 return result
             finally:
                 if monitor.active:

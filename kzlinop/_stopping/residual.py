@@ -28,6 +28,8 @@ class Residual(NamedTuple):
     def aim(self, problem: Problem) -> float:
         unit = problem.operator.eps * problem.b_norm
         aim = self.share * problem.tolerance
+        if problem.selection is not None and problem.tolerance == problem.rtol * problem.b_norm:
+            aim *= problem.selection.aim_share
         return max(min(aim, DIRECT_ACCURACY * unit) if self.direct else aim, unit / 4, TINY)
 
     def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
@@ -51,7 +53,11 @@ class Residual(NamedTuple):
         gap = norm / self.aim(problem)
         if norm > tolerance:
             return Verdict(iterate, gap, False, None, hidden, products)
-        return Verdict(iterate, gap, gap <= 1, Status.CONVERGED, hidden, products)
+        verdict = Verdict(iterate, gap, gap <= 1, Status.CONVERGED, hidden, products)
+        if problem.selection is not None and problem.selection.outliers:
+            # Leaving out good rows can hide an error in x, so only an L1 fit has the last word.
+            return verdict._replace(met=evidence.settled, unconfirmed=verdict.met)
+        return verdict
 
 
 def _hidden(problem: Problem, iterate: Iterate) -> float:
@@ -64,6 +70,7 @@ def _hidden(problem: Problem, iterate: Iterate) -> float:
         return 0.0
     if (weights := operator.heavy_row_weights) is None:
         return 0.0
-    size = operator.norm(weights * problem.b)
+    b, selection = weights * problem.b, problem.selection
+    size = operator.norm(b if selection is None else selection.trusted(b))
     share = operator.norm(weights * problem.counted(iterate.residual)) / size if size else 0.0
     return share * problem.b_norm / LIGHT_SLACK

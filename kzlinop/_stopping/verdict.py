@@ -42,6 +42,7 @@ class Verdict(NamedTuple):
     optimality: float = math.inf  # the relative gradient, where it was taken
     error: float = math.inf  # a measure of the fit, once the gradient is small
     fit_gap: float = math.inf
+    unconfirmed: bool = False  # it would be met, if the rows left out were known to be wrong
 
     def fits_as_well(self, other: Verdict, tie: float = TIE) -> bool:
         """By the residual alone, so the two may come from different tests."""

@@ -13,7 +13,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._driver import Report
 from .._methods.cgmn import is_tall
-from .._methods.least_violation import cost_beside
+from .._methods.clipped import cost_beside
 from .._precondition import DenseLu, Factor, Preconditioner, Side, SparseLu
 from .._precondition.bounded import RFactor, ShiftedCholesky
 from .context import Context
@@ -38,18 +38,24 @@ def sweeps(context: Context, _: Preconditioner, first: Report | None) -> float:
 def scaled_columns(context: Context, _: Preconditioner, first: Report | None) -> float:
     """CG's iterations go with the condition number, which the spread of the norms multiplies.
 
-    It disposes of a few outlying columns one at a time, so those are left out. Collective.
+    Collective.
     """
     if first is None:
         return math.inf
     least = tuning.NEAREST_SOLVES * tuning.OTHER_SWEEPS * first.iteration_cost
     if first.forecast <= least:
         return least
+    return max(least, tuning.NEAREST_SOLVES * first.forecast * 2 / column_spread(context))
+
+
+def column_spread(context: Context) -> float:
+    """The ratio of their norms. CG disposes of a few outlying ones, so those are left out."""
     norms = context.problems[0].column_norms()
-    norms = norms[norms > 0]
+    if not len(norms := norms[norms > 0]):
+        return 1.0
     outliers = int(math.sqrt(len(norms)) / 4)
     low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
-    return max(least, tuning.NEAREST_SOLVES * first.forecast * 2 * float(low / high))
+    return float(high / low)
 
 
 def factored(context: Context, factor: Factor, first: Report | None) -> float:
@@ -85,3 +91,9 @@ def least_violation(context: Context, _: Preconditioner, first: Report | None) -
     operator = context.operator
     step = cost_beside(2 * operator.pass_cost, operator.shape[0])
     return tuning.VIOLATION_STEPS * step * len(context.problems)
+
+
+def huber(context: Context, preconditioner: Preconditioner, first: Report | None) -> float:
+    operator, factored = context.operator, isinstance(preconditioner, Factor)
+    steps = tuning.FACTORED_HUBER_STEPS if factored else tuning.HUBER_STEPS
+    return steps * cost_beside(2 * operator.pass_cost, operator.shape[0]) * len(context.problems)

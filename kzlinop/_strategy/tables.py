@@ -13,6 +13,7 @@ from .._methods.active_set import DenseActiveSet
 from .._methods.cgmn import WaryCgmn, is_tall
 from .._methods.cgnr import AccurateCgnr
 from .._methods.coordinate_descent import CoordinateDescent
+from .._methods.huber import HuberFit
 from .._methods.interior_point import InteriorPoint
 from .._methods.least_violation import LeastViolation
 from .._methods.projected_cg import ProjectedCg, ProjectedNewton
@@ -32,6 +33,13 @@ from .._precondition import (
     Start,
     Transposed,
     UnitRows,
+)
+from .._precondition.balanced import (
+    Balanced,
+    BalancedGram,
+    BalancedQr,
+    BalancedSparseGram,
+    ScaledUnknowns,
 )
 from .._precondition.bounded import (
     CholeskyRFactor,
@@ -138,7 +146,7 @@ BOUNDED: Table = (
 def table_for(context: Context) -> Table:
     options = context.options
     if options.selects:
-        return _selective(context)
+        return _outliers(context) if options.outliers else _inequalities(context)
     if context.bounded and "cgnr" in context.names:
         if options.M_kind == "factor" or context.direct:
             return (*BOUNDED_FACTORIZATIONS, *map(_last, BOUNDED[1:3]))
@@ -214,27 +222,54 @@ def _on_columns(context: Context, method: MethodFactory) -> Candidate:
     return _on_rows(context, on_columns)._replace(preconditioner=Transposed, minimizes=True)
 
 
-def _selective(context: Context) -> Table:
-    """For inequalities and outliers. docs/row-methods.md tells it in words."""
+def _balanced(context: Context) -> tuple[type[Balanced], ...]:
+    may_factor = context.options.M_kind == "auto"
+    return (BalancedGram, BalancedQr, BalancedSparseGram) if may_factor else ()
+
+
+def _outliers(context: Context) -> Table:
+    """rk comes first, and an L1 fit confirms its x or takes over. See docs/row-methods.md.
+
+    Nothing short of trying every subset can show that no choice of rows has a solution.
+    """
+    selection, options = context.problems[0].selection, context.options
+    assert selection is not None
+    quantile = Candidate(
+        partial(QuantileRk, selection=selection), None, predict.opening,
+        minimizes=False, first_review=tuning.ROW_REVIEW, patience=tuning.LONG_QUANTILE_RUN,
+    )  # fmt: skip
+    fit = Candidate(
+        HuberFit, None, predict.huber, minimizes=False, accuracy=1,
+        first_review=tuning.HUBER_STEPS, patience=tuning.LONG_CG_RUN,
+    )  # fmt: skip
+    if options.method != "auto":
+        return quantile, _last(fit)
+    if options.M_kind != "auto":
+        return quantile, fit
+    factored = [fit._replace(preconditioner=kind, accuracy=2) for kind in _balanced(context)]
+    if predict.column_spread(context) > tuning.UNEVEN_COLUMNS:
+        fit = _last(fit._replace(preconditioner=ScaledUnknowns))
+    return quantile, *factored, fit
+
+
+def _inequalities(context: Context) -> Table:
+    """docs/row-methods.md tells it in words."""
     selection, options = context.problems[0].selection, context.options
     assert selection is not None
     row = partial(Candidate, minimizes=False, first_review=tuning.ROW_REVIEW)
-    if selection.outliers is not None:
-        # Nothing short of trying every subset can show that no choice of rows has a solution.
-        quantile = partial(QuantileRk, selection=selection)
-        return (row(quantile, None, predict.opening, patience=tuning.LONG_QUANTILE_RUN),)
     projections = partial(SelectiveRk, selection=selection)
     violations = partial(LeastViolation, selection=selection)
     # Unit rows are the faster. Their minimum may leave open whether the caller's own norm can meet
     # the tolerance. A contradiction among the worst rows alone is a proof too, and sooner found.
     unit, plain = partial(violations, unit_rows=True), partial(violations, unit_rows=False)
-    worst = row(partial(unit, share=tuning.WORST_ROWS), witness=True)
     row = partial(row, patience=tuning.LONG_CG_RUN)
+    worst = row(partial(unit, share=tuning.WORST_ROWS), witness=True)
     if options.method == "auto" and options.relax == 1 and options.sampling == "shuffle":
         relaxed = partial(projections, one_sided_relax=tuning.OVER_RELAXATION)
         return (
             row(relaxed, None, predict.opening, patience=0),
             row(unit, None, predict.least_violation),
+            *(row(unit, kind, predict.least_violation) for kind in _balanced(context)),
             row(plain, None, predict.last_resort),
             worst,
         )

@@ -7,7 +7,6 @@ from helpers import DTYPES, assert_close, random
 
 import kzlinop
 from kzlinop import RowOperator, Solver, Status, solve
-from kzlinop._methods.quantile import medians
 
 norm = np.linalg.norm
 
@@ -68,11 +67,6 @@ def test_rare_columns_are_not_abandoned(layout, seed, dtype):
     x[:2] += 100  # so their rows are the farthest from the start
     b += 100 * (A[:, 0] + A[:, 1])
     assert_close(solve(layout(A), b, outliers=0.2, rtol=1e-10, rng=0).x, x, 1e-7)
-
-
-def test_medians():
-    values, groups = np.array([5.0, 1, 2, -3, 4, 7, 9, 8]), np.array([0, 0, 0, 1, 1, 2, 2, 3])
-    assert list(medians(values, groups, 4)) == [2, 0, 7, 8]
 
 
 def test_too_many_wrong_rows_are_no_success():

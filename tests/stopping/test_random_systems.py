@@ -79,9 +79,7 @@ def test_answers_agree_with_lapack(system, method, storage, lstsq, damp, of_A, o
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_no_verdict_on_a_hard_system_is_false(kind, request):
-    if kind in ("heavy", "outliers"):
-        request.applymarker(pytest.mark.xfail(reason="the solver still gives false verdicts"))
+def test_no_verdict_on_a_hard_system_is_false(kind):
     trials = list(verdicts.trials(4 * SHARES[KINDS[kind]], kind=kind))
     assert [str(trial) for trial in trials if trial.fault] == []
     # Refusing everything would be truthful too.

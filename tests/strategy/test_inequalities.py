@@ -106,6 +106,15 @@ def test_auto_leaves_a_narrow_wedge_to_cg():
     assert norm(violations(A, b, result.x)) <= 1e-5 * norm(b)
 
 
+def test_auto_factors_an_ill_conditioned_band(layout):
+    A = with_spectrum(120, 14, np.logspace(0, -7, 14))
+    middle = A @ np.linalg.pinv(A) @ random(120, seed=3)
+    A, b = np.vstack([A, -A]), np.r_[middle, -middle] + 1e-4
+    result = solve(layout(A), b, inequalities=True, rtol=1e-7, rng=0)
+    assert result.stages[-1].preconditioner == "factor"
+    assert norm(violations(A, b, result.x)) <= 1e-7 * norm(b)
+
+
 @pytest.mark.parametrize("method", ["auto", "rk"])
 @pytest.mark.parametrize("equations", [0, 3])
 def test_a_cone_keeps_its_start(method, equations):

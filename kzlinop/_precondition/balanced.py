@@ -1,0 +1,51 @@
+"""Factorizations of A with balanced rows, for a fit in which each row has one vote."""
+
+from __future__ import annotations
+
+import math
+
+from .._operators import Operator, Rows, scaled
+from .._selection import balancing_weights
+from .dense_gram import DenseGram
+from .dense_qr import DenseQr
+from .diagonal import ColumnScaling
+from .factor import Factor
+from .sparse import SparseGram
+
+
+class Balanced(Factor):
+    """The weights cost passes and change no price, so they wait until it is chosen."""
+
+    def _balance(self) -> None:
+        if self.row_weights is None:
+            self.row_weights = balancing_weights(self.operator)
+            view = scaled(self.operator, self.row_weights)
+            assert isinstance(view, Rows)
+            self.operator = view
+
+    def analyse(self, patience: float = math.inf) -> None:
+        self._balance()
+        super().analyse(patience)
+
+    def setup(self) -> None:
+        self._balance()
+        super().setup()
+
+
+class BalancedGram(Balanced, DenseGram):
+    pass
+
+
+class BalancedQr(Balanced, DenseQr):
+    pass
+
+
+class BalancedSparseGram(Balanced, SparseGram):
+    pass
+
+
+class ScaledUnknowns(ColumnScaling):
+    """Unit columns, as a last resort. x is then the nearest in the scaled variables."""
+
+    def __init__(self, operator: Operator, damp: float) -> None:
+        super().__init__(operator, damp, asked=True)
