@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 from helpers import assert_close, nearest, random, with_spectrum
 
-from kzlinop import Status, _tuning, solve
+from kzlinop import Status, solve
 from kzlinop._kernels import Termination
 from kzlinop._methods import METHODS, any_cg
 from kzlinop._methods.base import Method, Work
@@ -95,14 +95,13 @@ def test_auto_builds_a_new_preconditioner_once_iterating_looks_dearer(monkeypatc
     with_row(monkeypatch, any_cg, Sketch, lambda context, *_: 40 * context.operator.pass_cost)
     for kind in (row.preconditioner for row in tables.FACTORIZATIONS):
         monkeypatch.setattr(kind, "suits", lambda *_: False)
-    monkeypatch.setattr(_tuning, "SMALL_ENTRIES", 0)
-    b = random(2000)
-    for condition, last in [(1.5, None), (1e3, "sketch")]:
-        A = with_spectrum(2000, 150, np.geomspace(1, 1 / condition, 150))
-        result = solve(A, b, lstsq=True)
-        assert result.status is Status.LEAST_SQUARES
-        assert [result.stages[k].preconditioner for k in (0, -1)] == [None, last]
-        assert_close(A @ result.x, A @ nearest(A, b), 1e-4)
+    for condition, last in [(1.5, "cgmn"), (1e5, "sketch")]:
+        A, x = with_spectrum(2000, 150, np.geomspace(1, 1 / condition, 150)), random(150)
+        result = solve(A, A @ x, rtol=1e-11)
+        assert result.status is Status.CONVERGED
+        assert result.stages[0][:2] == ("cgnr", None)
+        assert last in result.stages[-1][:2]
+        assert_close(result.x, x, 1e-5)
     assert result.iterations < 150
 
 
