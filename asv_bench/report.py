@@ -21,6 +21,7 @@ TABLES = {
     "hard": solves.hard_set,
     "paper": solves.paper_problems,
     "bounded": bounded.against_scipy,
+    "unmixing": bounded.against_nnls,
     "inequalities": row_methods.against_linprog,
     "outliers": row_methods.against_robust_fits,
     "recoveries": row_methods.recoveries,

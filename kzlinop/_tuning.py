@@ -41,3 +41,6 @@ FACTORED_HUBER_STEPS, HUBER_STEPS = 20, 200
 # The spread of the columns' norms beyond which it does not try unscaled. A sparse 60,000 x 8,000
 # with norms over six decades took 167 iterations scaled, and had not finished unscaled in minutes.
 UNEVEN_COLUMNS = 30
+# Right-hand sides within bounds are solved together from this many on. For a 50 × 5 A that takes
+# 2 µs each, where the plan takes about 1 ms. With fewer, the plan may avoid the factor.
+BATCHED_COLUMNS = 16

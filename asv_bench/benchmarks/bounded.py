@@ -16,8 +16,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import solve
 
+from .common import race
+
 MATRICES = ("illc1850", "w8a")
 WORKLOADS = {"movielens": 1.0, "seis_australia_smooth": 0.0, "ct_htc_60deg": 1.0}  # with damp
+PIXELS = 2000
+# The shape of A, and its kind.
+MIXTURES = {
+    "random 50 × 5": (50, 5, "random"),
+    "random 200 × 12": (200, 12, "random"),
+    "the same, with a row for a sum of one": (200, 12, "sum"),
+    "Gaussian 100 × 25": (100, 25, "Gaussian"),
+    "random 200 × 50": (200, 50, "random"),
+    "random 60 × 50": (60, 50, "random"),
+    "random 20 × 50": (20, 50, "random"),
+    "decays 60 × 50": (60, 50, "decays"),
+}
 
 
 class Nonnegative(NamedTuple):
@@ -86,6 +100,34 @@ class Nonnegative(NamedTuple):
         return time.perf_counter() - began, x
 
 
+class Mixtures(NamedTuple):
+    """Each column of B is a noisy, non-negative mixture of a few columns of A."""
+
+    A: Any
+    B: Any
+
+    def solve(self) -> Any:
+        result = solve(self.A, self.B, bounds=(0, None))
+        if not result.success:
+            raise RuntimeError(result.message)
+        return result.x
+
+    def nnls(self) -> Any:
+        return np.array([scipy.optimize.nnls(self.A, b, maxiter=10_000)[0] for b in self.B.T]).T
+
+
+def mixtures(name: str) -> Mixtures:
+    (m, n, kind), rng = MIXTURES[name], np.random.default_rng(0)
+    A = rng.standard_normal((m, n)) if kind == "Gaussian" else rng.random((m, n))
+    if kind == "decays":
+        A = np.exp(-np.logspace(-3, 1, m)[:, None] / np.logspace(-3, 1, n))
+    X = rng.dirichlet(np.full(n, 1 / n), PIXELS).T
+    B = A @ X + 0.01 * rng.standard_normal((m, PIXELS))
+    if kind == "sum":
+        A[-1] = B[-1] = 1e6
+    return Mixtures(A, B)
+
+
 def available() -> list[str]:
     return [
         *(MATRICES if problems.matrix_folder() else ()),
@@ -118,3 +160,22 @@ class Bounded:
         return self.problem.solve(products_only=products_only).iterations
 
     track_iterations.unit = "iterations"
+
+
+class Unmixing:
+    """Many right-hand sides for one small A, beside a Python loop over `nnls`."""
+
+    params = [list(MIXTURES)]
+    param_names = ["problem"]
+
+    def setup(self, name):
+        self.problem = mixtures(name)
+
+    def time_solve(self, name):
+        self.problem.solve()
+
+    def track_speedup(self, name):
+        ours, theirs = race(self.problem.solve, self.problem.nnls)
+        return theirs / ours
+
+    track_speedup.unit = "times as fast as nnls"

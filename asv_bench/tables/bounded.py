@@ -1,4 +1,4 @@
-"""Non-negative least squares, beside L-BFGS-B and `lsq_linear`."""
+"""Non-negative least squares, beside L-BFGS-B, `lsq_linear` and `nnls`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
-from benchmarks.bounded import Nonnegative, available, nonnegative
+from benchmarks.bounded import MIXTURES, PIXELS, Nonnegative, available, mixtures, nonnegative
+from benchmarks.common import race
 
 from . import header, milliseconds, row
 
@@ -70,3 +71,20 @@ def problem_row(name: str) -> list[float]:
         cells += [milliseconds(seconds), f"{error:.0e}"]
     row(name, *cells)
     return speedups
+
+
+def against_nnls() -> None:
+    header(
+        f"Milliseconds for {PIXELS:,} right-hand sides",
+        "A", "`solve`", "loop over `nnls`", "speed-up",
+    )  # fmt: skip
+    for name in MIXTURES:
+        problem = mixtures(name)
+        A, B = problem
+        ours, theirs = (
+            np.linalg.norm(B - A @ X, axis=0) for X in (problem.solve(), problem.nnls())
+        )
+        if (ours > theirs * math.hypot(1, ERROR) + 1e-14 * np.linalg.norm(B, axis=0)).any():
+            raise RuntimeError(f"solve fits worse than nnls on {name}")
+        ours, theirs = race(problem.solve, problem.nnls, seconds=0.5)
+        row(name, milliseconds(ours), milliseconds(theirs), f"{theirs / ours:.1f}")

@@ -1,7 +1,7 @@
 """Runs the stages that a plan asks for, and tells the watchers."""
 
 from .driver import Driver, Halted
-from .monitor import Monitor, Shaping
+from .monitor import Monitor, Settled, Shaping
 from .solution import Solution
 from .stage import Outcome, Progress, Report, Stage
 
@@ -12,6 +12,7 @@ __all__ = [
     "Outcome",
     "Progress",
     "Report",
+    "Settled",
     "Shaping",
     "Solution",
     "Stage",

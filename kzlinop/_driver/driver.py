@@ -10,7 +10,7 @@ from .._precondition import Factor, Preconditioner, Unsuitable
 from .._result import StageSummary, Status
 from .._stopping import Verdict
 from .._typing import Array
-from .monitor import Moment, Monitor
+from .monitor import Moment, Monitor, Settled
 from .run import Run
 from .solution import Solution
 from .stage import Outcome, Progress, Report, Stage
@@ -56,6 +56,14 @@ class Driver:
             self._note(StageSummary("cgnr", preconditioner.name, 0, purpose))
         self.factor = preconditioner if isinstance(preconditioner, Factor) else self.factor
         return None
+
+    def record(self, settled: Settled) -> None:
+        """Count the iteration that solved the other right-hand sides, and show it."""
+        self.iterations, self._other_work = 1, settled.work
+        self.stages.append(settled.stage)
+        if self.monitor.active:
+            xs = [solution.best.iterate.x for solution in self.solutions]
+            self.halt = self.monitor.look(Moment(1, settled.stage.method, None, xs, self.work))
 
     def start(self, stage: Stage, most: int) -> Report:
         """Run a stage, whose preconditioner is built, for at most that many iterations."""

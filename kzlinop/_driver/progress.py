@@ -36,7 +36,7 @@ class ProgressBar:
         shares = [_share(*both) for both in zip(self.solutions, norms, strict=True)]
         self.bar.n = 100 * min(shares, default=1)
         if not shares:
-            self.bar.set_description_str("no right-hand sides")
+            self.bar.set_description_str("no right-hand sides are left")
             return
         slowest = shares.index(min(shares))
         self.bar.set_description_str(

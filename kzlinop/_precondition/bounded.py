@@ -135,6 +135,7 @@ class RFactor(Factor):
     That turns the problem into one with at most n rows, which an `ActiveSet` solves.
     """
 
+    columns: Array
     r_factor: Array
     leading: Array  # the columns of R that form a regular triangle
     magnified_error = 0.0  # in R's other columns, beyond the usual rounding
@@ -160,6 +161,14 @@ class RFactor(Factor):
         self.leading = order[:rank].astype(np.int64)
         self.r_factor = np.zeros((rank, self.operator.shape[1]))
         self.r_factor[:, order] = trapezoid
+
+    def least_curvature(self) -> float:
+        """`σ_min²` of the nonzero unit columns, from below. It is 0 if they are dependent."""
+        rank = len(self.leading)
+        if not rank or rank < np.count_nonzero(self.columns):
+            return 0.0
+        inverse = lapack.solve_upper(self.r_factor[:, self.leading], np.eye(rank))
+        return 1 / float(np.vdot(inverse, inverse))
 
     def new_active_set(self) -> ActiveSet:
         tolerance = rank_tolerance(self.operator) + self.magnified_error

@@ -45,28 +45,32 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
     statuses = [solution.status for solution in solutions]
     factor = _factor(driver, context)
     failed = [j for j, status in enumerate(statuses) if status not in SUCCESS]
-    message = f"Solved {len(solutions) - len(failed)} of {len(solutions)} columns."
+    settled, status = shape.settled, shape.statuses(statuses)
+    message = f"Solved {len(status) - len(failed)} of {len(status)} columns."
     for j in {statuses[j]: j for j in reversed(failed)}.values():
         text = describe(solutions[j], norms[j], context.options, context.maxiter, factor)
-        message += f" Column {j}: {text}"
+        message += f" Column {settled.rest[j] if settled else j}: {text}"
     if solutions and not failed:
         message += conditioning(solutions[0], factor)
     ran = [solution.method for solution in solutions if solution.method]
+    if settled:
+        ran += [settled.stage.method] * (len(status) - len(solutions))
+    known = factor.estimate_condition() if settled and factor else None
     history = monitor.finish(iterations, driver.work, norms)
     return Result(
         x=shape.unknowns([solution.best.iterate.x for solution in solutions]),
         success=not failed,
-        status=shape.numbers(statuses, object),
+        status=status,
         message=message,
         info=_failure_info(statuses, iterations) if failed else 0,
         iterations=iterations,
         residual_norm=shape.numbers(norms),
-        method=max(ran, key=ran.count, default=context.names[0]),
+        method=max(dict.fromkeys(ran), key=ran.count, default=context.names[0]),
         lam=driver.lam,
         elapsed=monitor.elapsed,
         history=history,
         stages=tuple(driver.stages),
-        condition=max(filter(None, (condition_of(s, factor) for s in solutions)), default=None),
+        condition=max(filter(None, (condition_of(s, factor) for s in solutions)), default=known),
     )
 
 

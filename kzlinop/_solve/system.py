@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ from .._stopping import Residual, Verdict
 from .._strategy import Cache, Context, carry_out
 from .._strategy.limits import default_maxiter, worthwhile_workers
 from .._typing import Array
+from .batched import solve_together, wants_rows
 from .express import solve_at_once
 from .report import make_result
 from .selected import begin_selected, report_rejected
@@ -79,6 +81,8 @@ class System:
             context = Context(cache, setup, names, [s.problem for s in solutions])
             try:
                 monitor.open(cache.operator, solutions, shape, errors)
+                if shape.settled:
+                    driver.record(shape.settled)
                 carry_out(context, driver)
                 result = make_result(driver, context, shape)
                 if options.outliers:
@@ -98,7 +102,7 @@ class System:
             return solve_at_once(self.operator(b.dtype, False, 1), b, rtol, began)
 
     def pose(self, b: Any, x0: Any, options: Options) -> Posed:
-        """Check and prepare everything. Collective."""
+        """Check and prepare everything, and solve the columns that need no plan. Collective."""
         if form := self.real_form(b, x0, options):
             return self._pose_real(form, b, x0, options)
         if options.bounds is not None and not options.bounded:
@@ -107,18 +111,20 @@ class System:
         b, x0, dtype = self.checked(b, x0)
         if not comm.serial:
             dtype = comm.common_type(dtype)
-        bs = split_columns(b, dtype)
-        x0s: list[Any] = [None] if x0 is None else split_columns(x0, dtype)
+        count = b.shape[1] if b.ndim == 2 else 1
         bounds = None if options.bounds is None else as_bounds(options.bounds, n, dtype)
         roots = None if options.weights is None else as_root_weights(options.weights, m)
 
         names = candidates(options, b.ndim == 2)
         workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
+        if self.source.opaque and comm.serial and wants_rows(options, count, n):
+            with contextlib.suppress(ValueError):  # then its products must do
+                self.operator(dtype, True, workers)
         operator = self.operator(dtype, self.needs_rows(names, options), workers)
         if workers != 1 or not comm.serial:
             if options.method == "auto":
-                workers = worthwhile_workers(operator, len(bs), workers)
-            workers = min(*comm.gather(workers), max(operator.total_rows, len(bs), 1))
+                workers = worthwhile_workers(operator, count, workers)
+            workers = min(*comm.gather(workers), max(operator.total_rows, count, 1))
         cache = self._cache(operator, roots, options.damp)
         base = cache.plain
         if kind not in ("auto", None, "factor"):
@@ -127,6 +133,15 @@ class System:
             if not base.ready:
                 base.setup()
 
+        maxiter = options.maxiter or default_maxiter(
+            operator, bounds is not None and "cgnr" not in names
+        )
+        setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
+        if settled := solve_together(cache, setup, names, b, x0, roots):
+            b = b[:, settled.rest]
+            x0 = x0[:, settled.rest] if x0 is not None and x0.shape[1:] == (count,) else x0
+        bs = split_columns(b, dtype)
+        x0s: list[Any] = [None] if x0 is None else split_columns(x0, dtype)
         selection = select(options, cache.operator, roots) if options.selects else None
         solutions = []
         for column, vector in enumerate(bs):
@@ -137,11 +152,8 @@ class System:
             solutions.append(
                 _begin(cache.operator, vector, start, options, bounds, workers, column, selection)
             )
-        maxiter = options.maxiter or default_maxiter(
-            operator, bounds is not None and "cgnr" not in names
-        )
-        setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
-        shape = VECTOR if b.ndim == 1 else Shaping(False, None if bs else np.empty((n, 0), dtype))
+        empty = None if count else np.empty((n, 0), dtype)
+        shape = VECTOR if b.ndim == 1 else Shaping(False, empty, settled=settled)
         return Posed(cache, setup, names, solutions, shape)
 
     def needs_rows(self, names: tuple[str, ...], options: Options) -> bool:

@@ -1,0 +1,114 @@
+"""The tests of success within bounds, for many right-hand sides at once.
+
+Each right-hand side is a row of the arrays. These tests grant no more than those for a single
+one, which deal with whatever is not settled here.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._floats import UNREACHABLE
+from .._precondition.bounded import RFactor
+from .._typing import Array
+from .fit import LARGEST_ALLOWANCE
+from .residual import DIRECT_ACCURACY, LIGHT_SLACK
+
+# Between this and its inverse, a norm is safe to take as the root of a sum of squares.
+LARGEST_NORM = 1e120
+
+
+class Problems(NamedTuple):
+    b: Array
+    x0: Array
+    b_norm: Array
+    light_norm: Array  # of b, once the heavy rows are cut down to the length of the light ones
+
+    def only(self, chosen: Array) -> Problems:
+        return self if chosen.all() else Problems(*(values[chosen] for values in self))
+
+
+class Verdicts(NamedTuple):
+    residual_norm: Array
+    converged: Array  # whether the residual meets the tolerance
+    solved: Array  # whether the rows that heavy ones hide do so too
+    final: Array  # whether the fit is right, or the residual is what a direct solver leaves
+    minimum: Array  # for the others, the x against which their fit was measured
+
+
+class BatchedTests:
+    def __init__(
+        self, factor: RFactor, bounds: tuple[Array, Array], rtol: float, atol: float
+    ) -> None:
+        self.factor, self.bounds, self.rtol, self.atol = factor, bounds, rtol, atol
+        self.exact, self.curvature = factor.new_active_set(), factor.least_curvature()
+        self.light = factor.operator.heavy_row_weights
+
+    def pose(self, b: Array, x0: Array) -> Problems:
+        b_norm = _norms(b)
+        return Problems(b, x0, b_norm, b_norm if self.light is None else _norms(b * self.light))
+
+    def check(self, problems: Problems, x: Array) -> Verdicts:
+        """From the true residuals, of the caller's own A and in double precision."""
+        rows, damp = self.factor.operator, self.factor.damp
+        b, x0, b_norm, light_b = problems
+        if x.any():
+            r = rows.precise_product(x)
+            plain = _norms(np.subtract(b, r, out=r))
+            light_r = plain if self.light is None else _norms(r * self.light)
+        else:
+            r, plain, light_r = b, b_norm, light_b
+        pull = damp * _norms(x - x0) if damp else 0.0
+        norm, light_r = np.hypot(plain, pull), np.hypot(light_r, pull)
+        gradient = rows.precise_product(r, adjoint=True)
+        if damp:
+            gradient -= (x - x0) * damp * damp
+
+        share = np.fmax(self.rtol, self.atol / b_norm)
+        converged = norm <= np.maximum(self.rtol * b_norm, self.atol)
+        solved = converged & (light_r <= LIGHT_SLACK * share * light_b)
+        exact = converged & (light_r <= DIRECT_ACCURACY * rows.eps * light_b)
+        # The rounding allowance owes nothing to x, and never hides the light rows.
+        rounding = np.minimum(rows.eps * b_norm, share * light_b) / norm
+        allowed = np.fmax(max(self.rtol, UNREACHABLE), rounding * (rounding <= LARGEST_ALLOWANCE))
+        final, minimum = self._fit(x, gradient, norm, allowed, exact)
+        return Verdicts(plain, converged, solved, final & (norm + b_norm < np.inf), minimum)
+
+    def _fit(
+        self, x: Array, gradient: Array, norm: Array, allowed: Array, exact: Array
+    ) -> tuple[Array, Array]:
+        """By the duality gap or, failing that, by solving the reduced problem exactly."""
+        scale, (lowest, highest) = self.factor.columns, self.bounds
+        gradient *= scale / norm[:, None]
+        units = np.where(scale > 0, scale, np.inf) * norm[:, None]
+        lower, upper = (np.where(scale > 0, (bound - x) / units, 0.0) for bound in self.bounds)
+        final = exact | (_gain(gradient, lower, upper, self.curvature) <= allowed**2)
+
+        rest = np.flatnonzero(~final & (norm > 0))
+        steps, lower, upper, minimum = gradient[rest], lower[rest], upper[rest], x.copy()
+        projected = _gain(steps, lower, upper, 1.0)
+        gain, _ = self.exact.solve_each(steps, lower, upper)
+        final[rest] = np.maximum(gain, projected) <= allowed[rest] ** 2
+        moved = np.clip(x[rest] + steps * units[rest], lowest, highest)
+        moved = np.where(lower == 0, lowest, np.where(upper == 0, highest, moved))
+        minimum[rest] = np.where(scale > 0, moved, x[rest])
+        return final, minimum
+
+
+def _gain(gradient: Array, lower: Array, upper: Array, curvature: float) -> Array:
+    """In the squared residual, if each variable moves alone against that curvature."""
+    if not curvature:
+        return np.full(len(gradient), np.inf)
+    steps = np.minimum(np.maximum(gradient / curvature, lower), upper)
+    gains: Array = np.einsum("ij,ij->i", steps, 2 * gradient - curvature * steps)
+    return gains
+
+
+def _norms(vectors: Array) -> Array:
+    """Of each row. NaN, which passes no test, where the squares overflow or vanish."""
+    norms: Array = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    unsafe = ~((norms > 1 / LARGEST_NORM) & (norms < LARGEST_NORM))
+    norms[unsafe] = np.where(vectors[unsafe].any(axis=1), np.nan, 0.0)
+    return norms
