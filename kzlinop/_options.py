@@ -51,7 +51,7 @@ class Options:
     cycle: int | None = None
     rng: Any = None
     lstsq: bool | str = "auto"
-    damp: float = 0.0
+    damp: Any = 0.0  # a float, or an array with one for each unknown
     relax: float = 1.0
     bounds: Any = None
     history: bool = False
@@ -81,7 +81,7 @@ class Options:
         ):
             self.rtol = _nonnegative("rtol", rtol)
             self.atol = _nonnegative("atol", atol)
-            self.damp = _nonnegative("damp", damp)
+            self.damp = _damping(damp)
             self.relax = _number("relax", self.relax)
         if not 0 < self.relax < 2:
             raise ValueError(f"relax must lie strictly between 0 and 2; got {self.relax}")
@@ -125,7 +125,7 @@ class Options:
         if not 0 <= self.outliers < 0.5:
             raise ValueError(f"outliers must be a share from 0 to below 0.5; got {self.outliers}")
         self.selects = self.inequalities is not None or self.outliers > 0
-        if self.selects and (self.damp or self.lstsq is True):
+        if self.selects and (self.damps or self.lstsq is True):
             name = "outliers" if self.outliers else "inequalities"
             raise ValueError(
                 f"{name} cannot be combined with damp or lstsq=True, since rk then finds no "
@@ -144,8 +144,10 @@ class Options:
             demands["cycle"] = Demand("cycle", "cycle")
         if self.relax != 1:
             demands["relax"] = Demand("relax", "relax")
-        if self.bounded and (self.damp or self.lstsq is True):
-            label = "bounds with damp or lstsq=True, unless left to 'auto',"
+        if self.bounded and self.damps and self.sampling != "greedy":
+            demands["bounds"] = Demand("bounds with damp", "damped bounds")
+        elif self.bounded and (self.damps or self.lstsq is True):
+            label = "bounds with lstsq=True, or with damp and greedy steps,"
             demands["bounds"] = Demand(label, "bounded minimum")
         elif self.bounded:
             demands["bounds"] = Demand("bounds", "bounds")
@@ -169,6 +171,10 @@ class Options:
     def may_minimize(self) -> bool:
         """Whether a least-squares solution counts as success."""
         return self.lstsq is not False and self.bounds is None and not self.selects
+
+    @property
+    def damps(self) -> bool:
+        return self.damp > 0 if type(self.damp) is float else bool(self.damp.any())
 
     @property
     def threads(self) -> int:
@@ -254,6 +260,22 @@ def _nonnegative(name: str, value: Any) -> float:
     if not 0 <= number < math.inf:
         raise ValueError(f"{name} must be a finite number >= 0; got {number}")
     return number
+
+
+def _damping(value: Any) -> float | Array:
+    try:
+        array = np.array(value)
+    except ValueError:  # ragged
+        array = np.array(None)
+    if array.ndim > 1 or array.dtype.kind not in "iuf" or np.ma.is_masked(value):
+        got = f"shape {array.shape} and type {array.dtype}" if array.ndim else type(value).__name__
+        raise TypeError(f"damp must be a real number, or one for each unknown; got {got}")
+    if not array.ndim:
+        return _nonnegative("damp", float(array))
+    array = array.astype(np.float64, copy=False)
+    if len(wrong := np.flatnonzero(~((array >= 0) & (array < math.inf)))):
+        raise ValueError(f"damp must be finite and >= 0; damp[{wrong[0]}] is {array[wrong[0]]}")
+    return array
 
 
 def _integer(name: str, value: Any) -> int:

@@ -58,6 +58,8 @@ class Problem(NamedTuple):
             else:
                 r = operator.residual(x, self.b, self.workers)
             plain = norm = operator.norm(self.counted(r))
+            if operator.stack is not None:
+                plain = self._plain_norm(r)
             gain = operator.frobenius_bound
             if self.damp:
                 norm = math.hypot(plain, self.damp * operator.kernels.norm(x - self.x0))
@@ -67,8 +69,12 @@ class Problem(NamedTuple):
         return Iterate(x, self.b, math.inf, math.inf, 0.0)
 
     def residual_norm(self, x: Array) -> float:
-        r = self.operator.residual(x, self.b, self.workers)
-        return self.operator.norm(self.counted(r))
+        return self._plain_norm(self.operator.residual(x, self.b, self.workers))
+
+    def _plain_norm(self, r: Array) -> float:
+        """Without the rows that hold the damping."""
+        stack = self.operator.stack
+        return self.operator.norm(self.counted(r) if stack is None else r[: stack.top.shape[0]])
 
     def gradient(self, iterate: Iterate, precise: bool = False) -> Array:
         """`Aᴴr - damp**2 * (x - x0)`, over the norm of the residual so that it cannot overflow."""

@@ -44,3 +44,13 @@ UNEVEN_COLUMNS = 30
 # Right-hand sides within bounds are solved together from this many on. For a 50 × 5 A that takes
 # 2 µs each, where the plan takes about 1 ms. With fewer, the plan may avoid the factor.
 BATCHED_COLUMNS = 16
+
+# Damped ARK. A pass of CG by two workers takes 1 / 1.3 to 1 / 1.8 of the time of one.
+THREAD_GAIN = 0.5
+# In units of eps, the least rtol that its duality gap is trusted to reach.
+DUAL_ROUNDING = 1000
+# It runs at once if dividing the error by e costs no more than this many passes of CG. Otherwise
+# CG first has a trial, of the second number's share of ARK's cost, to show an easy problem.
+BRIEF_FOLD, TRIAL_SHARE = 2.2, 1 / 64
+# Its first review comes after a brief run has ended.
+DUAL_REVIEW = 64

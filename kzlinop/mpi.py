@@ -22,7 +22,7 @@ from ._solve import System
 
 __all__ = ["solve"]
 
-_SAME_EVERYWHERE = ("method", "rtol", "atol", "maxiter", "lstsq", "damp", "relax")
+_SAME_EVERYWHERE = ("method", "rtol", "atol", "maxiter", "lstsq", "relax")
 
 
 def solve(
@@ -72,6 +72,7 @@ def solve(
         facts = {name: getattr(checked, name) for name in _SAME_EVERYWHERE}
         facts["the number of columns of A"] = n = system.source.shape[1]
         facts["the number of columns of b"] = b.shape[1:]
+        facts["damp"] = _digest(checked.damp) if np.ndim(checked.damp) else checked.damp
         facts["x0"] = _digest(start)
         kind = checked.M_kind
         facts["M"] = _digest(as_diagonal(checked.M, n)) if kind == "diagonal" else kind

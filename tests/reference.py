@@ -86,3 +86,47 @@ def cgmn(A, b, iterations, parts, relax=1.0):
         return sum(list(rk(A, rhs, x, [*rows, *rows[::-1]], relax))[-1] - x for rows in parts)
 
     return cg(lambda p: -moved(p, 0 * b), moved(np.zeros(A.shape[1], b.dtype), b), iterations)
+
+
+def clipped_rk(A, b, x0, rows, damp, bounds, relax=1.0):
+    """Coordinate ascent on the dual of the damped problem within bounds."""
+    y = np.zeros(len(A))
+    for i in rows:
+        x = np.clip(x0 + A.T @ y, *bounds)
+        y[i] += relax * (b[i] - A[i] @ x - damp**2 * y[i]) / (A[i] @ A[i] + damp**2)
+        yield np.clip(x0 + A.T @ y, *bounds)
+
+
+def dual_of(A, damp):
+    K = A @ A.conj().T + damp**2 * np.eye(len(A))
+    return K, K.diagonal().real
+
+
+def weighted_ark(A, b, rows, damp, leverage):
+    """NU_ACDM of Allen-Zhu, Qu, Richtárik and Yuan on the dual, for rows drawn by sqrt(L)."""
+    K, L = dual_of(A, damp)
+    rate = damp / np.sqrt(leverage) / np.sqrt(L).sum()
+    y = v = np.zeros_like(b)
+    for i in rows:
+        y = (rate * v + y) / (1 + rate)
+        v = (1 - rate) * v + rate * y
+        gradient = K[i] @ y - b[i]
+        y[i] -= gradient / L[i]
+        v[i] -= gradient / (damp * np.sqrt(L[i] * leverage))
+        yield A.conj().T @ y
+
+
+def block_ark(A, b, rows, damp, leverage, block):
+    """The same with one gamma, for rows drawn by L + mean(L), and mixed before each block."""
+    (K, L), m = dual_of(A, damp), len(A)
+    rate, gamma = damp / np.sqrt(leverage * L.mean()) / m, np.sqrt(L.mean() / leverage) / damp
+    decay = ((1 - rate) / (1 + rate)) ** (m / np.ceil(m / block))
+    y = v = np.zeros_like(b)
+    for k, i in enumerate(rows):
+        if k % m % block == 0:
+            middle, half = (v + y) / 2, decay * (v - y) / 2
+            y, v = middle - half, middle + half
+        step = (K[i] @ y - b[i]) * 2 / (L[i] + L.mean())
+        y[i] -= step
+        v[i] -= gamma * step
+        yield A.conj().T @ y

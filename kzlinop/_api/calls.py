@@ -30,7 +30,7 @@ def solve(
     callback_type: str = "x",
     method: str = "auto",
     lstsq: bool | str = "auto",
-    damp: float = 0.0,
+    damp: float | ArrayLike = 0.0,
     lam: float | str = "auto",
     sampling: str = "shuffle",
     cycle: int | None = None,
@@ -76,8 +76,10 @@ def solve(
     lstsq : {"auto", True, False}, optional
         Whether to minimize ``norm(b - A @ x)``. With False, an inconsistent system is a
         failure; "auto" finds out.
-    damp : float, optional
+    damp : float or array_like of shape (n,), optional
         Minimize ``norm(A @ x - b)**2 + damp**2 * norm(x - x0)**2``, as `lsqr` does.
+        With n numbers the last term is ``norm(damp * (x - x0))**2``, so a zero leaves its
+        unknown free, as an intercept is.
     lam : float, "auto" or "warmup", optional
         For ark and sark: a lower bound on the least nonzero eigenvalue of ``A^H A``
         after rows are normalized. "auto" adapts it; "warmup" is the paper's estimate.
@@ -189,7 +191,7 @@ def ark(
     callback_type: str = "x",
     method: str = "ark",
     lstsq: bool | str = False,
-    damp: float = 0.0,
+    damp: float | ArrayLike = 0.0,
     lam: float | str = "auto",
     sampling: str = "shuffle",
     cycle: int | None = None,

@@ -49,7 +49,7 @@ class Solver:
         *,
         method: str = "auto",
         lstsq: bool | str = "auto",
-        damp: float = 0.0,
+        damp: float | ArrayLike = 0.0,
         lam: float | str = "auto",
         sampling: str = "shuffle",
         cycle: int | None = None,

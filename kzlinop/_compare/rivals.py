@@ -38,7 +38,7 @@ def run_rival(
         posed = system.pose(b, x0, dataclasses.replace(options, M=None))
         (solution,), operator = posed.solutions, posed.cache.operator
         problem, start = solution.problem, solution.start.iterate
-        minimizes = options.lstsq is not False or options.damp > 0
+        minimizes = options.lstsq is not False or options.damps
         test = _test(posed, options) if minimizes else Residual()
         m, n = operator.shape
         each = (4 * operator.entries + 6 * m + 10 * n) * (4 if operator.dtype.kind == "c" else 1)
@@ -48,7 +48,7 @@ def run_rival(
 
         def run(tightening: float, iterations: int) -> tuple[Array, int, int, float]:
             settings: dict[str, Any] = {
-                "damp": options.damp,
+                "damp": problem.damp,
                 "atol": options.rtol * tightening if minimizes else 0,
                 "btol": problem.tolerance / start.norm * tightening,
                 "conlim": 0,
@@ -112,7 +112,7 @@ def _as_scipy_would_get_it(
     system: System, operator: Operator, options: Options, real_form: bool
 ) -> Any:
     source = system.source
-    if options.weights is None and source.has_adjoint and not real_form:
+    if options.weights is None and source.has_adjoint and not (real_form or operator.stack):
         return source.operator if source.matrix is None else source.matrix
     if isinstance(operator, Rows) and (matrix := operator.whole()) is not None:
         return matrix

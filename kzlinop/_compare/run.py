@@ -42,7 +42,7 @@ def compare(
     atol: float = 0.0,
     maxiter: int | None = None,
     lstsq: bool | str = False,
-    damp: float = 0.0,
+    damp: float | ArrayLike = 0.0,
     **options: Any,
 ) -> Comparison:
     """Solve one system by several methods, from the same start to the same test.

@@ -136,10 +136,14 @@ class Run:
             return False
         span, self.reviewed_at, self.review = made - self.reviewed_at, made, 2 * made
         trends = {tracker: tracker.trends() for tracker in self.live}
-        needed = {t: forecast(both, span, made) for t, both in trends.items()}
+        needed = {
+            t: self.method.forecast(t.lane, forecast(both, span, made))
+            for t, both in trends.items()
+        }
         self.forecast = self.cost * max(needed.values())
         self.levelled = all(has_levelled(*both) for both in trends.values())
-        if stalled := [t for t in self.live if needed[t] == math.inf or not trends[t][0].fall]:
+        flat = [t for t in self.live if not (trends[t][0].fall or self.method.estimates_fit)]
+        if stalled := [t for t in self.live if needed[t] == math.inf or t in flat]:
             self.check(stalled=stalled)
         if self.iterations >= self.stage.patience:
             for tracker in [t for t in self.live if needed.get(t) == math.inf]:

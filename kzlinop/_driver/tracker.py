@@ -77,7 +77,7 @@ class Tracker:
         iterate = problem.measure(self.x(corrections))
         first_time_small = iterate.norm <= problem.tolerance < self.best.iterate.norm
         solved = first_time_small and not termination  # unless heavy rows deceive
-        evidence = NO_EVIDENCE if solved else self._evidence(gradient, termination, stalled)
+        evidence = NO_EVIDENCE if solved else self._evidence(corrections, stalled)
         self.last = verdict = self.judge(iterate, evidence)
         if verdict.met:
             return Outcome.MET
@@ -136,8 +136,11 @@ class Tracker:
     def _short_run(self) -> float:
         return max(SHORT_RUN, CHEAP_RUN / self.method.iteration_cost)
 
-    def _evidence(self, gradient: float, termination: int, stalled: bool) -> Evidence:
+    def _evidence(self, corrections: Array, stalled: bool) -> Evidence:
         method = self.method
+        _, gradient, termination = method.estimates.read(self.lane)
+        if self.fits and (dual := method.dual(corrections, self.lane)):
+            return Evidence(dual=dual)
         if not (self.fits and method.minimizes):
             return Evidence(settled=True) if termination and method.ends_itself else NO_EVIDENCE
         settled = gradient <= method.gradient_floor(self.lane) or termination in (
@@ -173,7 +176,7 @@ class Tracker:
         elif self.fits:
             wanted = gradient / max(verdict.fit_gap, LEAST_GAP)
             gradient_threshold = max(wanted, floor) if gradient > floor else max(gradient / 4, TINY)
-            if verdict.error < math.inf:
+            if verdict.error < math.inf and not method.estimates_fit:
                 self._schedule_for_standstill(verdict.iterate)
         gap = max(gap, LEAST_GAP) if gap > 1 else 4
         method.estimates.watch(self.lane, estimate / gap if estimate else -1, gradient_threshold)
@@ -190,7 +193,7 @@ class Tracker:
         residual, gradient = method.estimates.thresholds(self.lane)
         if not method.minimizes:
             return self.first_estimate / max(self.first.gap, LEAST_GAP), 0.0
-        if self.fits and last.error == math.inf:
+        if self.fits and last.error == math.inf and not method.estimates_fit:
             # The first threshold is only that of the test on the gradient, which comes long before.
             beyond = STANDSTILL_RESOLUTION / math.sqrt(method.operator.shape[1])
             damped = self.problem.damp / (self.problem.operator.frobenius or math.inf)

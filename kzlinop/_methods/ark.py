@@ -32,7 +32,7 @@ FEW_UNKNOWNS = 1024
 
 class Ark(RowAction):
     name = "ark"
-    honours = frozenset({"lam", "uniform sampling"})
+    honours = frozenset({"lam", "uniform sampling", "free columns"})
     preference = 2
     # Operations for each entry of a row, for each entry that a fold updates, and for a step.
     costs = (8, 3, 17)
@@ -46,7 +46,7 @@ class Ark(RowAction):
         lam = setup.options.lam
         if lam == "warmup":
             self.warm_x = self.batch.zeros(self.unknowns)
-            self.warmup = Projections(*self.system, self.warm_x, 1.0)
+            self.warmup = Projections(*self.system, self.warm_x, 1.0, coupling=self.coupling)
             self.step = self.one_pass(self.warmup)
             self.first, self.last = warmup_passes(setup.maxiter)
             self.early = [self.estimates.read(column)[0] for column in range(len(starts))]
@@ -65,8 +65,8 @@ class Ark(RowAction):
     def make_kernel(self) -> Accelerated | BlockMomentum:
         if block := self._block():
             self.costs = (4, 5, 6)
-            return BlockMomentum(*self.system, self.m, block)
-        return Momentum(*self.system, max(self.m, 1), self.setup.rows.dense)
+            return BlockMomentum(*self.system, self.m, block, coupling=self.coupling)
+        return Momentum(*self.system, max(self.m, 1), self.setup.rows.dense, coupling=self.coupling)
 
     def _block(self) -> int:
         """The steps between two mixings of x and v; 0 for the paper's mixing at every step."""

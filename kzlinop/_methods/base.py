@@ -82,6 +82,7 @@ class Method:
     krylov = False  # whether it finds out by itself that a system is inconsistent
     minimizes = False  # whether it tends to the least-squares solution of A itself
     ends_itself = False  # whether its iterates may get worse on the way, so only the last counts
+    estimates_fit = False  # whether it estimates the error of the fit, in place of a gradient
 
     step: Step  # one iteration
     lam: float | None = None
@@ -138,6 +139,10 @@ class Method:
         """The estimates of the residual and the gradient, smoothed where they swing."""
         return self.estimates.read(column)[:2]
 
+    def forecast(self, column: int, by_trend: float) -> float:
+        """The further iterations that it needs, given what its present rate suggests."""
+        return by_trend
+
     def fit_bound(self, column: int) -> float:
         """A bound on the error of the fit over the residual norm, from the recurrences."""
         return math.inf
@@ -146,6 +151,11 @@ class Method:
         """For a method that minimizes: its own residual, and its own gradient over the norm
         of that, in the caller's terms."""
         return None, None
+
+    def dual(self, iterate: Array, column: int) -> tuple[Array, float] | None:
+        """For a method that solves the dual of a damped problem: `damp**2 * y`, which tends to the
+        residual, and the root of the part of the duality gap that rounding in x has added."""
+        return None
 
     def fit_estimate(self, column: int) -> float:
         """The error of the fit over the residual norm, if the method can tell."""

@@ -18,6 +18,7 @@ from .._operators import Operator, Rows
 from .._precondition import Start
 from .._typing import Array
 from .base import Setup, Work
+from .dual import DualMethod
 from .krylov import Krylov, combiner
 
 # A matrix with more entries than this has left the cache, and moves in runs of rows.
@@ -55,7 +56,7 @@ def sweep_order(rows: Rows) -> Array | None:
     return order
 
 
-class Cgmn(Krylov):
+class Cgmn(Krylov, DualMethod):
     name = "cgmn"
     honours = frozenset({"relax", "workers", "ranks"})
     preference = 1

@@ -19,6 +19,11 @@ from .krylov import Krylov, combiner
 
 # CG's gradient is rounding error below eps to this power, relative to |C| |r|.
 FLOOR_EXPONENT = 0.9
+# On damped text and tomography, the rate of the first iterations promises up to this many times
+# too few. Where it promises still fewer, the singular values lie in clusters.
+MOST_OPTIMISM = 16
+# Once the least Ritz value is within this factor of the least singular value, the rate holds.
+NEAR_LEAST = 3
 # What it takes to copy A into slices: passes, and operations in Python.
 REPACK_PASSES, REPACK_OVERHEAD = 16, 300_000
 
@@ -35,6 +40,7 @@ class Cgnr(Krylov):
     name = "cgnr"
     honours = frozenset(
         {"workers", "ranks", "products alone", "any M", "bounds", "bounded minimum"}
+        | {"damped bounds"}
     )
     preference = 0
     minimizes = True
@@ -130,6 +136,26 @@ class Cgnr(Krylov):
     def trend(self, column: int) -> tuple[float, float]:
         residual = self.estimates.read(column)[0]
         return residual, self.cg.smoothed_gradient(column) / residual if residual else 0.0
+
+    def forecast(self, column: int, by_trend: float) -> float:
+        """The first iterations gain fast whatever the condition, which damping lets one estimate.
+
+        After k iterations the least Ritz value is about 3 / (2 k) of the largest singular value
+        that is no outlier. The least is taken to be that of a random matrix, with the damping.
+        """
+        operator, damp = self.operator, self.preconditioner.damp
+        if operator.stack is not None:
+            damp, operator = float(np.median(operator.stack.damp)), operator.stack.top
+        ritz = self.cg.extreme_eigenvalues(column)[0] if damp and self.unscaled else math.inf
+        if not (isinstance(operator, Rows) and 0 < ritz < math.inf):
+            return by_trend
+        short, long = sorted((operator.total_rows, operator.shape[1]))
+        least = math.hypot(damp, operator.frobenius * (short**-0.5 - long**-0.5))
+        if (above := math.sqrt(ritz) / self.weight / least) < NEAR_LEAST:
+            return by_trend
+        folds = -math.log(max(self.setup.options.rtol, operator.eps))
+        needed = self.iterations * above * folds / 3
+        return max(by_trend, min(needed - self.iterations, MOST_OPTIMISM * by_trend))
 
     def fit_bound(self, column: int) -> float:
         # Gauss-Radau quadrature, with a node at damp**2 (Meurant and Tichý).

@@ -13,6 +13,8 @@ SLOW = 0.8
 # The most by which one review changes λ or the leverage, and the rise in the squared residual
 # that noise can explain.
 MAX_CHANGE = 4
+# A λ within this factor of a known lower bound is not worth the passes that it takes to test it.
+NEAR_FLOOR = 4
 # Row steps in the shortest window that is a fair sample.
 FAIR_SAMPLE = 48
 
@@ -38,20 +40,26 @@ class AdaptiveLam:
     If λ is too large it falls by exp(-rate), and λ_min ≈ ℓ * rate * (2 * best - rate).
 
     Too small an ℓ diverges. It starts at the mean leverage n / m, or at `usual` if that
-    is less, and is raised when the residual rises.
+    is less, and is raised when the residual rises. Damping puts a `floor` under λ.
     """
 
-    def __init__(self, m: int, n: int, usual: float, earlier: Preconditioner) -> None:
-        self.m, self.usual = max(m, 1), usual
+    def __init__(
+        self, m: int, n: int, usual: float, earlier: Preconditioner, floor: float = 0.0
+    ) -> None:
+        self.m, self.usual, self.floor = max(m, 1), usual, floor
         self.leverage = min(usual, max(n, 1) / self.m)
         self.lam = 1 / self.leverage  # which makes ARK plain RK
         if earlier.lam and earlier.leverage:
             self.lam = earlier.lam
             self.leverage = earlier.leverage if usual < 1 else max(earlier.leverage, self.leverage)
+        self.lam = self._above_floor(self.lam)
         self.previous: dict[int, float] = {}
         self.least: dict[int, float] = {}
         self.improved = False
         self._plan_window()
+
+    def _above_floor(self, lam: float) -> float:
+        return lam if lam > NEAR_FLOOR * self.floor else self.floor
 
     def _plan_window(self) -> None:
         self.bold = self.leverage < self.usual
@@ -85,6 +93,6 @@ class AdaptiveLam:
         return not unstable
 
     def _change(self, lam: float) -> None:
-        self.lam = lam
+        self.lam = self._above_floor(lam)
         self.previous.clear()
         self._plan_window()

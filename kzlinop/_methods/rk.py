@@ -1,9 +1,14 @@
 """Randomized Kaczmarz: Algorithm 1 of Liu and Wright, "An Accelerated Randomized
-Kaczmarz Algorithm"."""
+Kaczmarz Algorithm".
+
+With bounds and damping it keeps `w = x0 + Aᴴy` unclipped, and each step reads `x = clip(w)`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+
+import numpy as np
 
 from .._kernels import Projections, RowSteps
 from .._precondition import Start
@@ -15,7 +20,8 @@ from .row_action import RowAction
 class Rk(RowAction):
     name = "rk"
     honours = frozenset(
-        {"uniform sampling", "other sampling", "relax", "bounds", "inequalities", "outliers"}
+        {"uniform sampling", "other sampling", "relax", "inequalities", "outliers"}
+        | {"bounds", "damped bounds", "free columns"}
     )
     preference = 4
 
@@ -30,11 +36,26 @@ class Rk(RowAction):
                 self.lane(self.limits[-1], column)[:] = (
                     (bound - start.x) / units / self.scales[column]
                 )
+        if self.limits and self.preconditioner.damp:
+            self.centres = self.batch.zeros(self.batch.n)
+            # x0 may lie outside the bounds, where the start cannot.
+            for column, start in enumerate(starts):
+                assert start.moved is not None
+                self.lane(self.centres, column)[:] = -start.moved / units / self.scales[column]
+            self.x[:, : self.batch.n] = self.centres
         self.kernel = self.projections()
         self.step = self.one_pass(self.kernel)
 
     def projections(self) -> RowSteps:
-        return Projections(*self.system, self.x, self.setup.options.relax, *self.limits)
+        relax = self.setup.options.relax
+        return Projections(*self.system, self.x, relax, *self.limits, coupling=self.coupling)
+
+    def distance(self, moved: Array, image: Array, column: int) -> float:
+        if not self.limits:
+            return super().distance(moved, image, column)
+        w = image + self.lane(self.centres, column)
+        x, best = np.clip([moved, w], *(self.lane(limit, column) for limit in self.limits))
+        return self.operator.kernels.norm(np.sqrt(abs(x - best)) * np.sqrt(abs(x + best - 2 * w)))
 
     def iterate(self) -> Array:
         return self.x

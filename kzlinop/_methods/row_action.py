@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from .._floats import inverses
 from .._kernels import Batch, Chain, RowSteps, Sampler, Step
 from .._precondition import Start
+from .._precondition.unstacked import free_columns
 from .._typing import Array
-from .base import Method, Setup
+from .base import Setup
+from .dual import DualMethod
 
 # Short rows in a random order each miss the cache once x outgrows it, so a shuffle then
 # keeps this many neighbours together.
@@ -18,32 +23,42 @@ TILED_SIZE, SHORT_ROW = 64 * TILE, 48
 FEW_ROWS = 32
 
 
-class RowAction(Method):
+class RowAction(DualMethod):
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         rows, damp = setup.rows, setup.preconditioner.damp
         super().__init__(setup, self.lay_out(setup, len(starts)))
-        self.weights = rows.inverse_norms(damp)
+        free = free_columns(setup.preconditioner)
+        self.coupling = None if free is None else free.coupling
+        self.offsets = [start.offset for start in starts]
+        if free is None:
+            self.weights = rows.inverse_norms(damp)
+        else:
+            self.weights = inverses(np.hypot(free.norms, damp), rows.dtype)
         self.rhs = self.batch.zeros(rows.shape[0])
         for column, norm in enumerate(self.load_weighted(self.rhs, starts, self.weights)):
             self.estimates.reset(column, norm)
         self.system = (self.batch, self.weights, self.rhs, damp, self.estimates)
         self.unknowns = rows.shape[1] + (rows.shape[0] if damp else 0)
+        self.unknowns += 0 if free is None else free.coupling.shape[2]
 
         # Zero rows do not count in m.
         self.order = self.weights.nonzero()[0]
         self.m = len(self.order)
         self.tiled = min(self.m, rows.shape[1]) >= TILED_SIZE and rows.entries < SHORT_ROW * self.m
         self.sampler = None
-        sampling = setup.options.sampling
-        self.draws = sampling in ("uniform", "norm")  # with replacement
-        if sampling != "cyclic" and self.m:
-            odds = None
-            if sampling == "norm":
-                weights = self.weights[self.order]
-                odds = (weights.min() / weights) ** 2
+        self.draws = setup.options.sampling in ("uniform", "norm")  # with replacement
+        if setup.options.sampling != "cyclic" and self.m:
+            odds = self.first_odds()
             tile = TILE if self.tiled else 0
             self.sampler = Sampler(self.order, setup.stream.bit_generator(), self.draws, tile, odds)
             self.order = self.sampler.order
+
+    def first_odds(self) -> Array | None:
+        """Of the rows in `order`, unless all are alike."""
+        if self.setup.options.sampling != "norm":
+            return None
+        weights = self.weights[self.order]
+        return (weights.min() / weights) ** 2
 
     def lay_out(self, setup: Setup, columns: int) -> Batch:
         return setup.rows.batch(columns, setup.workers, split=False)
@@ -56,12 +71,18 @@ class RowAction(Method):
             return rows.bind(kernel, None if self.m == rows.shape[0] else self.order)
         return Chain(self.sampler, rows.bind(kernel, self.order))
 
+    def correction(self, iterate: Array, column: int) -> Array:
+        correction, offset = super().correction(iterate, column), self.offsets[column]
+        return correction if offset is None else (correction + offset).astype(self.batch.dtype)
+
     def true_residuals(self, iterate: Array, columns: Sequence[int]) -> list[float]:
         """The residual norms of the normalized system."""
-        rows, damp, n = self.setup.rows, self.preconditioner.damp, self.batch.n
+        rows, damp, (m, n) = self.setup.rows, self.preconditioner.damp, self.operator.shape
         norms = []
         for column in columns:
             x = self.lane(iterate, column)
-            image = rows.residual(x[:n].copy(), None) + (damp * x[n:] if damp else 0)
+            image = rows.residual(x[:n].copy(), None) + (damp * x[n : n + m] if damp else 0)
+            if self.coupling is not None:
+                image += self.coupling[:, 0] @ x[n + m :]
             norms.append(rows.norm(self.weights * image - self.lane(self.rhs, column)))
         return norms

@@ -129,6 +129,13 @@ def as_root_weights(weights: Any, m: int) -> Array:
     return np.sqrt(given)
 
 
+def as_damping(damp: Array, n: int) -> float | Array:
+    """A single number, if all unknowns have the same."""
+    if len(damp) != n:
+        raise ValueError(f"damp must be a number, or {n} numbers as x has; got {len(damp)}")
+    return damp if damp.min(initial=math.inf) < damp.max(initial=0) else float(damp.max(initial=0))
+
+
 def as_bounds(bounds: Any, n: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """Lower and upper bounds of length n, rounded inwards to `dtype`."""
     if hasattr(bounds, "lb"):

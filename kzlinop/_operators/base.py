@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,13 @@ PYTHON_FACTOR, PYTHON_CALL = 4, 30_000
 HEAVY = 100
 
 
+class Stack(NamedTuple):
+    """The parts of `[top; diag(damp)]`."""
+
+    top: Operator
+    damp: Array
+
+
 class Operator:
     """A checked matrix of one working type, known at least by its products.
 
@@ -47,6 +54,7 @@ class Operator:
     dense = False  # whether its rows are stored in full
     calls_python = False  # whether each product runs the caller's code
     origin: Any = None  # the caller's own A, where the kernels read a copy
+    stack: Stack | None = None  # for a matrix that includes the damping of each unknown
 
     def __init__(
         self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Arithmetic, comm: Communicator
@@ -239,6 +247,14 @@ class Rows(Operator):
     @abstractmethod
     def blocks(self) -> Iterator[tuple[slice, Any]]:
         """The rows, a few at a time, as NumPy or SciPy matrices."""
+
+    def take(self, indices: Array) -> Any:
+        """A copy of those rows, as a NumPy or CSR array. A scaled view has none to give."""
+        raise NotImplementedError
+
+    def lengths(self) -> Array:
+        """The entries of each row; or their mean, where it would take a pass to count them."""
+        return np.full(self.shape[0], self.entries / max(self.shape[0], 1))
 
     def whole(self) -> Any:
         """The matrix as a NumPy or CSR array, not to be changed; None unless it is in memory."""

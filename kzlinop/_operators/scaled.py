@@ -116,6 +116,9 @@ class ScaledRows(_Scaled, Rows):
         for span, block in self.base.blocks():
             yield span, self._scale(block, span)
 
+    def lengths(self) -> Array:
+        return self.base.lengths()
+
     def whole(self) -> Any:
         matrix = self.base.whole()
         return None if matrix is None else self._scale(matrix, slice(None))

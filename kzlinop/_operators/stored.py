@@ -97,6 +97,13 @@ class StoredRows(Rows):
                 yield slice(start, stop), scipy.sparse.csr_array(arrays, shape=(stop - start, n))
             start = stop
 
+    def take(self, indices: Array) -> Any:
+        matrix = self.arrays[0] if self.dense else scipy.sparse.csr_array(self.arrays, self.shape)
+        return matrix[indices]
+
+    def lengths(self) -> Array:
+        return super().lengths() if self.dense else np.diff(self.arrays[2])
+
     def summed(self) -> Any:
         """A CSR copy with sorted indices and no duplicates."""
         copy = scipy.sparse.csr_array(self.arrays, shape=self.shape, copy=True)

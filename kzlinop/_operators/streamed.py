@@ -48,15 +48,14 @@ class StreamedRows(Rows):
             block = block.toarray() if self.dense else as_csr(block, self.dtype)
         return canonical_rows(block, self.dtype, self.kernels)
 
-    def _fetch(self, indices: Array) -> StoredRows:
+    def take(self, indices: Array) -> Any:
         # Files read best, and HDF5 only, in increasing order.
-        if (indices[1:] > indices[:-1]).all():
-            return self._store(self.operator._fetch(indices.copy()))
-        distinct, places = np.unique(indices, return_inverse=True)
+        increasing = (indices[1:] > indices[:-1]).all()
+        distinct, places = (indices.copy(), None) if increasing else np.unique(indices, False, True)
         block = self.operator._fetch(distinct)
         if not isinstance(block, np.ndarray):
             block = as_csr(block, self.dtype)
-        return self._store(block[places])
+        return block if places is None else block[places]
 
     def bind(self, kernel: Kernel, order: Array | None = None) -> Step:
         count = self.shape[0] if order is None else len(order)
@@ -68,9 +67,8 @@ class StreamedRows(Rows):
                 if stop == start:
                     rows = self._store(np.empty((0, self.shape[1]), self.dtype))
                 else:
-                    rows = self._fetch(
-                        np.arange(start, stop) if order is None else order[start:stop]
-                    )
+                    indices = np.arange(start, stop) if order is None else order[start:stop]
+                    rows = self._store(self.take(indices))
                 cuts = even_cuts(start, stop, kernel.batch.parts)
                 kernel.aim(
                     rows.matrix, order, cuts, start, start == starts[0], start == starts[-1]

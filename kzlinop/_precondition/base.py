@@ -22,6 +22,7 @@ class Start(NamedTuple):
     moved: Array | None = None  # x - x0, where damping pulls it back
     scale: float = 1.0
     problem: Problem | None = None
+    offset: Array | None = None  # by which x moves in any case
 
 
 class Unsuitable(Exception):

@@ -49,6 +49,8 @@ def solve_together(
     """None if it does not apply, or solves nothing. `roots` are those of the weights."""
     if setup.bounds is None or b.ndim == 1 or b.shape[1] < tuning.BATCHED_COLUMNS:
         return None
+    if cache.operator.stack:  # b has no entries for the rows of its damping
+        return None
     context = Context(cache, setup, names, ())
     may_factor = context.may_build or (context.options.M_kind == "factor" and "cgnr" in names)
     if not (may_factor and cache.operator.comm.serial and setup.maxiter >= tuning.SMALL_LIMIT):

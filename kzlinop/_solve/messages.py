@@ -51,7 +51,11 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         return f"Found the least-squares solution{within}: the residual norm is {norm:.3g}."
     where, tested = f"the residual norm is {norm:.3g}", solution.best.iterate.norm
     if norm <= problem.tolerance < tested:  # or else it would read as a success
-        how = "with the damping term" if problem.damp else "as the working precision rounds it"
+        how = (
+            "with the damping term"
+            if problem.damp or problem.operator.stack
+            else "as the working precision rounds it"
+        )
         where += f" ({tested:.3g} {how})"
     where += f", against a tolerance of {problem.tolerance:.3g}"
     if solution.best.hidden > problem.tolerance:

@@ -17,6 +17,7 @@ from .._operators import Operator, Rows, Source, scaled
 from .._operators.arrays import (
     as_bounds,
     as_columns,
+    as_damping,
     as_root_weights,
     require_finite,
     split_columns,
@@ -24,6 +25,7 @@ from .._operators.arrays import (
 )
 from .._operators.communicator import SERIAL, Communicator
 from .._operators.real_form import RealForm
+from .._operators.stacked import stacked
 from .._options import Options
 from .._precondition import as_diagonal, supplied
 from .._problem import Iterate, Problem
@@ -115,6 +117,11 @@ class System:
         bounds = None if options.bounds is None else as_bounds(options.bounds, n, dtype)
         roots = None if options.weights is None else as_root_weights(options.weights, m)
 
+        damp = options.damp
+        if type(damp) is not float:
+            damp = as_damping(damp, n)
+            options = dataclasses.replace(options, damp=damp)
+
         names = candidates(options, b.ndim == 2)
         workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
         if self.source.opaque and comm.serial and wants_rows(options, count, n):
@@ -125,7 +132,11 @@ class System:
             if options.method == "auto":
                 workers = worthwhile_workers(operator, count, workers)
             workers = min(*comm.gather(workers), max(operator.total_rows, count, 1))
-        cache = self._cache(operator, roots, options.damp)
+        cache = self._cache(operator, roots, damp)
+        if cache.operator.stack:
+            if bounds is not None and names[0] == "rk" and not damp.all():
+                raise ValueError("rk with bounds needs every damp above 0; use method='auto'")
+            options = dataclasses.replace(options, damp=0.0, lstsq=True)
         base = cache.plain
         if kind not in ("auto", None, "factor"):
             base = supplied(options.M, kind, cache.operator, options.damp)
@@ -163,16 +174,20 @@ class System:
             self.recovers_rows
             or not (products_serve and self.comm.serial)
             or options.M_kind == "factor"
-            or (options.bounds is not None and "rk" in names)  # which then runs first
+            or (options.bounded and "rk" in names and not options.damps)  # which then runs first
         )
 
-    def _cache(self, operator: Operator, roots: Array | None, damp: float) -> Cache:
+    def _cache(self, operator: Operator, roots: Array | None, damp: float | Array) -> Cache:
         caches = self._caches
         for held, held_roots, cache in caches:
-            same = held is operator and cache.damp == damp
+            stack = cache.operator.stack
+            same = held is operator and np.array_equal(stack.damp if stack else cache.damp, damp)
             if same and (held_roots is roots or np.array_equal(held_roots, roots)):  # type: ignore[arg-type]
                 return cache
-        cache = Cache(operator if roots is None else scaled(operator, rows=roots), damp)
+        if isinstance(damp, float):
+            cache = Cache(operator if roots is None else scaled(operator, rows=roots), damp)
+        else:
+            cache = Cache(stacked(operator, roots, damp), 0.0)
         if roots is not None:
             require_finite("A times the weights", cache.operator.frobenius)
         self._caches = [(operator, roots, cache), *caches[: KEPT_CACHES - 1]]
@@ -207,6 +222,8 @@ class System:
         if options.weights is not None:
             changes["weights"] = form.repeat_rows(as_root_weights(options.weights, m) ** 2)
         if form.complex_unknowns:
+            if type(options.damp) is not float:
+                changes["damp"] = form.repeat_unknowns(np.full(n, as_damping(options.damp, n)))
             if options.M_kind == "operator":
                 raise ValueError(
                     "A has complex unknowns and is linear only over the reals, so it takes no "
@@ -265,6 +282,10 @@ def _begin(
         require_finite("x0", operator.kernels.norm(x0))
     tolerance = max(options.rtol * b_norm, options.atol)
     zero = np.zeros(operator.shape[1], operator.dtype)
+    if operator.stack is not None:
+        lower = zero if x0 is None else operator.stack.damp * x0
+        b = np.concatenate([b, lower[: operator.shape[0] - len(b)]], dtype=b.dtype)
+        require_finite("damp * x0", b_norm := operator.norm(b))
     zero_allowed = bounds is None or not np.clip(zero, *bounds).any()
     # As in SciPy's solvers, b = 0 gives x = 0 from any start, unless that is no minimum.
     if x0 is None or (

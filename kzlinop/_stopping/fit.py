@@ -79,6 +79,26 @@ class Fit(NamedTuple):
     def _assess(
         self, problem: Problem, verdict: Verdict, evidence: Evidence, precise: bool
     ) -> Verdict:
+        rtol = max(self.rtol, UNREACHABLE)
+        optimality = error = duality = _duality_gap(problem, verdict.iterate, evidence)
+        if (gap := duality / rtol) > 1:  # else the gradient cannot be any larger
+            optimality, error, gap = self._by_gradient(problem, verdict, evidence, precise)
+            gap = duality / rtol if gap > 1 and duality < math.inf else gap
+        status = verdict.status
+        if gap <= 1 and verdict.iterate.norm <= problem.tolerance:
+            status = Status.CONVERGED  # heavy rows hide nothing that any x could mend
+        elif gap <= 1 and self.grants and has_true_adjoint(problem):
+            status = Status.LEAST_SQUARES
+        products = verdict.products + (duality < math.inf) + (duality > rtol)
+        return Verdict(
+            verdict.iterate, verdict.gap, gap <= 1, status, verdict.hidden, products,
+            optimality, error, gap,
+        )  # fmt: skip
+
+    def _by_gradient(
+        self, problem: Problem, verdict: Verdict, evidence: Evidence, precise: bool
+    ) -> tuple[float, float, float]:
+        """The optimality, a measure of the error, and the factor by which the fit is too poor."""
         slopes, rtol = Slopes(problem, verdict.iterate, precise), max(self.rtol, UNREACHABLE)
         error, gap = math.inf, _gradient_gap(slopes, rtol, evidence)
         if gap <= 1 or evidence.settled or evidence.final:
@@ -89,15 +109,7 @@ class Fit(NamedTuple):
             if self.grants and verdict.iterate.norm > problem.tolerance:
                 # Asked again, as the column norms may have told more about an operator.
                 gap = max(gap, _gradient_gap(slopes, rtol, evidence))
-        status = verdict.status
-        if gap <= 1 and verdict.iterate.norm <= problem.tolerance:
-            status = Status.CONVERGED  # heavy rows hide nothing that any x could mend
-        elif gap <= 1 and self.grants and has_true_adjoint(problem):
-            status = Status.LEAST_SQUARES
-        return Verdict(
-            verdict.iterate, verdict.gap, gap <= 1, status, verdict.hidden, verdict.products + 1,
-            slopes.optimality(), error, gap,
-        )  # fmt: skip
+        return slopes.optimality(), error, gap
 
     def _measure(self, slopes: Slopes, rtol: float, evidence: Evidence) -> tuple[float, float]:
         """The error over |r|, or a sign of it, and the factor by which it is too large."""
@@ -153,6 +165,16 @@ class Fit(NamedTuple):
                 or Slopes(problem, earlier).size >= STILL_FALLING * slopes.size
             )
         return min(bound / rtol, gap if certified else math.inf)
+
+
+def _duality_gap(problem: Problem, iterate: Iterate, evidence: Evidence) -> float:
+    """Its root, over |r|. That bounds the error of the fit, with or without bounds."""
+    if evidence.dual is None:
+        return math.inf
+    residual, rest = evidence.dual
+    difference = problem.operator.norm(iterate.residual[: len(residual)] - residual)
+    gap = math.hypot(difference, rest) / iterate.norm
+    return gap if gap < math.inf else math.inf
 
 
 def _gradient_gap(slopes: Slopes, rtol: float, evidence: Evidence) -> float:

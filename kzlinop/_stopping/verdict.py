@@ -25,6 +25,7 @@ class Evidence(NamedTuple):
     estimate: float = math.inf  # the error over |r|, as a factorization sees it
     bound: float = math.inf  # on the same, from damping
     final: bool = False  # no restart gets any further
+    dual: tuple[Array, float] | None = None  # as `Method.dual` gives it
 
 
 NO_EVIDENCE = Evidence()

@@ -14,6 +14,7 @@ from .. import _tuning as tuning
 from .._driver import Report
 from .._methods.cgmn import is_tall
 from .._methods.clipped import cost_beside
+from .._methods.damped_ark import predicted_cost
 from .._precondition import DenseLu, Factor, Preconditioner, Side, SparseLu
 from .._precondition.bounded import RFactor, ShiftedCholesky
 from .context import Context
@@ -56,6 +57,24 @@ def column_spread(context: Context) -> float:
     outliers = int(math.sqrt(len(norms)) / 4)
     low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
     return float(high / low)
+
+
+def damped_ark(context: Context, system: Preconditioner, first: Report | None) -> float:
+    """The rows' norms tell it. Its steps take one thread for each batch, where CG's take all."""
+    sooner = opening(context, system, first) - 1
+    if not system.ready:
+        return sooner
+    columns = len(context.problems)
+    batch = system.operator.batch(columns, context.workers)
+    rtol = max(context.options.rtol, system.operator.eps)
+    idle = max(context.workers / batch.groups, 1)
+    cost = predicted_cost(system, columns, rtol) * (1 + tuning.THREAD_GAIN * (idle - 1))
+    one_pass = system.operator.pass_cost * math.sqrt(batch.lanes) * batch.groups
+    if first is None:  # so short a run loses less to CG than trying CG first would cost
+        brief = cost <= tuning.BRIEF_FOLD * -math.log(rtol) * one_pass
+        return min(cost, sooner) if brief else math.inf
+    tried = first.iterations * first.iteration_cost >= tuning.TRIAL_SHARE * cost
+    return cost if tried else math.inf
 
 
 def factored(context: Context, factor: Factor, first: Report | None) -> float:

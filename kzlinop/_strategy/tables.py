@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from functools import partial
 
 from .. import _tuning as tuning
-from .._methods import METHODS, Cgmn, Cgnr, Method, MethodFactory, Setup, any_cg
+from .._methods import METHODS, Ark, Cgmn, Cgnr, Method, MethodFactory, Setup, any_cg
 from .._methods.active_set import DenseActiveSet
 from .._methods.cgmn import WaryCgmn, is_tall
 from .._methods.cgnr import AccurateCgnr
 from .._methods.coordinate_descent import CoordinateDescent
+from .._methods.damped_ark import DampedArk, PlannedArk
+from .._methods.dual import damps_rows
 from .._methods.huber import HuberFit
 from .._methods.interior_point import InteriorPoint
 from .._methods.least_violation import LeastViolation
@@ -27,6 +29,7 @@ from .._precondition import (
     DenseLu,
     DenseQr,
     DenseRowGram,
+    Preconditioner,
     SparseGram,
     SparseLu,
     SparseRowGram,
@@ -48,6 +51,7 @@ from .._precondition.bounded import (
     StoredColumns,
     UnitColumns,
 )
+from .._precondition.unstacked import Unstacked
 from . import predictions as predict
 from .candidate import Candidate, Table
 from .context import Context
@@ -55,7 +59,10 @@ from .context import Context
 
 def may_have_solution(context: Context) -> bool:
     """Unless the caller has said, by `damp` or by `lstsq=True` on a tall A, that b is noisy."""
-    return not (context.damp or (context.options.lstsq is True and is_tall(context.operator)))
+    operator = context.operator
+    return not (
+        context.damp or operator.stack or (context.options.lstsq is True and is_tall(operator))
+    )
 
 
 def suits_sweeps(context: Context) -> bool:
@@ -78,6 +85,18 @@ def suits_projections(context: Context) -> bool:
     consistent = not (context.damp or context.options.lstsq is True)
     serial = context.operator.comm.serial
     return consistent and serial and "rk" in context.names and _has_rows(context)
+
+
+def suits_dual(context: Context) -> bool:
+    """Shuffled rows need A in memory, and the duality gap needs digits to spare."""
+    operator = context.operator
+    return (
+        isinstance(operator, Rows)
+        and operator.comm.serial
+        and not (operator.mapped or context.has_noise_level)
+        and damps_rows(context.operator, context.damp)
+        and context.options.rtol >= tuning.DUAL_ROUNDING * operator.eps
+    )
 
 
 def _is_unscaled(context: Context) -> bool:
@@ -106,11 +125,16 @@ FACTORIZATIONS: Table = (
     _factored(SparseGram),
     _factored(SparseRowGram),
 )
+_DUAL = Candidate(
+    PlannedArk, None, predict.damped_ark, cold=True, first_review=tuning.DUAL_REVIEW, patience=0
+)
 # These need a few vectors each.
 ITERATIONS: Table = (
     PLAIN,
     SWEEPS,
     Candidate(Cgnr, UnitRows, predict.sweeps, suits_unit_rows, minimizes=False),
+    _DUAL._replace(applies=lambda c: c.damp > 0 and _is_unscaled(c) and suits_dual(c)),
+    _DUAL._replace(preconditioner=Unstacked, applies=suits_dual),
 )
 AUTO: Table = (
     *ITERATIONS,
@@ -187,7 +211,10 @@ def _named(context: Context) -> Table:
     method, operator = _method(context), context.operator
     on_rows = _on_rows(context, method)
     if context.bounded:  # nothing here can show that the bounds exclude every solution
-        return (on_rows._replace(minimizes=context.damp > 0, patience=math.inf),)
+        if context.damp or operator.stack:
+            unscaled = Unstacked if operator.stack else Preconditioner
+            on_rows = on_rows._replace(preconditioner=unscaled, minimizes=True, cold=True)
+        return (on_rows._replace(patience=math.inf),)
     if METHODS[context.names[0]].minimizes:
         return on_rows._replace(minimizes=True), WITNESS
     if not (context.damp or context.options.lstsq is True):
@@ -196,12 +223,25 @@ def _named(context: Context) -> Table:
         on_columns = PLAIN
     else:
         on_columns = _on_columns(context, method)
-    # Damping makes the rows a system with a solution, if it is above their rounding error.
-    above_rounding = context.damp > operator.frobenius * (operator.eps / operator.total_rows) ** 0.5
-    if not above_rounding:
-        return on_columns._replace(certifies=on_columns is PLAIN), _last(WITNESS)
-    damped = on_rows._replace(minimizes=True, cold=True, patience=0, applies=_is_unscaled)
+    if not damps_rows(operator, context.damp) or operator.stack:  # no bound on the columns' error
+        on_columns = on_columns._replace(certifies=on_columns is PLAIN)
+    if (damped := _on_damped_rows(context, method)) is None:
+        return on_columns, _last(WITNESS)
     return damped, on_columns._replace(predict=None), _last(WITNESS)
+
+
+def _on_damped_rows(context: Context, method: MethodFactory) -> Candidate | None:
+    options, stack = context.options, context.operator.stack
+    frees = "free columns" in METHODS[context.names[0]].honours and options.sampling != "greedy"
+    stuck = stack is not None and not (frees or stack.damp.all())
+    if stuck or not damps_rows(context.operator, context.damp):
+        return None
+    if method is Ark and options.lam == "auto" and options.sampling == "shuffle":
+        method = DampedArk
+    return _on_rows(context, method)._replace(
+        preconditioner=Unstacked if stack else None,
+        applies=_is_unscaled, minimizes=True, cold=True, patience=0,
+    )  # fmt: skip
 
 
 def _on_rows(context: Context, method: MethodFactory) -> Candidate:

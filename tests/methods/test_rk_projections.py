@@ -53,7 +53,7 @@ def test_float32_stays_inside_float64_bounds():
         {"bounds": (np.inf, None)},
         {"bounds": (np.zeros(3), 1)},
         {"b": [1j, 1], "x0": [1j, 1]},
-        {"damp": 1, "method": "rk"},
+        {"damp": 1, "method": "ark"},
         {"lstsq": True, "method": "rk"},
         {"lstsq": True, "relax": 0.5},
         {"method": "cgmn"},

@@ -103,6 +103,82 @@ def test_damping_adds_a_slack_variable_to_each_row(build, layout, method):
     assert_follows(seen, (x[:n] for x in steps), m)
 
 
+@pytest.fixture
+def known_lam(monkeypatch):
+    monkeypatch.setattr("kzlinop._methods.lam.NEAR_FLOOR", np.inf)
+
+
+def without_free(A, b, free):
+    """The problem for the other unknowns, and the way back to all of x."""
+    inverse = np.linalg.pinv(A[:, :free])
+    P = np.eye(len(A)) - A[:, :free] @ inverse
+    return P @ A[:, free:], P @ b, lambda x: np.r_[inverse @ (b - A[:, free:] @ x), x]
+
+
+def damping(n, free):
+    return np.where(np.arange(n) < free, 0, 0.5)
+
+
+@pytest.mark.usefixtures("known_lam")
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("free", [0, 2])
+def test_damped_ark_draws_rows_by_their_norms(build, dtype, storage, free):
+    A, b, _ = problem(dtype, m=21)
+    seen = iterates(stored_as(A, storage), b, None, method="ark", damp=damping(43, free))
+    A, b, restore = without_free(*widened(A, b), free)
+    rows = drawn_rows(21, "shuffle", np.sqrt(reference.dual_of(A, 0.5)[1]))
+    assert_follows(seen, map(restore, reference.weighted_ark(A, b, rows, 0.5, 0.85)), 21, dtype)
+
+
+@pytest.mark.usefixtures("known_lam")
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("free", [0, 2])
+@pytest.mark.parametrize(("m", "n", "block"), [(31, 143, 32), (90, 100, 46)])
+def test_damped_ark_mixes_seldom_where_rows_are_alike(build, dtype, storage, free, m, n, block):
+    A, b = random((m, n), dtype), random(m, dtype, 1)
+    seen = iterates(stored_as(A, storage), b, None, method="ark", damp=damping(n, free))
+    A, b, restore = without_free(A, b, free)
+    L = reference.dual_of(A, 0.5)[1]
+    steps = reference.block_ark(A, b, drawn_rows(m, "shuffle", L + L.mean()), 0.5, 0.85, block)
+    assert_follows(seen, map(restore, steps), m, dtype)
+
+
+@pytest.mark.parametrize("options", [{"method": "rk"}, {"method": "ark", "lam": 0.01}])
+def test_free_columns_are_projected_out_of_the_rows(build, layout, options):
+    A, b, _ = problem()
+    seen = iterates(layout(A), b, None, damp=damping(43, 3), **options)
+    A, b, restore = without_free(A, b, 3)
+    twin = getattr(reference, options["method"])
+    rest = [options["lam"]] if "lam" in options else []
+    steps = twin(np.c_[A, 0.5 * np.eye(31)], b, np.zeros(71), drawn_rows(31, "shuffle"), *rest)
+    assert_follows(seen, (restore(x[:40]) for x in steps), 31)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("bounds", [(0, np.inf), (np.linspace(-0.5, 0, 43), 0.3)])
+def test_rk_with_bounds_and_damping_clips_as_it_reads(build, dtype, storage, bounds):
+    A, b, x0 = problem(dtype)
+    seen = iterates(stored_as(A, storage), b, x0, method="rk", bounds=bounds, damp=0.5, relax=0.8)
+    steps = reference.clipped_rk(*widened(A, b, x0), drawn_rows(31, "shuffle"), 0.5, bounds, 0.8)
+    assert_follows(seen, steps, 31, dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("storage", STORAGES[1:])
+def test_long_rows_that_are_prefetched_in_pieces(build, dtype, storage):
+    A, b = random((150, 1500), dtype, density=0.4), random((150, 3), dtype, 1)
+    rows, x0 = drawn_rows(150, "shuffle", passes=1), np.zeros(1500)
+    for method, rest in [("rk", {}), ("ark", {"lam": 0.01}), ("sark", {"lam": 0.01})]:
+        twin = reference.rk if method == "rk" else reference.ark
+        *_, expected = twin(*widened(A, b[:, 0]), x0, rows, **rest)
+        for given in (b[:, 0], b):
+            (x,) = iterates(stored_as(A, storage), given, None, 1, method=method, **rest)
+            assert_close(x.reshape(1500, -1)[:, 0], expected, 1e3 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rows_made_of_runs(build, dtype):
     A = banded(1500, 27).astype(dtype)  # large enough to be prefetched
