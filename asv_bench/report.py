@@ -1,6 +1,7 @@
 """Print the tables in docs/.
 
-    KZLINOP_WORKLOADS=folder KZLINOP_MATRICES=folder python asv_bench/report.py [table ...]
+    KZLINOP_WORKLOADS=folder KZLINOP_MATRICES=folder KZLINOP_LARGE=folder \\
+        python asv_bench/report.py [table ...]
 
 Without the folders, only generated problems run.
 """
@@ -9,7 +10,17 @@ import argparse
 from functools import partial
 
 import benchmarks  # noqa: F401  (before NumPy, for the thread count)
-from tables import bounded, compat, kernels, row_methods, scaling, solves, tomography, workloads
+from tables import (
+    bounded,
+    compat,
+    damped,
+    kernels,
+    row_methods,
+    scaling,
+    solves,
+    tomography,
+    workloads,
+)
 
 TABLES = {
     "workloads": workloads.against_lsqr,
@@ -17,6 +28,12 @@ TABLES = {
     "choices": workloads.choices,
     "reuse": workloads.second_right_hand_side,
     "growth": workloads.growth,
+    "large": damped.against_lsqr,
+    "targets": damped.many_right_hand_sides,
+    "ridge": damped.against_scikit_learn,
+    "damping": damped.choices,
+    "damped-workers": damped.workers,
+    "damped-growth": damped.growth,
     "solve": solves.against_scipy,
     "hard": solves.hard_set,
     "paper": solves.paper_problems,

@@ -14,6 +14,7 @@ import problems
 import scipy.sparse
 
 from kzlinop._methods import METHODS
+from kzlinop._methods.damped_ark import DampedArk
 from kzlinop._options import Options
 from kzlinop._precondition import Start
 from kzlinop._solve import System
@@ -91,8 +92,9 @@ def one_iteration(A: Any, method: str, **options: Any) -> Callable[[], object]:
         posed = System(A).pose(b, None, Options(method=method, rng=0, **options))
         preconditioner = posed.setup.preconditioner
         preconditioner.lam, preconditioner.leverage = 1e-4, 1.0  # as late in a hard solve
+        kind = DampedArk if method == "ark" and preconditioner.damp else METHODS[method]
         start = posed.solutions[0].start.iterate
-        running = METHODS[method](posed.setup, [Start(start.x, start.residual, start.norm)])
+        running = kind(posed.setup, [Start(start.x, start.residual, start.norm)])
     running.estimates.watch(0, -1, 0)
     return running.step
 
