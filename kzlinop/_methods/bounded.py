@@ -97,6 +97,11 @@ class BoundedMethod(Method):
         ratio = gradient / residual if residual else 0.0
         self.estimates.values[column] = residual, ratio, int(termination)
 
+    def sizes(self, point: Point, slopes: Array) -> tuple[float, float]:
+        """The norms of the residual, and of the projected gradient for unit columns. Collective."""
+        gradient = self.operator.kernels.norm(point.projected(slopes) * self.weights)
+        return self.norm(point.r, point.e), gradient
+
     def slopes(self, point: Point) -> Array:
         """The gradient, pointing downhill. Collective."""
         operator, workers = self.operator, self.setup.workers

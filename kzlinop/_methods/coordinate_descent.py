@@ -24,6 +24,8 @@ class CoordinateDescent(BoundedMethod):
         super().__init__(setup, starts)
         self.kernels = [self._kernel(point) for point in self.points]
         self.finished: dict[int, Point] = {}
+        for column, point in enumerate(self.points):  # the first forecast measures from here
+            self.report(column, *self.sizes(point, self.slopes(point)), False)
 
     def _kernel(self, point: Point) -> Descent:
         return Descent(*self.preconditioner.arrays, self.damping, point.variables, point.r)

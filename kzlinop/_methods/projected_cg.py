@@ -45,6 +45,8 @@ class ProjectedCg(BoundedMethod):
         super().__init__(setup, starts)
         self.eps = self.operator.eps
         self.searches = [Search(self.slopes(point)) for point in self.points]
+        for column, (point, search) in enumerate(zip(self.points, self.searches, strict=True)):
+            self.report(column, *self.sizes(point, search.slopes), False)
 
     def dot(self, left: Array, right: Array) -> float:
         return self.operator.comm.on_root(lambda: float(left @ right))
@@ -76,8 +78,7 @@ class ProjectedCg(BoundedMethod):
             self.move(point, step, image)
             search.previous, search.gamma, search.direction = slopes, gamma, direction
             search.slopes = self.slopes(point)
-        residual = self.norm(point.r, point.e)
-        gradient = self.operator.kernels.norm(point.projected(search.slopes) * self.weights)
+        residual, gradient = self.sizes(point, search.slopes)
         ended = stuck or gradient <= self.gradient_floor(column) * residual
         self.report(column, residual, gradient, ended)
         return 1

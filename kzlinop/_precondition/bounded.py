@@ -21,8 +21,7 @@ from .base import Preconditioner, Unsuitable
 from .dense import rank_tolerance
 from .dense_gram import DenseGram
 from .dense_qr import DenseQr
-from .factor import PIVOTED_FLOPS, Factor
-from .sparse import LEAST_COST
+from .factor import OVERHEAD, PIVOTED_FLOPS, Factor
 
 DOUBLE = np.dtype(np.float64)
 # The errors in R must be below this share of its least singular value.
@@ -93,13 +92,14 @@ class ShiftedCholesky(UnitColumns):
 
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
-        self.cost, self.predicted = LEAST_COST, False
+        self.cost, self.predicted = OVERHEAD, False
 
     def analyse(self, patience: float = math.inf) -> None:
         """The first call predicts the cost of the analysis, and the next carries it out."""
         matrix, n = self.operator.whole(), self.operator.shape[1]
         if not self.predicted:
             self.analysis_cost, self.predicted = SparseCholesky(matrix).analysis_cost, True
+            self.cost = self.analysis_cost  # a factorization seldom costs less
             return
         dense, limits = dense_rows(np.diff(matrix.indptr), n), Limits(self.memory_limit, math.inf)
         try:
