@@ -1,6 +1,7 @@
 """`bounds` on a complex system give a real x, for every form of A."""
 
 import copy
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -40,13 +41,19 @@ def test_fewer_complex_rows_than_unknowns_determine_a_real_x(form, method, dtype
     assert all(x.dtype == result.x.dtype and x.min() >= 0 for x in seen)
 
 
-@pytest.mark.parametrize("method", ["auto", "cgnr"])
-@pytest.mark.parametrize("damp", [0, 2.0])
+@pytest.mark.parametrize(
+    ("method", "damp"),
+    [
+        ("auto", 0),
+        ("cgnr", 0),
+        *itertools.product(["auto", "cgnr", "rk"], [2.0, np.linspace(1, 3, 12)]),
+    ],
+)
 @pytest.mark.parametrize(
     ("A", "b"), [(A, NOISY), (A.real, NOISY), (A, NOISY.real), (A.real, NOISY.real + 0j)]
 )
 def test_the_minimum_within_the_bounds(form, method, damp, A, b):
-    result = solve(form(A), b, bounds=BOX, damp=damp, lstsq=True, method=method, rtol=1e-9)
+    result = solve(form(A), b, bounds=BOX, damp=damp, lstsq=True, method=method, rtol=1e-9, rng=0)
     assert (result.success, result.x.dtype) == (True, float)
     assert_close(result.x, best(A, b, damp=damp), 1e-7)
     assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
