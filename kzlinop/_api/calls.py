@@ -93,9 +93,9 @@ def solve(
         Relaxation in (0, 2), for rk and cgmn.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Scalars or arrays, which every iterate keeps to. None, alone or in a list, is no bound.
-        "auto" and cgnr find the best fit within them where there is no solution. rk only
-        projects, after every row step. On a complex system x is then real, and
-        ``(None, None)`` asks only for that.
+        "auto" and cgnr find the best fit within them where there is no solution, and so does rk
+        with `damp`. Without it, rk only projects, after every row step. On a complex system
+        x is then real, and ``(None, None)`` asks only for that.
     rng : seed or numpy.random.Generator, optional
         The same seed, options and machine give the same bits.
     history : bool, optional
