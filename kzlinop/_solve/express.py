@@ -1,4 +1,4 @@
-"""The first turn of `auto`, run before the driver and the plan are set up.
+"""The first stage of `auto`, run before the driver and the plan are set up.
 
 On a small matrix that CG solves at once, setting those up takes longer than all of `lsqr`. So a
 call with no options but `rtol` first tries this. It takes the very steps that the driver would,
@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
+from .._driver.forecast import Trend, forecast
 from .._floats import DOUBLE_EPS, TINY, power_of_two
 from .._kernels import Estimates, OnePassCgls, Product
 from .._methods.cgnr import FLOOR_EXPONENT, AccurateCgnr, condition_seen
@@ -48,7 +49,7 @@ def is_plain(options: Options, b: Any, x0: Any) -> bool:
 
 
 def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None:
-    """The result, or None if plain CG does not finish in its first turn."""
+    """The result, or None if the plan might choose anything but plain CG."""
     if type(rows) is not StoredRows or rows.pass_cost > LARGEST_PASS or not b.flags.carray:
         return None
     test, batch, b_norm = Residual(direct=has_short_side(rows)), rows.lone, rows.kernels.norm(b)
@@ -75,9 +76,16 @@ def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None
     if gap < 2 or estimates.due():
         return None
 
-    count = cg.repeat(first_turn(rows), estimates)
-    if not estimates.due():
-        return None
+    span = first_turn(rows)
+    count = cg.repeat(span, estimates)
+    while not estimates.due():
+        trend = Trend(before, before := estimates.read(0)[0], aim)
+        # No rival is predicted to cost less than a change of method does.
+        if forecast([trend], span, count) * rows.pass_cost >= tuning.HANDOVER:
+            return None
+        span = count
+        count += cg.repeat(span, estimates)
+
     x = cg.x[0, :, 0] * (scale * weight)
     verdict = test.check(problem, problem.measure(x))
     condition = condition_seen(cg, 0)

@@ -77,6 +77,8 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         )
     if status is Status.INCONSISTENT:
         return f"A x = b has no solution{within}: {where}. Use lstsq=True, or a looser tolerance."
+    if status is Status.STAGNATED and solution.best.hidden > problem.tolerance:
+        return f"Rounding error stops progress: {where}. Try M='factor', or set atol."
     if status is Status.STAGNATED:
         wider = ", or use float64" if problem.operator.eps > DOUBLE_EPS else ""
         return f"Rounding error stops progress: {where}. Loosen rtol or atol{wider}."

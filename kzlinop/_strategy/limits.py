@@ -18,12 +18,12 @@ def default_maxiter(operator: Operator, projections_alone: bool) -> int:
 
 
 def first_turn(operator: Operator) -> int:
-    """The iterations before a first review: those that cost less than a change of method does.
+    """The iterations before a first review: those that cost less than the review does.
 
     But CG ends after as many as A has singular values, or twice as many with rounding.
     """
     side = min(operator.total_rows, operator.shape[1])
-    return max(min(int(tuning.HANDOVER / operator.pass_cost), 2 * side + 2), tuning.FIRST_REVIEW)
+    return max(min(int(tuning.REVIEW_COST / operator.pass_cost), 2 * side + 2), tuning.FIRST_REVIEW)
 
 
 def worthwhile_workers(operator: Operator, columns: int, workers: int) -> int:
