@@ -79,7 +79,7 @@ class StageSummary(NamedTuple):
     ----------
     method : str
     preconditioner : str or None
-        "rows", "columns", "diagonal", "operator", "factor", or "rows and" another.
+        "rows", "columns", "diagonal", "operator" or "factor".
     iterations : int
     reason : str
         Why it ended.

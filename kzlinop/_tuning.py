@@ -1,39 +1,111 @@
-"""The values that tune the plan."""
+"""The values that tune the plan, each with the measurement or the promise behind it.
 
+Costs are in operations: the time of one sparse entry in a CG step, about a nanosecond. "The set"
+is 57 solves of real matrices: the main, least-squares and hard sets, the paper's problems, and the
+workloads that take under half a second. A figure is the geometric mean of their times with another
+value, over that with this one.
+"""
+
+# Forecasts.
+
+# A run has stalled if it gains less than this while its iterations double. At that rate one digit
+# would take four million times the iterations made.
 STALL = 0.9
-STEADY, MOST_SLOWING, FAIR_RUN = 3, 2, 8
+# A forecast of more than this many times the iterations made is raised, by up to this factor.
+# Without that the set takes 1.02, and one problem 3.7 times as long. A factor of 4 gains nothing.
+STEADY, MOST_SLOWING = 3, 2
+# No forecast is below this share of the iterations made, so a run that is always about to finish
+# loses its turn in the end. The set does not notice it.
 LEAST_FORECAST = 1 / 3
-REPACKED_SHARE, REPACK_RETURN = 0.55, 4
+# What a review costs in Python. With 30,000 the set takes 1.04.
 REVIEW_COST = 100_000
+# The iterations that first show a rate. For CG, with 6 the set takes 1.01. A row method's estimate
+# is noisier, and the first passes within bounds only find the active ones.
 FIRST_REVIEW, ROW_REVIEW, BOUNDED_REVIEW = 3, 16, 24
-ADVANCE = 16
-OPENING_PASSES = 12
-UNANALYSED = 3
-ANALYSIS_PATIENCE = 0.75
-HANDOVER = 250_000
-TALL_SWEEPS, OTHER_SWEEPS = 10, 30
-NEAREST_SOLVES = 3
-LU_PREFERENCE = 4
-SHORT_SIDE, SLENDER = 32, 4
-NOISE_LEVEL, PLAIN_ITERATIONS = 1e-6, 1000
-SMALL_LIMIT = 16
-REGULAR_CONDITION = 1e6
-PATIENCE_SHARE = 1 / 32
+# CG with a factorization mends about one direction in each step. The set needs up to 7.
 FACTORED_REVIEW = 50
+# A sliced copy of A cuts an iteration to this share, on the matrices of docs/performance.md. It is
+# made once its own cost has been spent, if this many times as much is forecast.
+REPACKED_SHARE, REPACK_RETURN = 0.55, 4
+
+# The rule for switching.
+
+# A set-up may cost this many times what has been spent. With 4 the set takes 1.02, and two
+# workloads half as long again. From 8 to 64 it does not matter.
+ADVANCE = 16
+# What the first row is predicted to cost, so that a cheaper set-up goes first. With 3 the set
+# takes 1.03.
+OPENING_PASSES = 12
+# Until it is analysed, a factorization is taken to cost this many times its analysis. With 1 the
+# set takes 1.01, and one problem 3.2 times as long.
+UNANALYSED = 3
+# An ordering is postponed after this share of the cost that was predicted for it, and some of what
+# iterating costs. An easy graph takes less, and a hard one fills in heavily.
+ANALYSIS_PATIENCE = 0.75
+
+# Predictions.
+
+# What a change of method costs in Python and set-up. With 700,000 one small problem of the set
+# takes 1.5 times as long, and another 0.4.
+HANDOVER = 250_000
+# The passes that even an easy system takes by sweeps: 14 on the paper's 1,000 × 300, and 18 to 520
+# on square and wide ones. With 10 for both, the set takes as long, and its easy problems up to 1.5.
+TALL_SWEEPS, OTHER_SWEEPS = 10, 30
+# Scaled columns lose the nearest solution. To find it again takes a probe for each null vector and
+# one more, so this many solves in all for a graph.
+NEAREST_SOLVES = 3
+# An LU goes before a Gram matrix that is up to this many times cheaper. That is for accuracy, and
+# changes no stage in the set.
+LU_PREFERENCE = 4
+# Within bounds: the passes after which projections are left, and the factorizations that Newton's
+# method and the interior-point method take. docs/bounds.md has the problems.
 RK_PASSES = 500
 NEWTON_STEPS, INTERIOR_STEPS = 8, 40
+
+# Inequalities and outliers, on the problems of docs/row-methods.md.
+
+# A step this far past a violated inequality lands inside the feasible set, where a projection only
+# nears its boundary. Nearer 2, it would be slow on a set with no interior.
 OVER_RELAXATION = 1.8
+# The iterations that CG on the violations usually takes.
 VIOLATION_STEPS = 200
+# Rows with less than this share of the largest violation are taken to be on their way to 0.
 WORST_ROWS = 0.03
+# The iterations after which a stall ends quantile Kaczmarz, and CG on the violations.
 LONG_QUANTILE_RUN, LONG_CG_RUN = 128, 1024
+
+# Promises that docs/choosing.md makes.
+
+# With a side this short, or twice as long if the other is SLENDER times longer still, a dense
+# factorization costs a few passes. x is then as accurate as LAPACK's.
+SHORT_SIDE, SLENDER = 32, 4
+# An atol above this share of |b| is a noise level, and plain CG gets these iterations to reach it.
+NOISE_LEVEL, PLAIN_ITERATIONS = 1e-6, 1000
+# Below this maxiter, plain CG runs alone.
+SMALL_LIMIT = 16
+# A factorization that costs more passes than maxiter is used only below this condition number.
+REGULAR_CONDITION = 1e6
+# A row method that has stalled is given up after this share of the default maxiter.
+PATIENCE_SHARE = 1 / 32
+# The memory for a set-up: a multiple of A's, and some for small ones. A matrix on disk may not fit
+# in memory, so it gets a share. With M=None there is only the allowance.
 MEMORY_MULTIPLE, MEMORY_FLOOR = 40, 64e6
 MAPPED_SHARE, ALLOWANCE = 1 / 8, 1e6
+# The longest call that Ctrl-C cannot interrupt: a few seconds.
 LONGEST_STEP = 3e9
+# A dense factorization may judge a fit if it has this many entries, or this many vectors of length
+# m + n; and if it costs this much, or this many passes, which is less than other evidence does.
 SMALL_ENTRIES, SMALL_VECTORS = 40_000, 4
 SMALL_COST, SMALL_PASSES = 5e7, 100
-THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
+# The operations behind the default maxiter: some seconds, and less where noise makes rk run to the
+# end. The least that a pass costs, in the kernels and where it calls Python.
 DEFAULT_BUDGET, BOUNDED_BUDGET = 4e9, 2e8
 PASS_OVERHEAD, PYTHON_OVERHEAD = 50, 10_000
+
+# Threads, and many right-hand sides.
+
+# Entries that pay for waking a thread, and for each entry of its own copy of x: docs/scaling.md.
+THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
 
 # The iterations of an L1 fit, with a factorization and without. With one, the matrices of
 # docs/row-methods.md took 3 to 46. Without, random sparse rows took 29, and networks 100 to 4,000.

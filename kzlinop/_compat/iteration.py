@@ -18,6 +18,8 @@ TIGHTER, EXTRA_SHARE, EXTRA = 0.8, 1 / 16, 2
 LIMIT_SHARE = 1 / 3
 # A step that leaves this little of the residual is CG's finite termination.
 TERMINAL_FALL = 1e-2
+# Fewer iterations than this give no rate to forecast from.
+FIRST_REVIEW = 8
 # The Python in an iteration, in operations.
 ITERATION_OVERHEAD = 3000
 # Every iteration is shown up to this one, and then only its multiples.

@@ -12,8 +12,7 @@ from .._precondition import Factor
 from .._strategy import Context, tables
 from .._strategy.goal import Goal
 from .._strategy.plan import Plan
-from .._tuning import FAIR_RUN
-from .iteration import Iteration
+from .iteration import FIRST_REVIEW, Iteration
 from .rules import FITTED, FITTED_TO_ROUNDING, SOLVED, SOLVED_TO_ROUNDING, Answer, State
 
 # A factorization gains many digits with each step, so it is asked for this many.
@@ -37,7 +36,7 @@ class CompatDriver(Driver):
     def resume(self, stage: Stage, columns: Collection[int], most: int) -> Report:
         if stage.preconditioner is not self.setup.preconditioner:
             return super().resume(stage, columns, most)
-        if self.iteration.advance(max(2 * self.iteration.cg.iterations, FAIR_RUN)):
+        if self.iteration.advance(max(2 * self.iteration.cg.iterations, FIRST_REVIEW)):
             raise Halted
         return self._report()
 

@@ -6,11 +6,10 @@ import math
 
 import numpy as np
 
-from .. import _tuning as tuning
 from .._precondition import Factor
 from .._precondition.factor import OVERHEAD
 from .arguments import Request
-from .iteration import Iteration, show_row
+from .iteration import FIRST_REVIEW, Iteration, show_row
 from .planned import planned
 from .recurrences import Recurrence
 from .rules import REASONS, START, Answer, Rules
@@ -43,8 +42,8 @@ def _iterate(
         return Answer(step, START, 0, request.measure(step), 0.0, 0.0)
     iteration = Iteration(cg, rules, show)
     # No set-up is cheaper than these first iterations, so they need no plan.
-    if known is None and not iteration.advance(tuning.FAIR_RUN // 2):
-        iteration.advance(max(tuning.FAIR_RUN, OVERHEAD // iteration.cost))
+    if known is None and not iteration.advance(FIRST_REVIEW // 2):
+        iteration.advance(max(FIRST_REVIEW, OVERHEAD // iteration.cost))
     answer = iteration.answer or planned(iteration, known) or iteration.advance(math.inf)
     assert answer is not None
     return answer

@@ -36,8 +36,7 @@ def forecast(trends: Iterable[Trend], span: int, made: int) -> float:
         ),
         default=math.inf,
     )
-    if made >= tuning.FAIR_RUN:
-        needed *= min(max(needed / made / tuning.STEADY, 1), tuning.MOST_SLOWING)
+    needed *= min(max(needed / made / tuning.STEADY, 1), tuning.MOST_SLOWING)
     return max(needed, tuning.LEAST_FORECAST * made)
 
 

@@ -80,9 +80,9 @@ def _failure_info(statuses: list[Status | None], iterations: int) -> int:
 
 def _final_norm(solution: Solution) -> float:
     iterate = solution.best.iterate
-    if (
-        solution.best.status is Status.CONVERGED
-        or iterate.residual_norm > TRUSTED * iterate.rounding_bound
+    stale = solution.problem.operator.is_copy and not solution.best.status
+    if solution.best.status is Status.CONVERGED or (
+        iterate.residual_norm > TRUSTED * iterate.rounding_bound and not stale
     ):
         return iterate.residual_norm
     return solution.problem.measure(iterate.x, precise=True).residual_norm

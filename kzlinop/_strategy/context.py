@@ -10,6 +10,7 @@ from typing import TypeVar
 from .. import _tuning as tuning
 from .._lazy import lazy
 from .._methods import Setup
+from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
 from .._operators.stored import in_memory
 from .._precondition import Factor, Preconditioner
@@ -50,6 +51,9 @@ class Context:
         self.bounded = setup.bounds is not None
         # Whether a least-squares solution is a success.
         self.minimizes = self.damp > 0 or (options.lstsq is not False and not options.selects)
+        self.expects_noise = bool(self.damp or self.operator.stack) or (
+            options.lstsq is True and is_tall(self.operator)
+        )
         # Whether the choice of method is open, and that of a preconditioner too.
         self.chooses = options.method == "auto" and names[0] == "cgnr"
         self.chooses &= options.M_kind != "operator"

@@ -48,7 +48,7 @@ def move_to_nearest(context: Context, driver: Driver, goals: list[Goal], spent: 
         for goal in goals
         if not (_is_answer(context, goal, unique) and _accept(context, driver, goal))
     ]
-    if goals and goals[0].minimum and context.may_build:
+    if goals and goals[0].minimum and context.names[0] == "cgnr":
         finder = goals[0].minimum.candidate
         # Sweeps on the rows may be quick. If not, a few more solves like that one show the space.
         goals = _solve_for_fit(context, driver, goals, unique, spent * tuning.NEAREST_SOLVES)

@@ -30,7 +30,7 @@ def last_resort(context: Context, _: Preconditioner, first: Report | None) -> fl
 
 def sweeps(context: Context, _: Preconditioner, first: Report | None) -> float:
     """Methods that weight the rows are fast where there is a solution, and fail on noise."""
-    if first is None or first.levelled:
+    if first is None or first.levelled or context.expects_noise:
         return math.inf
     passes = tuning.TALL_SWEEPS if is_tall(context.operator) else tuning.OTHER_SWEEPS
     return max(passes * first.iteration_cost, tuning.HANDOVER)

@@ -58,22 +58,18 @@ from .context import Context
 
 
 def may_have_solution(context: Context) -> bool:
-    """Unless the caller has said, by `damp` or by `lstsq=True` on a tall A, that b is noisy."""
-    operator = context.operator
-    return not (
-        context.damp or operator.stack or (context.options.lstsq is True and is_tall(operator))
-    )
+    return not context.expects_noise
 
 
 def suits_sweeps(context: Context) -> bool:
-    """A full matrix without rows to spare gains less from a sweep than it costs."""
-    operator = context.operator
-    full = 2 * operator.total_entries > operator.total_rows * operator.shape[1]
-    return _has_rows(context) and may_have_solution(context) and (is_tall(operator) or not full)
+    return _has_rows(context) and not suits_unit_rows(context) and not context.damp
 
 
 def suits_unit_rows(context: Context) -> bool:
-    return _is_unscaled(context) and may_have_solution(context) and not suits_sweeps(context)
+    """A full matrix without rows to spare gains less from a sweep than it costs."""
+    operator = context.operator
+    full = 2 * operator.total_entries > operator.total_rows * operator.shape[1]
+    return full and _is_unscaled(context) and not is_tall(operator)
 
 
 def suits_unit_columns(context: Context) -> bool:

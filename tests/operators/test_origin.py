@@ -109,7 +109,11 @@ def test_an_edit_during_a_solve_is_no_false_success(method, name):
 
     result = solve(given, b, method=method, callback=edit, maxiter=200, rng=0)
     assert edits
-    assert not result.success or np.linalg.norm(b - 2 * A @ result.x) <= 1e-5 * np.linalg.norm(b)
+    # The copy that is solved is A as it was, and the caller's own A has the last word.
+    true = np.linalg.norm(b - 2 * A @ result.x)
+    assert result.success == (true <= 1e-5 * np.linalg.norm(b))
+    assert result.residual_norm == pytest.approx(true, 1e-6, 1e-12)
+    assert result.success or np.linalg.norm(b - A @ result.x) <= np.linalg.norm(b) * (1 + 1e-9)
 
 
 def test_a_matrix_that_was_broken_since_is_refused():

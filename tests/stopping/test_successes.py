@@ -60,7 +60,8 @@ def test_the_verdict_does_not_depend_on_the_units(request, large):
     for unit in (1e-12, 1, 1e12):
         scale = np.r_[unit, np.ones(11)]
         result = solve(A * scale, b, x0=off / scale, method="cgnr", lstsq=True)
-        assert not result.success or fit_error(A, b, result.x * scale) <= 1e-5
+        assert result.status is Status.LEAST_SQUARES
+        assert fit_error(A, b, result.x * scale) <= 1e-5
         assert result.iterations > 0
 
 
@@ -75,10 +76,13 @@ def test_two_columns_eight_orders_apart(form):
 def test_a_nearly_repeated_column_among_many(name, gap):
     A, b = random((1500, 250), density=0.1), random(1500, seed=1)
     A[:, 0] = A[:, 1] + gap * random(1500, seed=2, density=0.1)
-    maxiter = None if name == "auto" else 1000
-    result = solve(scipy.sparse.csr_array(A), b, method=name, lstsq=True, maxiter=maxiter, rng=0)
-    assert result.success or name != "auto"
-    assert not result.success or fit_error(A, b, result.x) <= 1e-4
+    result = solve(scipy.sparse.csr_array(A), b, method=name, lstsq=True, maxiter=5000, rng=0)
+    if name == "ark":  # which needs about 1 / gap passes
+        assert result.status is Status.MAXITER
+        assert fit_error(A, b, result.x) > 1e-5
+    else:
+        assert result.status is Status.LEAST_SQUARES
+        assert fit_error(A, b, result.x) <= 1e-4
 
 
 def test_a_short_column_in_single_precision_is_no_inconsistency(method, layout):

@@ -1,0 +1,91 @@
+"""Heavy rows make |b| large, and must not hide the others: on every path."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import poisson, random
+
+from kzlinop import Status, ark, solve
+from kzlinop._problem import Problem
+from kzlinop._solve import System
+
+
+def pinned_grid():
+    rows, columns = np.divmod(np.arange(100), 10)
+    penalty = 1e12 * ((rows % 9 == 0) | (columns % 9 == 0))
+    line = scipy.sparse.csr_array(poisson(10))
+    return scipy.sparse.kronsum(line, line).toarray() + np.diag(penalty), penalty, np.ones(100)
+
+
+def pinned_end():
+    A, b = poisson(120) + np.eye(120) / 2, np.ones(120)
+    A[0, 0], b[0] = 1e12, 3e12
+    return A, b, np.linalg.solve(A, b)
+
+
+def sum_to_one():
+    A, x = (
+        np.vstack([np.random.default_rng(0).random((50, 4)), np.full(4, 1e6)]),
+        np.arange(1, 5) / 10,
+    )
+    return A, A @ x, x
+
+
+@pytest.mark.parametrize("make", [pinned_grid, pinned_end, sum_to_one])
+@pytest.mark.parametrize("M", ["auto", None, "columns"])
+def test_the_light_rows_are_solved_or_the_solve_says_why_not(method, form, make, M):
+    A, b, x = make()
+    result = solve(form(A), b, method=method, M=M, rng=0)
+    assert result.success == np.allclose(result.x, x, 1e-2, 0)
+    if not result.success:
+        # CG on rows that are not scaled cannot see the light ones.
+        assert (result.method, result.status, M != "columns") == ("cgnr", Status.STAGNATED, True)
+        assert (method, M) != ("auto", "auto")
+        assert "heavy rows" in result.message
+
+
+@pytest.mark.parametrize("method", ["auto", "cgnr", "rk"])
+@pytest.mark.parametrize("by_weights", [False, True])
+def test_a_row_that_makes_x_sum_to_one_within_bounds(method, form, by_weights):
+    (A, b, x), weights = sum_to_one(), None
+    if by_weights:
+        A[-1], b[-1], weights = 1, 1, np.r_[np.ones(50), 1e12]
+    result = solve(form(A), b, bounds=(0, None), weights=weights, method=method, rng=0)
+    assert result.status is Status.CONVERGED
+    assert np.allclose(result.x, x, 0, 1e-3)
+
+
+def test_a_start_that_solves_only_the_heavy_rows_is_no_answer():
+    A, b, x = sum_to_one()
+    found, info = ark(A, b, x0=[0, 0, 1, 0], rng=0)
+    assert info == 0
+    assert np.allclose(found, x, 0, 1e-3)
+
+
+def test_an_absolute_tolerance_stands_as_it_is():
+    A, b, _ = sum_to_one()
+    result = solve(A, b, x0=[0, 0, 1, 0], rtol=0, atol=10)
+    assert (result.status, result.iterations) == (Status.CONVERGED, 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_noise_in_the_light_rows_gets_the_constrained_fit(layout, dtype):
+    A, b, _ = sum_to_one()
+    b[:50] += 0.1 * random(50)
+    kkt = np.block([[A[:50].T @ A[:50], np.ones((4, 1))], [np.ones(4), 0]])
+    x = np.linalg.solve(kkt, np.r_[A[:50].T @ b[:50], 1])[:4]
+    A[-1], b[-1] = 1e4, 1e4
+    result = solve(layout(A.astype(dtype)), b.astype(dtype), rtol=1e-3)
+    assert result.success
+    assert np.allclose(result.x, x, 0, 1e-3)
+
+
+def test_the_rounding_allowance_does_not_grow_with_an_x_that_has_blown_up():
+    A, b = np.ones((3, 2)), np.array([1.0, 2, 4])
+    operator = System(A).operator(A.dtype, True, 1)
+    problem = Problem(operator, b, np.linalg.norm(b), np.zeros(2), 0.0, 1e-5)
+    shares = [
+        problem.rounding_share(problem.measure(np.array([t, -t], float))) for t in (1, 1e10, 1e15)
+    ]
+    assert shares[0] < 1e-14
+    assert shares[1] == shares[2] < 1e-7
