@@ -61,6 +61,7 @@ class Options:
     weights: Any = None
     inequalities: Any = None
     outliers: float = 0.0
+    reorthogonalize: bool | int | str = "auto"
 
     # `M` itself if it is a word or None; otherwise "diagonal" or "operator".
     M_kind: str | None = field(init=False)
@@ -109,6 +110,8 @@ class Options:
                 raise type(error)(
                     f"rng must be None, a seed or a numpy.random.Generator: {error}"
                 ) from error
+        if type(self.reorthogonalize) is not str or self.reorthogonalize != "auto":
+            self._check_reorthogonalize()
         self.selects = False
         if self.inequalities is not None or type(self.outliers) is not float or self.outliers:
             self._check_selection()
@@ -116,6 +119,27 @@ class Options:
             raise ValueError(
                 "bounds cannot be combined with an M that mixes the unknowns; use a diagonal, "
                 "'columns', 'factor' or 'auto'"
+            )
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """A pickle of an earlier release lacks the newer options."""
+        for name, value in ({"reorthogonalize": "auto"} | state[1]).items():
+            setattr(self, name, value)
+
+    def _check_reorthogonalize(self) -> None:
+        asked = self.reorthogonalize
+        if isinstance(asked, (bool, np.bool_)):
+            self.reorthogonalize = bool(asked)
+        elif isinstance(asked, (int, np.integer)) and asked >= 0:
+            self.reorthogonalize = int(asked)
+        else:
+            raise ValueError(
+                f"reorthogonalize must be 'auto', True, False or a number of vectors; got {asked!r}"
+            )
+        if asked and (self.bounds is not None or self.M_kind in ("factor", "operator")):
+            raise ValueError(
+                "reorthogonalize cannot be combined with bounds, or with an M that mixes the "
+                "unknowns; leave it out, or give A @ M as the operator"
             )
 
     def _check_selection(self) -> None:
@@ -142,6 +166,8 @@ class Options:
             demands["sampling"] = Demand(f"sampling={self.sampling!r}", feature)
         if self.cycle is not None:
             demands["cycle"] = Demand("cycle", "cycle")
+        if self.reorthogonalize and self.reorthogonalize != "auto":
+            demands["reorthogonalize"] = Demand("reorthogonalize", "reorthogonalize")
         if self.relax != 1:
             demands["relax"] = Demand("relax", "relax")
         if self.bounded and self.damps and self.sampling != "greedy":

@@ -22,7 +22,7 @@ from ._solve import System
 
 __all__ = ["solve"]
 
-_SAME_EVERYWHERE = ("method", "rtol", "atol", "maxiter", "lstsq", "relax")
+_SAME_EVERYWHERE = ("method", "rtol", "atol", "maxiter", "lstsq", "relax", "reorthogonalize")
 
 
 def solve(

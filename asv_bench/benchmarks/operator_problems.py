@@ -72,7 +72,7 @@ def _some(count: int, share: float) -> Any:
 
 
 def _bell(size: int) -> Any:
-    line = np.exp(-(np.linspace(-2.5, 2.5, size) ** 2) / 2)
+    line = np.hanning(size + 2)[1:-1]
     return np.outer(line, line) / line.sum() ** 2
 
 

@@ -44,6 +44,7 @@ def solve(
     weights: ArrayLike | None = None,
     inequalities: ArrayLike | None = None,
     outliers: float = 0.0,
+    reorthogonalize: bool | int | str = "auto",
     **unknown: Any,
 ) -> Result:
     """Solve ``A @ x = b``, in the least-squares sense if it has no exact solution.
@@ -119,6 +120,10 @@ def solve(
     outliers : float, optional
         The share of rows, below 0.5, that may be wrong. For rk, which skips the farthest
         from x. The test covers the rest, and `Result.rejected` marks those left out.
+    reorthogonalize : "auto", bool or int, optional
+        For cgnr: keep each gradient orthogonal to the first ones, which saves products for
+        memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
+        up to 1 GB of them. "auto" keeps a few for an operator, unless ``M=None``.
 
     Returns
     -------
@@ -150,7 +155,7 @@ def solve(
         callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle, rng=rng,
         lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
-        outliers=outliers,
+        outliers=outliers, reorthogonalize=reorthogonalize,
     )  # fmt: skip
     system = System(Source(A, weights))
     if is_plain(options, b, x0) and (result := system.solve_at_once(b, options.rtol, began)):
@@ -205,6 +210,7 @@ def ark(
     weights: ArrayLike | None = None,
     inequalities: ArrayLike | None = None,
     outliers: float = 0.0,
+    reorthogonalize: bool | int | str = "auto",
     compare: bool = False,
     **unknown: Any,
 ) -> tuple[Array, int] | tuple[Array, int, Comparison]:
@@ -262,7 +268,7 @@ def ark(
         callback=callback, callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle,
         rng=rng, lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
-        outliers=outliers,
+        outliers=outliers, reorthogonalize=reorthogonalize,
     )  # fmt: skip
     if compare and (bounds is not None or options.selects):
         raise ValueError(

@@ -32,7 +32,7 @@ class Solver:
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
     method, lstsq, damp, lam, sampling, cycle, relax, bounds, rng, workers, M, weights : optional
         As in `solve`.
-    inequalities, outliers : optional
+    inequalities, outliers, reorthogonalize : optional
         Likewise.
 
     Examples
@@ -61,6 +61,7 @@ class Solver:
         weights: ArrayLike | None = None,
         inequalities: ArrayLike | None = None,
         outliers: float = 0.0,
+        reorthogonalize: bool | int | str = "auto",
         **unknown: Any,
     ) -> None:
         refuse_unknown("Solver", unknown)
@@ -69,7 +70,7 @@ class Solver:
         self._options = Options(
             method=method, lstsq=lstsq, damp=damp, lam=lam, sampling=sampling, cycle=cycle,
             relax=relax, bounds=bounds, rng=rng, workers=workers, M=M, weights=weights,
-            inequalities=inequalities, outliers=outliers,
+            inequalities=inequalities, outliers=outliers, reorthogonalize=reorthogonalize,
         )  # fmt: skip
         self._A = A
         self._prepared: tuple[System, object] | None = self._prepare(weights)

@@ -26,7 +26,7 @@ from .rules import FITTED_TO_ROUNDING, SINGULAR, SOLVED_TO_ROUNDING, State
 
 # Keeps LSMR's running total far from overflow, even in single precision.
 LEAST_SCALE = 1e-6
-_OPTIONS = Options(method="cgnr")
+_OPTIONS = Options(method="cgnr", reorthogonalize=False)
 _ENDINGS = {
     int(Termination.RUNNING): 0,
     int(Termination.ROUNDING): SOLVED_TO_ROUNDING,

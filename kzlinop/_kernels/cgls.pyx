@@ -38,7 +38,7 @@ cdef struct Column:
     double quotient  # |C p|**2 / |s|**2, which is 1 / alpha
     double top  # the largest so far, a lower bound on |C|**2
     double gamma_peak  # since s was last computed afresh
-    double recurred  # gamma, before s was computed afresh
+    double recurred  # gamma, before s was computed afresh; or as a projection gives it
     double beta  # with which p was made
     double phi  # |s|**2 / |p|**2, in exact arithmetic
     RitzValues ritz
@@ -295,6 +295,7 @@ cdef class OnePassCgls(Cgls):
     cdef Vectors T
     cdef tuple alive
     cdef bint two_passes
+    cdef object project
 
     def __init__(self, Batch batch not None, Estimates estimates not None, combine, shift):
         Cgls.__init__(self, batch, estimates, batch.n, combine)
@@ -327,8 +328,22 @@ cdef class OnePassCgls(Cgls):
         if adjoint is not None:
             self.adjoint, self.two_passes = adjoint, True
 
+    def reorthogonalize(self, project):
+        """Take directions from t, which `project()` must fill with s, less its part along earlier
+        gradients. It returns `s^H t` by column. None ends this."""
+        if not self.two_passes:
+            raise ValueError("the recurrence still needs t")
+        self.project = project
+
     def iterate(self):
         return self.x
+
+    cdef int take_projection(self) except -1:
+        cdef Py_ssize_t j
+        for j, gamma in self.project().items():
+            self.estimates.column(j)
+            self.columns[j].recurred = gamma
+        return 0
 
     cdef int refresh(self) except -1 nogil:
         cdef Py_ssize_t j
@@ -339,11 +354,11 @@ cdef class OnePassCgls(Cgls):
 
     cdef int run(self) except -1 nogil:
         cdef Py_ssize_t j, n = self.batch.n, m = self.batch.m
-        cdef double mismatch, shift = self.shift
+        cdef double gamma, mismatch, shift = self.shift
         cdef double fall = sqrt(self.eps) if self.iterations >= EARLY_ITERATIONS else self.eps
         cdef Column* column
         cdef const Estimate* estimate
-        cdef bint stale = False
+        cdef bint stale = False, projected = self.project is not None
         cdef Vectors twice, once = self.times_diagonal(self.P, self.shifted_p)
 
         self.forward.run()
@@ -378,6 +393,9 @@ cdef class OnePassCgls(Cgls):
                     stale |= column.recurred < max(fall, self.refresh_share) * column.gamma_peak
         if stale or self.two_passes:
             self.refresh()
+        if projected:
+            with gil:
+                self.take_projection()
 
         for j in range(self.size):
             column = self.columns + j
@@ -385,10 +403,14 @@ cdef class OnePassCgls(Cgls):
             if self.active(j):
                 # If the fresh s is not the one that p was built for, start again from it.
                 mismatch = 0 if self.two_passes else fabs(self.second_sum[j] - column.recurred)
+                gamma = column.recurred if projected else self.second_sum[j]
                 if mismatch <= RESTART_MISMATCH * column.recurred:
-                    self.set_beta(j, self.second_sum[j] / column.gamma)
+                    self.set_beta(j, gamma / column.gamma)
                 else:
                     self.set_beta(j, 0)
                 self.judge_gradient(j)
-        self.update.turn(self.X, self.alpha, self.P, self.S, self.factor, n, False)
+                column.gamma = gamma
+        self.update.turn(
+            self.X, self.alpha, self.P, self.T if projected else self.S, self.factor, n, False
+        )
         return 0

@@ -16,6 +16,7 @@ from .._precondition import Start
 from .._typing import Array
 from .base import Setup, Work
 from .krylov import Krylov, combiner
+from .reorthogonalization import Reorthogonalization, capacity
 
 # CG's gradient is rounding error below eps to this power, relative to |C| |r|.
 FLOOR_EXPONENT = 0.9
@@ -24,6 +25,8 @@ FLOOR_EXPONENT = 0.9
 MOST_OPTIMISM = 16
 # Once the least Ritz value is within this factor of the least singular value, the rate holds.
 NEAR_LEAST = 3
+# An iterate is kept in case of a later rise if its residual is below this share of the last one's.
+RECORD_STEP = 0.99
 # What it takes to copy A into slices: passes, and operations in Python.
 REPACK_PASSES, REPACK_OVERHEAD = 16, 300_000
 
@@ -40,12 +43,13 @@ class Cgnr(Krylov):
     name = "cgnr"
     honours = frozenset(
         {"workers", "ranks", "products alone", "any M", "bounds", "bounded minimum"}
-        | {"damped bounds"}
+        | {"damped bounds", "reorthogonalize"}
     )
     preference = 0
     minimizes = True
     cg: OnePassCgls
     may_repack = True
+    orthogonal: Reorthogonalization | None = None
     refresh_share = 0.0  # beyond the kernel's own rule
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
@@ -61,10 +65,20 @@ class Cgnr(Krylov):
             self._make_recurrence(0.0)
             self.load_weighted(self.cg.r, starts, weights)
         cg, self.weights = self.cg, weights
-        cg.start(
-            operator.product(self.batch, weights, cg.p, cg.q, cg.t),
-            operator.product(self.batch, weights, None, cg.r, cg.s),
+        kept = capacity(setup.options, operator, len(starts))
+        # From an operator, a fresh gradient costs no more than a recurred one.
+        self.two_passes = kept > 0 or not isinstance(operator, Rows)
+        forward = operator.product(
+            self.batch, weights, cg.p, cg.q, None if self.two_passes else cg.t
         )
+        adjoint = operator.product(self.batch, weights, None, cg.r, cg.s)
+        cg.start(forward, adjoint)
+        if self.two_passes:
+            cg.switch(forward, adjoint)
+            self.may_repack = False
+        if kept:
+            self.orthogonal = Reorthogonalization(self, kept)
+            cg.reorthogonalize(self.orthogonal)
         # With an adjoint that is only nearly right, the residual falls and then rises again.
         self.records: dict[int, tuple[float, Array]] | None = (
             None if isinstance(operator, Rows) else {}
@@ -106,7 +120,7 @@ class Cgnr(Krylov):
         done = super().advance(1)
         for column in self.estimates.watched():
             residual = self.estimates.read(column)[0]
-            if column not in self.records or residual < self.records[column][0]:
+            if column not in self.records or residual < RECORD_STEP * self.records[column][0]:
                 self.records[column] = residual, self.correction(self.iterate(), column)
         return done
 
@@ -160,7 +174,9 @@ class Cgnr(Krylov):
     def fit_bound(self, column: int) -> float:
         # Gauss-Radau quadrature, with a node at damp**2 (Meurant and Tichý).
         shift = self.preconditioner.damp * self.weight if self.unscaled else 0
-        return self.trend(column)[1] / shift if shift else math.inf
+        residual, gradient = self.trend(column)
+        kept = self.orthogonal.bases[column].error / residual if self.orthogonal and residual else 0
+        return gradient / shift + kept if shift else math.inf
 
     def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
         wide, columns = widened(self.operator.dtype), self.preconditioner.columns
@@ -174,11 +190,10 @@ class Cgnr(Krylov):
 
     def work(self) -> Work:
         m, n = self.operator.total_rows, self.batch.n
-        passes = self.iterations + self.cg.adjoints / 2
-        vectors = 6 * m + (18 if self.preconditioner.damp else 8) * n
-        return Work(
-            passes, passes * (4 * self.operator.total_entries + 2 * m) + self.iterations * vectors
-        )
+        passes = self.iterations / (1 + self.two_passes) + self.cg.adjoints / 2
+        vectors = self.iterations * (6 * m + (18 if self.preconditioner.damp else 8) * n)
+        vectors += self.orthogonal.operations if self.orthogonal else 0
+        return Work(passes, passes * (4 * self.operator.total_entries + 2 * m) + vectors)
 
 
 class AccurateCgnr(Cgnr):

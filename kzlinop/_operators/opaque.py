@@ -28,6 +28,8 @@ NORM_MARGIN = 2.0
 DOT_PROBES = 2
 # The first products, one in each direction, are inspected for signs of float32.
 INSPECTED_PRODUCTS = 2
+# Vectors that a product may allocate, and the most bytes that glibc learns from.
+TEMPORARIES, LARGEST_BLOCK = 8, 30 << 20
 # A factor with a full mantissa, so that a multiple of a vector rounds differently.
 INEXACT_FACTOR = math.sqrt(0.6)
 
@@ -53,6 +55,9 @@ class Opaque(Operator):
         self._mismatch: float | None = None
         self._norms: Array | None = None
         self._scaled_norms: tuple[Array, Array] | None = None  # the last scales, and their norms
+        # glibc unmaps what is freed, until it has seen a larger block go. The temporaries of each
+        # product would then be paged in anew, which took an FFT as long again.
+        np.empty(min(TEMPORARIES * max(self.shape) * dtype.itemsize, LARGEST_BLOCK), np.uint8)
 
     @property
     def frobenius_bound(self) -> float:  # type: ignore[override]
