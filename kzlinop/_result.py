@@ -78,6 +78,7 @@ class StageSummary(NamedTuple):
     Attributes
     ----------
     method : str
+        Its name, or "recovery" where an operator's rows were sought.
     preconditioner : str or None
         "rows", "columns", "diagonal", "operator" or "factor".
     iterations : int

@@ -126,3 +126,9 @@ DUAL_ROUNDING = 1000
 BRIEF_FOLD, TRIAL_SHARE = 2.2, 1 / 64
 # Its first review comes after a brief run has ended.
 DUAL_REVIEW = 64
+
+# Recovering an operator's rows is priced at this many times its own forecast, which on the
+# workloads was 0.3 to 3 times the truth. And solving with them at this many passes more.
+RECOVERY_MARGIN, RECOVERED_PASSES = 2, 30
+# As ADVANCE. It is less because the rows may turn out to be no help.
+RECOVERY_ADVANCE = 4

@@ -126,7 +126,12 @@ class Solver:
             callback_type=callback_type, history=history, progress=progress, **overrides,
         )  # fmt: skip
         system = self._current_system(options.weights)
-        return system.solve(b, x0, options, Monitor(options, began))
+        result = system.solve(b, x0, options, monitor := Monitor(options, began))
+        unkept = self._prepared is not None and self._prepared[1] is None
+        if unkept and monitor.recovery and monitor.recovery.finished:
+            with np.errstate(all="ignore"):
+                self._prepared = system, system.source.fingerprint()
+        return result
 
     def __repr__(self) -> str:
         source = Source(self._A)

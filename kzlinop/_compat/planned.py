@@ -12,6 +12,7 @@ from .._precondition import Factor
 from .._strategy import Context, tables
 from .._strategy.goal import Goal
 from .._strategy.plan import Plan
+from .._strategy.recovery import move_to_rows
 from .iteration import FIRST_REVIEW, Iteration
 from .rules import FITTED, FITTED_TO_ROUNDING, SOLVED, SOLVED_TO_ROUNDING, Answer, State
 
@@ -62,9 +63,15 @@ def planned(iteration: Iteration, known: Factor | None) -> Answer | None:
     context = Context(cache, setup, names, [solution.problem])
     driver = CompatDriver(setup, [solution], Monitor(options, perf_counter()))
     driver.iteration = iteration
-    table = tables.PLAIN, *(() if rules.may_regularize else tables.FACTORIZATIONS)
+    table = (
+        tables.PLAIN,
+        *(() if rules.may_regularize else (*tables.FACTORIZATIONS, tables.RECOVERY)),
+    )
+    goals = [Goal(solution.problem, solution.start)]
     try:
-        Plan(context, driver, table, [Goal(solution.problem, solution.start)]).run()
+        (plan := Plan(context, driver, table, goals)).run()
+        if plan.goals and (moved := move_to_rows(context, driver, goals)):
+            Plan(moved, driver, table, goals, plan.choice.spent).run()
     except Halted:
         return iteration.answer
     return _judge(driver, rtol)
@@ -77,7 +84,7 @@ def _judge(driver: CompatDriver, rtol: float) -> Answer | None:
         return None
     step = driver.solutions[0].best.iterate.x
     norms = request.measure(step)
-    A_norm = math.hypot(request.operator.frobenius, request.damp * math.sqrt(len(step)))
+    A_norm = math.hypot(driver.factor.operator.frobenius, request.damp * math.sqrt(len(step)))
     slope = norms.gradient / norms.damped if norms.damped else 0.0
     state = State(norms.damped, slope, norms.x, A_norm, 1.0)
     # Only at this accuracy is it sure to be ahead of where the iteration would have ended.

@@ -6,7 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 from .._methods import Setup
 from .._methods.base import NO_WORK, Work
-from .._precondition import Factor, Preconditioner, Unsuitable
+from .._operators.recover import Recovery
+from .._precondition import Factor, Preconditioner, RecoveredRows, Unsuitable
 from .._result import StageSummary, Status
 from .._stopping import Verdict
 from .._typing import Array
@@ -65,6 +66,26 @@ class Driver:
             xs = [solution.best.iterate.x for solution in self.solutions]
             self.halt = self.monitor.look(Moment(1, settled.stage.method, None, xs, self.work))
 
+    def recover(self, rows: RecoveredRows) -> None:
+        """Do its next round."""
+        if self.halt:
+            raise Halted
+        self._other_work = self._other_work.plus(Work(*rows.advance(self.monitor.watch)))
+        if rows.failed:
+            self.note_recovery(rows.recovery)
+
+    def note_recovery(self, recovery: Recovery | None) -> None:
+        """One that has ended. Ranks would each tell of their own."""
+        if recovery and recovery.ended and self.setup.preconditioner.operator.comm.serial:
+            self._note(recovery.summary())
+
+    def change(self, setup: Setup) -> None:
+        """Go on with the recovered rows of the same matrix. No earlier stage can be resumed."""
+        for run in list(self._runs.values()):
+            self._close(run.stage)
+        self.setup = setup
+        self.note_recovery(self.monitor.recovery)
+
     def start(self, stage: Stage, most: int) -> Report:
         """Run a stage, whose preconditioner is built, for at most that many iterations."""
         self._close(stage)
@@ -101,6 +122,9 @@ class Driver:
 
     def finish(self, failures: Mapping[int, tuple[Status, Outcome | None]]) -> None:
         """Give a status to every solution that has not earned a success."""
+        if (recovery := self.monitor.recovery) and not recovery.ended:
+            recovery.abandon("not worth its cost")
+            self.stages.insert(-1, recovery.summary())
         for column, solution in enumerate(self.solutions):
             solution.failure, solution.cause = failures.get(column, (self.halt, None))
 

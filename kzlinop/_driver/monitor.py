@@ -12,6 +12,7 @@ import numpy as np
 from .._lazy import lazy
 from .._methods.base import Work
 from .._operators import Operator
+from .._operators.recover import Recovery
 from .._options import Options
 from .._result import History, StageSummary, Status
 from .._typing import Array
@@ -124,6 +125,7 @@ class Monitor:
 
     active = cut_off = looking = False
     bar: ProgressBar | None = None
+    recovery: Recovery | None = None
     unbilled = 0.0  # seconds spent on recording and showing
     next_look = 1
 
@@ -156,7 +158,8 @@ class Monitor:
         self.every, self.measured = every, measured
         self.records: list[tuple[Any, ...]] = []
         if options.progress:
-            self.bar = ProgressBar(solutions)
+            self.bar = self.bar or ProgressBar()
+            self.bar.solutions = solutions
 
     @property
     def elapsed(self) -> float:
@@ -166,6 +169,13 @@ class Monitor:
         """Say what is going on during a long step that makes no iteration."""
         if self.bar is not None:
             self.bar.announce(activity)
+
+    def watch(self, recovery: Recovery) -> None:
+        """After each of its rounds. It may come before `open`."""
+        self.recovery = recovery
+        if self.options.progress:
+            self.bar = self.bar or ProgressBar()
+            self.bar.announce(str(recovery))
 
     def look(self, moment: Moment) -> Status | None:
         """Call at iteration `next_look`. A status asks the driver to halt. Collective."""

@@ -15,12 +15,13 @@ SECONDS_BETWEEN_UPDATES = 0.1
 class ProgressBar:
     """Shows how far the residual has come towards the tolerance, on a log scale."""
 
-    def __init__(self, solutions: Sequence[Solution]) -> None:
+    solutions: Sequence[Solution] = ()
+
+    def __init__(self) -> None:
         try:
             from tqdm.auto import tqdm
         except ImportError as error:
             raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-        self.solutions = solutions
         self.bar = tqdm(total=100, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}")
         self.shown = -math.inf
 

@@ -26,7 +26,7 @@ MOST_OPTIMISM = 16
 # Once the least Ritz value is within this factor of the least singular value, the rate holds.
 NEAR_LEAST = 3
 # An iterate is kept in case of a later rise if its residual is below this share of the last one's.
-RECORD_STEP = 0.99
+RECORD_STEP = 0.9995
 # What it takes to copy A into slices: passes, and operations in Python.
 REPACK_PASSES, REPACK_OVERHEAD = 16, 300_000
 

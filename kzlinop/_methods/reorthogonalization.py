@@ -32,8 +32,9 @@ MOST_BYTES = 1e9
 # Vectors that are allocated at once.
 BLOCK = 32
 # The part of a gradient that lies in the basis is dropped until it is this many times the rest.
-# Lost orthogonality among the later gradients makes it about as large, but only for a while.
-DOMINANT = 4
+# The last vector is coupled to the later gradients, and their lost orthogonality gives it a
+# larger part that passes.
+DOMINANT, DOMINANT_LAST = 4, 1000
 
 
 def capacity(options: Options, operator: Operator, columns: int) -> int:
@@ -92,7 +93,9 @@ class Basis:
         if removed > size:  # twice is enough
             c += self._remove()
             size = norm(self.v)
-            self.corrects |= removed > DOMINANT * size
+            self.corrects |= removed > DOMINANT_LAST * size or (
+                norm(c[: len(self.sizes) - 1]) > DOMINANT * size
+            )
         if self.corrects:
             inner = self._solve(c)
             # Beyond this, the steps no longer follow Lanczos's recurrence, which gives T.

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from .._lazy import lazy
 from .._typing import Array
 from .arrays import require_finite
 from .communicator import Communicator
+
+if TYPE_CHECKING:
+    from .opaque import Opaque
 
 # Entries in a block of rows that is fetched or converted at once.
 BLOCK_ENTRIES = 1 << 19
@@ -177,6 +180,15 @@ class Operator:
         light = float(np.partition(nonzero, tenth)[tenth]) if len(nonzero) else math.inf
         lights, longest = zip(*self.comm.gather((light, norms.max(initial=0))), strict=True)
         return np.minimum(min(lights) / norms, 1) if max(longest) > HEAVY * min(lights) else None
+
+    @property
+    def opaque(self) -> Opaque | None:
+        """The operator under this one that offers nothing but products, if there is one."""
+        return None
+
+    def recovered(self) -> Operator | None:
+        """The same with rows, if those of `opaque` have been recovered."""
+        return None
 
     def measure_precision(self) -> float:
         """`eps`, made sure of where it takes products to find out."""

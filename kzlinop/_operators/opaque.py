@@ -12,10 +12,10 @@ import numpy as np
 from .. import _kernels
 from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
 from .._typing import Array
-from .base import Operator
+from .base import Operator, Rows
 from .communicator import Communicator
 from .precision import eps_behind, fits_single, relative_difference
-from .products import apply, gaussian, input_type
+from .products import apply, gaussian, input_type, not_finite
 
 if TYPE_CHECKING:
     from .._kernels import Batch, Step
@@ -43,6 +43,7 @@ class Opaque(Operator):
 
     frobenius = 0.0
     calls_python = True
+    rows: Rows | None = None  # once they have been recovered
 
     def __init__(
         self, operator: Any, dtype: np.dtype[Any], kernels: Any, comm: Communicator
@@ -58,6 +59,13 @@ class Opaque(Operator):
         # glibc unmaps what is freed, until it has seen a larger block go. The temporaries of each
         # product would then be paged in anew, which took an FFT as long again.
         np.empty(min(TEMPORARIES * max(self.shape) * dtype.itemsize, LARGEST_BLOCK), np.uint8)
+
+    @property
+    def opaque(self) -> Opaque:
+        return self
+
+    def recovered(self) -> Operator | None:
+        return self.rows
 
     @property
     def frobenius_bound(self) -> float:  # type: ignore[override]
@@ -198,7 +206,3 @@ class Opaque(Operator):
 
 def _lanes(array: Array) -> list[Array]:
     return [array] if array.ndim == 1 else [lane for group in array for lane in group.T]
-
-
-def not_finite() -> ValueError:
-    return ValueError("A returns NaN or infinity for a finite vector; check its entries")

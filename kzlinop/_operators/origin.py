@@ -14,7 +14,7 @@ from .._floats import widened
 from .._typing import Array
 from .base import BLOCK_ENTRIES
 from .containers import as_matrix
-from .products import NoAdjoint, apply
+from .products import apply
 from .sparse import check_structure
 from .wrapped import Wrapped, unwrap
 
@@ -47,7 +47,8 @@ class MatrixOrigin:
 
 
 class OperatorOrigin:
-    """An operator that is known by its products. `rows` stands in for a missing `rmatvec`."""
+    """An operator that is known by its products. Any `rows` stand in for a missing or wrong
+    `rmatvec`."""
 
     def __init__(self, operator: Any, dtype: np.dtype[Any], rows: Any = None) -> None:
         self.operator, self.dtype, self.rows = operator, dtype, rows
@@ -56,10 +57,9 @@ class OperatorOrigin:
         """`A @ v` or `A.conj().T @ v`, as precisely as the operator computes it."""
         if v.ndim == 2:
             return np.array([self.product(column.copy(), adjoint) for column in v.T]).T
-        try:
-            out = apply(self.operator, v.astype(self.dtype, copy=False), adjoint)
-        except NoAdjoint:
+        if adjoint and self.rows is not None:
             return double_product(self.rows, v.conj(), transposed=True).conj()
+        out = apply(self.operator, v.astype(self.dtype, copy=False), adjoint)
         return out.astype(widened(self.dtype), copy=False)
 
 

@@ -46,8 +46,9 @@ class Entries(NamedTuple):
     def joined(parts: list[Entries]) -> Entries:
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def chosen(self, which: Array | slice) -> Entries:
-        return Entries(*(array[which] for array in self))
+    def chosen(self, mask: Array) -> Entries:
+        places = np.flatnonzero(mask)
+        return Entries(*(array.take(places) for array in self))
 
     def for_kernel(self) -> Entries:
         return self._replace(values=_parts(self.values))
@@ -229,7 +230,7 @@ class Peeling:
         self.open, self.loads = self.open[still_open], self.loads[still_open]
         is_open = np.zeros(self.view.shape[0], bool)
         is_open[self.open] = True
-        pending = is_open[entries.rows]
+        pending = is_open.take(entries.rows)
         self.finished.append(entries.chosen(~pending))
         self.pending = entries.chosen(pending)
 

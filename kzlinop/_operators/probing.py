@@ -12,9 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._floats import DOUBLE_EPS, SINGLE_EPS, is_single, widened
 from .._typing import Array
-from .opaque import not_finite
 from .precision import ROUNDING_RANGE, eps_behind, fits_single, relative_difference
-from .products import declared_kind, gaussian
+from .products import declared_kind, gaussian, not_finite
 
 # A row is finished once what is left of it is below eps to this power, times its size.
 ROW_EXPONENT = 0.8
@@ -29,11 +28,22 @@ SIZE_PROBES, ROUNDING_PROBES = 3, 8
 EXACT_FACTOR = -16.0
 
 
+class TooDense(ValueError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f"the rows of A cannot be recovered from its products, as {reason}; solve with "
+            'method="cgnr", which needs no rows, or supply them with kzlinop.RowOperator'
+        )
+        self.reason = reason
+
+
 class NotLinear(ValueError):
+    reason = "A's products do not come from one matrix"
+
     def __init__(self) -> None:
         super().__init__(
-            "A's products do not come from one matrix: check that matvec is linear, and that it "
-            "gives the same result each time"
+            f"{self.reason}: check that matvec is linear, and that it gives the same result "
+            "each time"
         )
 
 

@@ -19,6 +19,10 @@ class NoAdjoint(ValueError):
     pass
 
 
+def not_finite() -> ValueError:
+    return ValueError("A returns NaN or infinity for a finite vector; check its entries")
+
+
 def as_operator(A: Any) -> Any:
     """A SciPy `LinearOperator` that has a dtype and can multiply, for an object with `matvec`."""
     if not isinstance(A, LinearOperator):

@@ -5,20 +5,25 @@ from __future__ import annotations
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .._floats import DOUBLE_EPS, widened
+from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
+from .._result import StageSummary
 from .._typing import Array
 from .arrays import contiguous
-from .base import BLOCK_ENTRIES
-from .peeling import SLACK, Peeling
-from .probing import LOOSE_EXPONENT, ROW_EXPONENT, Noise, NotLinear, View, probe
+from .base import BLOCK_ENTRIES, Rows
+from .communicator import Communicator
+from .origin import OperatorOrigin
+from .peeling import RESIDUES_PER_ENTRY, SLACK, Peeling
+from .precision import ROUNDING_RANGE, relative_difference
+from .probing import LOOSE_EXPONENT, ROW_EXPONENT, Noise, NotLinear, TooDense, View, probe
 from .products import has_adjoint, input_type
+from .stored import StoredRows
 
 # Where the caller needs the rows, they may take this many bytes at the peak, and this many
 # entries of vectors may go through the operator: some minutes' worth.
@@ -36,14 +41,10 @@ ATTEMPTS = 3
 DENSE_SHARE = 1 / 3
 # The entries may be overestimated this many times.
 OVERESTIMATE = 3
-
-
-class TooDense(ValueError):
-    def __init__(self, reason: str) -> None:
-        super().__init__(
-            f"the rows of A cannot be recovered from its products, as {reason}; solve with "
-            'method="cgnr", which needs no rows, or supply them with kzlinop.RowOperator'
-        )
+# A glance takes one column in this many. It looks again if the rows seem longer than that.
+GLANCE_SPACING, SHORT_ROW = 128, 16
+# The entries in a row of the sparsest operator that is worth solving with.
+SHORTEST_ROW = 2
 
 
 class Forecast(NamedTuple):
@@ -53,6 +54,20 @@ class Forecast(NamedTuple):
     operations: float  # of its own, besides the products
     entries: float  # of the whole matrix
     dense: bool = False  # whether it is stored in full
+
+
+def least_forecast(
+    shape: tuple[int, int], entries: float = 0.0, eps: float = DOUBLE_EPS
+) -> Forecast:
+    """For a recovery that has not begun, of a matrix with at least that many entries."""
+    longer, size = max(*shape, 1), sum(shape)
+    entries = min(max(entries, SHORTEST_ROW * longer), math.prod(shape))
+    # Single precision tells fewer digits of a column's number from each product.
+    peeling = (2 if eps < SINGLE_EPS else 4) * RESIDUES_PER_ENTRY * (entries / longer + 1)
+    products = OPENING_PRODUCTS + min(peeling, *shape) + CHECKS
+    dense = min(shape) < peeling and entries > DENSE_SHARE * math.prod(shape)
+    copying = DENSE_ENTRY_COST * math.prod(shape) if dense else ENTRY_COST * entries
+    return Forecast(products, copying + VECTOR_COST * size * products, entries, dense)
 
 
 class Recovery:
@@ -65,16 +80,19 @@ class Recovery:
 
     matrix: Any = None  # a CSR or NumPy array in double precision, once it is finished
     eps = DOUBLE_EPS  # the precision in which the operator computes
+    has_adjoint = False  # until it has begun
+    rounds = 0
+    _failure = ""
 
     def __init__(
         self, operator: Any, working: np.dtype[Any], memory: float, strict: bool = False
     ) -> None:
         self.operator, self.dtype = operator, input_type(operator, working)
-        self.memory, self.strict = memory, strict
+        self.working, self.memory, self.strict = working, memory, strict
         self.size = int(operator.shape[0]) + int(operator.shape[1])
         item = widened(self.dtype).itemsize
         self._entry_bytes, self._vector_bytes = COPIES * (item + 8), VECTORS * item / 2 * self.size
-        self.forecast = self._forecast(OPENING_PRODUCTS, 0, 0)
+        self.forecast = least_forecast(operator.shape)
         self._tally: Counter[str] = Counter()
         self._rng = np.random.default_rng(0)
         self._rounds = self._run()
@@ -84,10 +102,66 @@ class Recovery:
         """Those taken so far."""
         return self._tally["products"]
 
+    @property
+    def finished(self) -> bool:
+        return not (self.forecast.products or self._failure)
+
+    @property
+    def ended(self) -> bool:
+        return self.finished or bool(self._failure)
+
+    def abandon(self, reason: str) -> None:
+        self._failure, self.matrix, self._rounds = reason, None, iter(())
+
+    def __str__(self) -> str:
+        if self.finished:
+            return f"recovered {self.forecast.entries:,.0f} entries from {self.products} products"
+        return f"recovering rows: {self.products} products, about {self.forecast.products:.0f} more"
+
+    def summary(self) -> StageSummary:
+        left = f"was left after {self.products} products: {self._failure}"
+        return StageSummary("recovery", None, 0, str(self) if self.finished else left)
+
+    def glance(self, eps: float) -> None:
+        """Improve the forecast from a product or two, which is all that a dense operator need cost.
+
+        A dense column among those drawn makes the rows look long, so this refuses nothing.
+        """
+        (m, n), length = self.operator.shape, math.inf
+        view, count = View(self.operator, self.dtype, False, self._tally), -(-n // GLANCE_SPACING)
+        for _ in range(2 if m * n else 0):
+            v = np.zeros(n)
+            v[self._rng.integers(n, size=count)] = probe(self._rng, count)
+            sizes = np.abs(view.product(v))
+            reached = np.count_nonzero(sizes > ROUNDING_RANGE * eps * sizes.max())
+            length = min(length, -math.log1p(-reached / (m + 1)) * n / count)
+            self.forecast = least_forecast((m, n), m * length, eps)
+            if length <= SHORT_ROW:
+                break
+
     def advance(self) -> None:
         """Do the next round."""
+        self.rounds += 1
         with np.errstate(all="ignore"):
             next(self._rounds, None)
+
+    def take_rows(self, kernels: Any, comm: Communicator) -> Rows:
+        """The finished matrix, for the kernels. The operator's own products confirm a success."""
+        stored, self.matrix = _stored_form(self.matrix, self.working), None
+        rows = StoredRows(stored, self.working, kernels, comm)
+        rows.eps = max(rows.eps, self.eps)
+        stand_in = None if self._is_adjoint(stored) else stored
+        rows.origin = OperatorOrigin(self.operator, self.working, stand_in)
+        return rows
+
+    def _is_adjoint(self, matrix: Any) -> bool:
+        if not self.has_adjoint:
+            return False
+        y = probe(self._rng, matrix.shape[0])
+        with np.errstate(all="ignore"):
+            back = View(self.operator, self.dtype, True, self._tally, flipped=True).product(y)
+            difference = relative_difference(back, (matrix.T @ y).conj())
+        return difference <= self.eps**LOOSE_EXPONENT
 
     def _forecast(self, products: float, found: float, entries: float) -> Forecast:
         products += CHECKS
@@ -98,11 +172,13 @@ class Recovery:
         m, n = self.operator.shape
         if not (m and n):
             self.matrix = scipy.sparse.csr_array((m, n), dtype=widened(self.dtype))
+            self.forecast = Forecast(0, 0, 0)
             return
         if self._vector_bytes > self.memory:
             raise TooDense(f"its vectors alone would exceed {self.memory / 1e6:,.0f} MB")
         self._tally["products"] += 1
-        view = View(self.operator, self.dtype, has_adjoint(self.operator), self._tally)
+        self.has_adjoint = has_adjoint(self.operator)
+        view = View(self.operator, self.dtype, self.has_adjoint, self._tally)
         noise = Noise(view, self._rng)
         noise.require_linear(view, self.strict)
         self.eps, matrix = noise.eps, None
@@ -211,18 +287,29 @@ def _equalizing_weights(matrix: Any, eps: float) -> Array:
     return np.ldexp(1.0, np.maximum(exponents.min() - exponents, round(5 * math.log2(eps))))
 
 
-def recovered(operator: Any, working: np.dtype[Any], strict: bool = False) -> Recovery:
-    """A finished recovery, for a caller who cannot do without."""
+Watch = Callable[[Recovery], None]
+
+
+def recovered(
+    operator: Any,
+    working: np.dtype[Any],
+    strict: bool = False,
+    watch: Watch | None = None,
+) -> Recovery:
+    """A finished recovery, for a caller who cannot do without. `watch` sees it after each round."""
     recovery = Recovery(operator, working, MOST_BYTES, strict)
-    while recovery.matrix is None:
-        if (products := recovery.forecast.products) * recovery.size > MOST_TRAFFIC:
-            hint = "" if has_adjoint(operator) else " without an rmatvec"
+    while not recovery.finished:
+        products = recovery.forecast.products
+        if recovery.rounds and products * recovery.size > MOST_TRAFFIC:
+            hint = "" if recovery.has_adjoint else " without an rmatvec"
             raise TooDense(f"that would take about {products:,.0f} of them{hint}")
         recovery.advance()
+        if watch:
+            watch(recovery)
     return recovery
 
 
-def stored_form(matrix: Any, working: np.dtype[Any]) -> Any:
+def _stored_form(matrix: Any, working: np.dtype[Any]) -> Any:
     """In the working type, and as a C-ordered array if that is the quicker."""
     dense = isinstance(matrix, np.ndarray)
     entries = np.count_nonzero(matrix) if dense else matrix.nnz

@@ -12,6 +12,7 @@ from .._kernels import Batch, Call, Chain, Kernel, Scan, Step
 from .._lazy import lazy
 from .._typing import Array
 from .base import Operator, Rows
+from .opaque import Opaque
 
 
 def scaled(operator: Operator, rows: Array | None = None, columns: Array | None = None) -> Operator:
@@ -66,6 +67,18 @@ class _Scaled(Operator):
 
 class ScaledProducts(_Scaled):
     """Of an operator that offers nothing but its products."""
+
+    @property
+    def opaque(self) -> Opaque | None:
+        return self.base.opaque
+
+    def recovered(self) -> Operator | None:
+        if (rows := self.base.recovered()) is None:
+            return None
+        view = scaled(rows, self.rows, self.columns)
+        if self.stack and (top := self.stack.top.recovered()):
+            view.stack = self.stack._replace(top=top)
+        return view
 
     def product(
         self,

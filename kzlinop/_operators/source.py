@@ -27,7 +27,7 @@ from .real_form import (
     declares_real_linearity,
     real_linear_spaces,
 )
-from .recover import recovered, stored_form
+from .recover import Watch, recovered
 from .row_operator import RowOperator
 from .sparse import as_csr, check_structure
 from .stored import StoredRows, is_mapped
@@ -140,7 +140,13 @@ class Source:
         return {}
 
     def prepare(
-        self, dtype: np.dtype[Any], need_rows: bool, kernels: Any, comm: Communicator, workers: int
+        self,
+        dtype: np.dtype[Any],
+        need_rows: bool,
+        kernels: Any,
+        comm: Communicator,
+        workers: int,
+        watch: Watch | None = None,
     ) -> Operator:
         """Read A for the first time. The result still needs its `measure`, which is collective."""
         rows: Rows
@@ -157,11 +163,7 @@ class Source:
             if type(self.operator) is not RowOperator:  # it may have products of its own
                 rows.origin = OperatorOrigin(self.operator, dtype)
         elif need_rows or self._adjoint_is_spoilt:
-            recovery = recovered(self.operator, dtype)
-            matrix = stored_form(recovery.matrix, dtype)
-            rows = _rows_of(matrix, dtype, kernels, comm, workers)
-            rows.eps = max(rows.eps, recovery.eps)
-            rows.origin = OperatorOrigin(self.operator, dtype, matrix)
+            rows = recovered(self.operator, dtype, watch=watch).take_rows(kernels, comm)
         else:
             return Opaque(self.operator, dtype, kernels, comm)
         return self._without_missing(rows)
@@ -203,7 +205,13 @@ class SplitSource(Source):
         self._dropped = None if whole._dropped is None else whole._dropped.repeat(2)
 
     def prepare(
-        self, dtype: np.dtype[Any], need_rows: bool, kernels: Any, comm: Communicator, workers: int
+        self,
+        dtype: np.dtype[Any],
+        need_rows: bool,
+        kernels: Any,
+        comm: Communicator,
+        workers: int,
+        watch: Watch | None = None,
     ) -> Operator:
         whole, rows = self.whole, self.whole.operator
         whole_type = np.promote_types(dtype, whole.dtype)

@@ -54,7 +54,16 @@ class StackedProducts(Opaque):
 
     def __init__(self, top: Operator, damp: Array) -> None:
         super().__init__(_products(top, damp), top.dtype, top.kernels, top.comm)
-        self.top = top
+        self.top, self.damp = top, damp
+
+    @property
+    def opaque(self) -> Opaque:
+        assert self.top.opaque is not None
+        return self.top.opaque
+
+    def recovered(self) -> Operator | None:
+        rows = self.top.recovered()
+        return None if rows is None else stacked(rows, None, self.damp)
 
     def measure_precision(self) -> float:
         self.eps = self.top.measure_precision()

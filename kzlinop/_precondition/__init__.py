@@ -6,6 +6,7 @@ from .dense_lu import DenseLu
 from .dense_qr import DenseQr
 from .diagonal import ColumnScaling, UnitRows
 from .factor import Factor, Inverse, Side
+from .recovery import RecoveredRows
 from .sparse import SparseGram, SparseLu, SparseRowGram
 from .supplied import as_diagonal, supplied
 from .transposed import Transposed
@@ -19,6 +20,7 @@ __all__ = [
     "Factor",
     "Inverse",
     "Preconditioner",
+    "RecoveredRows",
     "Side",
     "SparseGram",
     "SparseLu",

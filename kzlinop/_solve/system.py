@@ -25,6 +25,7 @@ from .._operators.arrays import (
 )
 from .._operators.communicator import SERIAL, Communicator
 from .._operators.real_form import RealForm
+from .._operators.recover import Watch
 from .._operators.stacked import stacked
 from .._options import Options
 from .._precondition import as_diagonal, supplied
@@ -65,11 +66,17 @@ class System:
         self._operators: dict[np.dtype[Any], Operator] = {}
         self._caches: list[tuple[Operator, Array | None, Cache]] = []
 
-    def operator(self, dtype: np.dtype[Any], need_rows: bool, workers: int) -> Operator:
+    def operator(
+        self, dtype: np.dtype[Any], need_rows: bool, workers: int, watch: Watch | None = None
+    ) -> Operator:
         """A in that working type, prepared on first use. Collective."""
         operator = self._operators.get(dtype)
         if operator is None or (need_rows and not isinstance(operator, Rows)):
-            operator = self.source.prepare(dtype, need_rows, self.kernels, self.comm, workers)
+            if operator is not None and (rows := operator.recovered()):
+                return rows
+            operator = self.source.prepare(
+                dtype, need_rows, self.kernels, self.comm, workers, watch
+            )
             operator.measure()
             self._operators[dtype] = operator
         return operator
@@ -78,10 +85,11 @@ class System:
         errors: Any = np.geterr() if options.callback else {}
         # Overflow on the way is caught by the true residuals, and must not warn.
         with np.errstate(all="ignore"):
-            cache, setup, names, solutions, shape = self.pose(b, x0, options)
-            driver = Driver(setup, solutions, monitor)
-            context = Context(cache, setup, names, [s.problem for s in solutions])
             try:
+                cache, setup, names, solutions, shape = self.pose(b, x0, options, monitor.watch)
+                driver = Driver(setup, solutions, monitor)
+                context = Context(cache, setup, names, [s.problem for s in solutions])
+                driver.note_recovery(monitor.recovery)
                 monitor.open(cache.operator, solutions, shape, errors)
                 if shape.settled:
                     driver.record(shape.settled)
@@ -92,8 +100,7 @@ class System:
                     report_rejected(result, solutions, m, shape, driver.factor)
                 return result
             finally:
-                if monitor.active:
-                    monitor.close()
+                monitor.close()
 
     def solve_at_once(self, b: Any, rtol: float, began: float) -> Result | None:
         """For a call that `is_plain`. None means that `solve` must do it."""
@@ -103,10 +110,10 @@ class System:
         with np.errstate(all="ignore"):
             return solve_at_once(self.operator(b.dtype, False, 1), b, rtol, began)
 
-    def pose(self, b: Any, x0: Any, options: Options) -> Posed:
+    def pose(self, b: Any, x0: Any, options: Options, watch: Watch | None = None) -> Posed:
         """Check and prepare everything, and solve the columns that need no plan. Collective."""
         if form := self.real_form(b, x0, options):
-            return self._pose_real(form, b, x0, options)
+            return self._pose_real(form, b, x0, options, watch)
         if options.bounds is not None and not options.bounded:
             options = dataclasses.replace(options, bounds=None)
         comm, (m, n) = self.comm, self.source.shape
@@ -126,13 +133,15 @@ class System:
         workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
         if self.source.opaque and comm.serial and wants_rows(options, count, n):
             with contextlib.suppress(ValueError):  # then its products must do
-                self.operator(dtype, True, workers)
-        operator = self.operator(dtype, self.needs_rows(names, options), workers)
+                self.operator(dtype, True, workers, watch)
+        operator = self.operator(dtype, self.needs_rows(names, options), workers, watch)
+        cache = self._cache(operator, roots, damp)
+        if kind is not None and (rows := operator.recovered()):
+            operator, cache = rows, cache.on_rows()
         if workers != 1 or not comm.serial:
             if options.method == "auto":
                 workers = worthwhile_workers(operator, count, workers)
             workers = min(*comm.gather(workers), max(operator.total_rows, count, 1))
-        cache = self._cache(operator, roots, damp)
         if cache.operator.stack:
             if bounds is not None and names[0] == "rk" and not damp.all():
                 raise ValueError("rk with bounds needs every damp above 0; use method='auto'")
@@ -174,7 +183,6 @@ class System:
             self.recovers_rows
             or not (products_serve and self.comm.serial)
             or options.M_kind == "factor"
-            or (options.bounded and "rk" in names and not options.damps)  # which then runs first
         )
 
     def _cache(self, operator: Operator, roots: Array | None, damp: float | Array) -> Cache:
@@ -208,7 +216,9 @@ class System:
             real.kernels, real.recovers_rows = self.kernels, self.recovers_rows
         return self._real_systems[form]
 
-    def _pose_real(self, form: RealForm, b: Any, x0: Any, options: Options) -> Posed:
+    def _pose_real(
+        self, form: RealForm, b: Any, x0: Any, options: Options, watch: Watch | None
+    ) -> Posed:
         if options.bounds is None and not self.comm.serial:
             raise ValueError("A is linear only over the reals; under MPI, give its real form")
         if options.selects and (form.complex_rows or form.complex_unknowns):
@@ -233,7 +243,7 @@ class System:
                 changes["M"] = form.repeat_unknowns(as_diagonal(options.M, n))
         real = self.real_system(form)
         x0 = None if x0 is None else form.to_unknowns(x0)
-        posed = real.pose(form.to_rows(b), x0, dataclasses.replace(options, **changes))
+        posed = real.pose(form.to_rows(b), x0, dataclasses.replace(options, **changes), watch)
         return posed._replace(shape=posed.shape._replace(restore=form.from_unknowns))
 
     @lazy

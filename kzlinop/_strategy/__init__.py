@@ -16,6 +16,7 @@ from .goal import Goal
 from .judges import fit_test
 from .nearest import move_to_nearest
 from .plan import Plan
+from .recovery import move_to_rows
 from .tables import table_for
 
 
@@ -42,6 +43,9 @@ def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
             goal.fail(Status.INCONSISTENT)
     plan = Plan(context, driver, table_for(context), goals)
     plan.run()
+    if plan.goals and (moved := move_to_rows(context, driver, goals)):
+        context, plan = moved, Plan(moved, driver, table_for(moved), goals, plan.choice.spent)
+        plan.run()
     unfinished = []
     for goal in goals:
         if goal.minimum is None:

@@ -23,12 +23,20 @@ P = TypeVar("P", bound=Preconditioner)
 class Cache:
     """What solves on one matrix, with one damping, have built or found out."""
 
+    _on_rows: Cache | None = None
+
     def __init__(self, operator: Operator, damp: float) -> None:
         self.operator, self.damp = operator, damp
         self.plain = Preconditioner(operator, damp)
         self.built: dict[object, Preconditioner] = {}  # by their class, if they have served
         self.unsuitable: set[type[Preconditioner]] = set()
         self.winner: object = None  # the candidate that last met its test, if it needed no set-up
+
+    def on_rows(self) -> Cache:
+        """The one for the operator's rows, once they have been recovered. Until then, this one."""
+        if self._on_rows is None and (rows := self.operator.recovered()) is not None:
+            self._on_rows = Cache(rows, self.damp)
+        return self._on_rows or self
 
     @lazy
     def undamped(self) -> Cache:

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from .. import _tuning as tuning
 from .._driver import Driver, Outcome, Progress, Report, Stage
-from .._precondition import Factor, Preconditioner, Unsuitable
+from .._precondition import Factor, Preconditioner, RecoveredRows, Unsuitable
 from .._problem import Iterate
 from .._stopping import Fit
 from .candidate import Table
@@ -25,10 +25,17 @@ class Plan:
     """Settles goals by the candidates of one table."""
 
     def __init__(
-        self, context: Context, driver: Driver, table: Table, goals: Iterable[Goal]
+        self,
+        context: Context,
+        driver: Driver,
+        table: Table,
+        goals: Iterable[Goal],
+        spent: float = 0.0,
     ) -> None:
+        """What an earlier plan has `spent` on these goals justifies set-up as well."""
         self.context, self.driver, self.choice = context, driver, Choice(context, table)
         self.goals = {goal.problem.column: goal for goal in goals if not goal.settled}
+        self.choice.spent = spent
         self.method = ""  # the last that ran
 
     def run(self, worth: float = math.inf) -> None:
@@ -38,6 +45,10 @@ class Plan:
             left = choice.present
             if entry is left and choice.spent + choice.forecast() > worth:
                 return
+            if isinstance(entry.preconditioner, RecoveredRows):
+                if self._recover(entry, entry.preconditioner):
+                    return
+                continue
             if left and left.stage and entry is not left and not entry.candidate.cold:
                 self._learn(left, self.driver.inspect(left.stage))  # the next starts from there
             if not self.goals:
@@ -46,6 +57,15 @@ class Plan:
                 self._learn(entry, self._take_turn(entry))
             else:
                 choice.close(choice.sharing(entry.preconditioner))
+
+    def _recover(self, entry: Entry, rows: RecoveredRows) -> bool:
+        """One round. True after the last, when another plan is to go on from the present x."""
+        self.driver.recover(rows)
+        if rows.failed:
+            self.choice.close([entry])
+        elif rows.ready and (left := self.choice.present) and left.stage:
+            self._learn(left, self.driver.inspect(left.stage))
+        return rows.ready
 
     def _build(self, preconditioner: Preconditioner) -> bool:
         """False if it is of no use."""

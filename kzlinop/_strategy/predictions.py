@@ -87,6 +87,12 @@ def factored(context: Context, factor: Factor, first: Report | None) -> float:
     return 0.0
 
 
+def recovered(context: Context, rows: Preconditioner, first: Report | None) -> float:
+    """Its own forecasts run low, and then the matrix has to be solved."""
+    solving = tuning.RECOVERED_PASSES * context.operator.pass_cost
+    return (tuning.RECOVERY_MARGIN - 1) * rows.cost + solving
+
+
 def descent(context: Context, _: Preconditioner, first: Report | None) -> float:
     """Projections come first, for as long as they look set to reach a solution."""
     return tuning.RK_PASSES * context.operator.pass_cost

@@ -30,6 +30,7 @@ from .._precondition import (
     DenseQr,
     DenseRowGram,
     Preconditioner,
+    RecoveredRows,
     SparseGram,
     SparseLu,
     SparseRowGram,
@@ -62,7 +63,8 @@ def may_have_solution(context: Context) -> bool:
 
 
 def suits_sweeps(context: Context) -> bool:
-    return _has_rows(context) and not suits_unit_rows(context) and not context.damp
+    allowed = "cgmn" in context.names and _has_rows(context)
+    return allowed and not suits_unit_rows(context) and not context.damp
 
 
 def suits_unit_rows(context: Context) -> bool:
@@ -132,10 +134,13 @@ ITERATIONS: Table = (
     _DUAL._replace(applies=lambda c: c.damp > 0 and _is_unscaled(c) and suits_dual(c)),
     _DUAL._replace(preconditioner=Unstacked, applies=suits_dual),
 )
+# Once it has the rows, the table for a matrix takes over.
+RECOVERY = Candidate(any_cg, RecoveredRows, predict.recovered, advance=tuning.RECOVERY_ADVANCE)
 AUTO: Table = (
     *ITERATIONS,
     Candidate(Cgnr, ColumnScaling, predict.scaled_columns, suits_unit_columns),
     *FACTORIZATIONS,
+    RECOVERY,
 )
 # A fit that is right to rtol is not yet as accurate as LAPACK's, so CG may only solve A x = b.
 DIRECT: Table = (
@@ -160,6 +165,7 @@ BOUNDED: Table = (
     _descending(CoordinateDescent, StoredColumns, predict.descent),
     _descending(ProjectedCg, UnitColumns),
     *BOUNDED_FACTORIZATIONS,
+    RECOVERY,
 )
 
 

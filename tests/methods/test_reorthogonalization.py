@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import assert_close, random
-from scipy.sparse.linalg import LinearOperator
+from hidden import hidden
 
 from kzlinop import Solver, Status, ark, compare, solve
 from kzlinop._methods import reorthogonalization
@@ -18,10 +18,6 @@ def with_singular_values(values, dtype=float, rows=200):
     n = len(values)
     U, V = (np.linalg.qr(random((k, n), dtype, seed=k))[0] for k in (rows, n))
     return ((U * values) @ V.conj().T).astype(dtype)
-
-
-def hidden(A):
-    return LinearOperator(A.shape, A.dot, A.conj().T.dot, dtype=A.dtype)
 
 
 def damped_minimum(A, b, damp):

@@ -9,6 +9,7 @@ import pytest
 import scipy.signal
 import scipy.sparse
 from helpers import assert_solves, random
+from hidden import Counted, hidden, scattered, stencil
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from kzlinop import RowOperator, ark, solve, to_sparse
@@ -16,38 +17,6 @@ from kzlinop._operators import recover
 from kzlinop._operators.recover import Recovery, TooDense
 
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
-
-
-class Counted(LinearOperator):
-    def __init__(self, shape, forward, backward=None, dtype=float):
-        super().__init__(dtype, shape)
-        self.forward, self.backward, self.products = forward, backward, 0
-
-    def _matvec(self, x):
-        self.products += 1
-        return self.forward(x)
-
-    def _rmatvec(self, y):
-        if self.backward is None:
-            raise NotImplementedError
-        self.products += 1
-        return self.backward(y)
-
-
-def hidden(A, adjoint=True):
-    return Counted(A.shape, A.dot, A.conj().T.dot if adjoint else None, A.dtype)
-
-
-def scattered(m, n, length, dtype=float, seed=0):
-    """About that many entries in a row."""
-    rng, count = np.random.default_rng(seed), m * length
-    where = rng.integers(m, size=count), rng.integers(n, size=count)
-    return scipy.sparse.csr_array((random(count, dtype, seed + 1), where), shape=(m, n))
-
-
-def stencil(side, centre=4.0):
-    line = scipy.sparse.diags([-1, centre / 2, -1], [-1, 0, 1], (side, side))
-    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
 
 
 def scaled(A, rows=1.0, columns=1.0):

@@ -209,7 +209,7 @@ def test_a_back_projector_that_is_only_nearly_the_adjoint(mismatch):
     B.data *= 1 + mismatch * random(A.nnz)
     b, norms = A @ phantom(16).ravel() + 0.05 * random(A.shape[0]), []
     operator = LinearOperator(A.shape, A.dot, B.T.dot, dtype=float)
-    result = solve(operator, b, callback=lambda x: norms.append(np.linalg.norm(b - A @ x)))
+    result = solve(operator, b, M=None, callback=lambda x: norms.append(np.linalg.norm(b - A @ x)))
     assert result.status is Status.BREAKDOWN
     assert result.residual_norm <= 1.001 * min(norms)
     assert "not the adjoint" in result.message

@@ -1,0 +1,56 @@
+"""The rows of an opaque operator, as a set-up that comes in rounds and has a cost."""
+
+from __future__ import annotations
+
+from .._operators import Operator
+from .._operators.base import DENSE_ENTRY
+from .._operators.probing import NotLinear, TooDense
+from .._operators.recover import Recovery, Watch, least_forecast
+from .base import Preconditioner
+
+
+class RecoveredRows(Preconditioner):
+    """After each round, `cost` is better known. Once it is `ready`, the
+    operator has its `recovered` rows, and no method runs with this."""
+
+    ready = failed = False
+    recovery: Recovery | None = None
+
+    def __init__(self, operator: Operator, damp: float) -> None:
+        super().__init__(operator, damp)
+        assert operator.opaque is not None
+        self.opaque = operator.opaque
+
+    @staticmethod
+    def suits(operator: Operator, damp: float) -> bool:
+        return operator.opaque is not None
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        """On the scale of `pass_cost`, which is that of two products, however long they take."""
+        operator = self.operator
+        forecast = self.recovery.forecast if self.recovery else least_forecast(self.opaque.shape)
+        reading = 2 * forecast.entries * (DENSE_ENTRY if forecast.dense else 1)
+        passes = forecast.products / 2 + forecast.operations / max(operator.pass_cost, reading)
+        return passes * operator.pass_cost
+
+    def advance(self, watch: Watch) -> tuple[float, float]:
+        """Do a round, of which the first is a glance. Returns its passes and operations."""
+        opaque, before = self.opaque, self.recovery.products if self.recovery else 0
+        recovery = self.recovery or Recovery(opaque.operator, opaque.dtype, self.memory_limit)
+        try:
+            if self.recovery is None:
+                self.recovery = recovery
+                recovery.glance(opaque.eps)
+            else:
+                recovery.advance()
+                watch(recovery)
+            if recovery.finished:
+                rows = recovery.take_rows(opaque.kernels, opaque.comm)
+                rows.measure()
+                opaque.rows, self.ready = rows, True
+        except (TooDense, NotLinear, MemoryError) as error:
+            recovery.abandon(getattr(error, "reason", "out of memory"))
+            self.failed = True
+        products = recovery.products - before
+        return products / 2, 2 * products * opaque.entries
