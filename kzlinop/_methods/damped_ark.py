@@ -40,6 +40,9 @@ STEP_COST = 25
 WORSE_THAN_RANDOM = 3
 # A stall counts after this many times the passes in which the error should fall by e.
 FOLDS_TO_JUDGE = 4
+# The estimate is 1.1 to 1.5 times the true gap. A check that comes that much early saves a quarter
+# of the spread in passes, or costs one.
+EARLY_CHECK, EARLY_CHECK_SPREAD = 1.3, 4
 # Tiles would bring the visits of one row together, so no row may have more than this many.
 MOST_TILED_VISITS = 2
 
@@ -158,6 +161,7 @@ class DampedArk(RowAction):
         self.adaptive = AdaptiveLam(
             self.m, self.unknowns, LEVERAGE, self.preconditioner, self.scheme.spread**-2
         )
+        self.gradient_unit = EARLY_CHECK if self.scheme.spread > EARLY_CHECK_SPREAD else 1.0
         self.followed = (0.0, 0.0)
         self._follow()
 

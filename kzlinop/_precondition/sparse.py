@@ -9,6 +9,7 @@ from typing import Any
 import scipy.sparse
 
 from .._factorization import FactorizationFailed, Postponed, SparseCholesky, SparseLU
+from .._factorization.costs import DENSE_GRAM_ENTRY, GRAM_PAIR
 from .._floats import DOUBLE_EPS
 from .._operators import Operator, Rows
 from .._typing import Array
@@ -127,6 +128,14 @@ class SparseRowGram(SparseGram):
     def suits(operator: Operator, damp: float) -> bool:
         m, n = operator.shape
         return SparseFactor.suits(operator, damp) and m < n
+
+    def __init__(self, operator: Rows, damp: float) -> None:
+        super().__init__(operator, damp)
+        # Columns of equal length make the fewest pairs. That may spare the transpose.
+        m, n = operator.shape
+        self.analysis_cost += min(
+            GRAM_PAIR * operator.entries**2 / (2 * n), DENSE_GRAM_ENTRY * m * m
+        )
 
     def make_plan(self) -> Any:
         adjoint = scipy.sparse.csr_array(self.operator.whole().T.conj(copy=False))
