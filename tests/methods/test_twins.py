@@ -169,7 +169,10 @@ def test_rk_with_bounds_and_damping_clips_as_it_reads(build, dtype, storage, bou
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("storage", STORAGES[1:])
 def test_long_rows_that_are_prefetched_in_pieces(build, dtype, storage):
-    A, b = random((150, 1500), dtype, density=0.4), random((150, 3), dtype, 1)
+    A, b = (
+        random((150, 1500), dtype, density=np.linspace(0.01, 0.9, 150)[:, None]),
+        random((150, 3), dtype, 1),
+    )
     rows, x0 = drawn_rows(150, "shuffle", passes=1), np.zeros(1500)
     for method, rest in [("rk", {}), ("ark", {"lam": 0.01}), ("sark", {"lam": 0.01})]:
         twin = reference.rk if method == "rk" else reference.ark

@@ -4,8 +4,8 @@
 
 from ..jobs cimport CHECKED, DENSE, Task
 from .lanes cimport (
-    IS_REAL, TUNED, Dense, Duo, Eight, One, Pack, Quad, Strip, any_width, index, integer, prefetch,
-    real, scalar, width,
+    IS_REAL, TUNED, Dense, Duo, Eight, One, Pack, Quad, Slice, Strip, any_width, index, integer,
+    prefetch, real, scalar, width,
 )
 
 cdef enum:
@@ -17,7 +17,8 @@ cdef enum:
     # A burst of prefetches stalls the core. So where rows are longer than this, each is asked
     # for a piece at a time, during the update of a row that comes a little earlier.
     SHORT_ROW = 32
-    PIECE = 8  # as in scatter_eight
+    PIECE = 8  # as in scatter_eight and Slice
+    MOST_KEPT = 1024  # entries of x that a step sets aside, which spares gathering them twice
     SPAN_LEAD = 2
     LONGEST_BURST = 256  # entries; further into a row, the hardware prefetches by itself
     ORDER_SAMPLE = 16  # steps of an order that show whether it jumps about
@@ -334,3 +335,40 @@ cdef inline void subtract_and_prefetch(
             k += PIECE
         prefetch_span(task, ahead, cols)
     subtract[any_width, index](step, a + k, cols + k, count - k, x, task.A.runs)
+
+
+cdef inline Py_ssize_t dot_and_keep(
+    Pack[scalar, One]* out, const scalar* a, const integer* cols, Py_ssize_t count,
+    const scalar* x, scalar* kept, const Task* task, Span* ahead,
+) noexcept nogil:
+    """The dot product of a row's whole pieces, whose entries of x are `kept`. Returns their end."""
+    cdef Slice[scalar] total, values, entries
+    cdef Py_ssize_t k = 0
+    total.clear()
+    while k + PIECE <= min(count, <Py_ssize_t>MOST_KEPT):
+        if ahead.start < ahead.stop:
+            prefetch_piece(task, ahead, cols)
+        values.collect(x, cols + k)
+        values.store(kept + k)
+        entries.load(a + k)
+        total.add_product(entries, values)
+        k += PIECE
+    out[0] = total.total()
+    return k
+
+
+cdef inline void subtract_from_kept(
+    Pack[scalar, One]* step, const scalar* a, const integer* cols, Py_ssize_t count,
+    scalar* x, const scalar* kept, const Task* task, Span* ahead,
+) noexcept nogil:
+    cdef Slice[scalar] steps, values, entries
+    cdef Py_ssize_t k = 0
+    steps.fill(step[0])
+    while k < count:
+        if ahead.start < ahead.stop:
+            prefetch_piece(task, ahead, cols)
+        values.load(kept + k)
+        entries.load(a + k)
+        values.subtract_conjugate_product(entries, steps)
+        values.distribute(x, cols + k)
+        k += PIECE

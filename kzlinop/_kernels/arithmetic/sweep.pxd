@@ -6,10 +6,11 @@
 
 from ..jobs cimport SweepJob, Task, share
 from .dense cimport Pair, correct_second, finish_pairs, start_pair
-from .lanes cimport IS_REAL, TUNED, Dense, Pack, index, prefetch, scalar, width
+from .lanes cimport IS_REAL, TUNED, Dense, One, Pack, index, prefetch, scalar, width
 from .row cimport (
-    Span, block_row, dot, far_apart, following, gather, lean_loops, lines_to_prefetch, locate,
-    prefetch_rows, prefetch_span, row_at, scatter, subtract_and_prefetch,
+    MOST_KEPT, Span, block_row, dot, dot_and_keep, far_apart, following, gather, lean_loops,
+    lines_to_prefetch, locate, prefetch_rows, prefetch_span, row_at, scatter,
+    subtract_and_prefetch, subtract_from_kept,
 )
 
 
@@ -120,6 +121,9 @@ cdef inline void sweep_rows(
     cdef Py_ssize_t k, rank = job.system.rank if use == ANY else 0
     cdef const scalar* coupling = NULL
     cdef Span ahead = Span(0, 0)
+    cdef scalar[MOST_KEPT] kept
+    cdef Py_ssize_t front = 0
+    cdef bint keeps = far and lean_loops(_index, _width) and not (bounded or task.A.runs)
     cdef Pair pair
     cdef Pack[scalar, width] pending[2]
     cdef scalar overlap
@@ -160,7 +164,13 @@ cdef inline void sweep_rows(
         elif clips_on_reading:
             dot_clipped[width, index](&s, a, cols, count, x, lower, upper, not job.bounds_alike)
         else:
-            dot[width, index](&s, a, cols, count, x, task.A.runs)
+            if width is One and index is not Dense:
+                front = 0
+                if keeps and ahead.stop:
+                    front = dot_and_keep[index](&other, a, cols, count, x, kept, &task, &ahead)
+            dot[width, index](&s, a + front, cols + front, count - front, x, task.A.runs)
+            if front:
+                s = s + other
         w = weights[i]
         if damp != 0:
             other.load(x + (task.A.n + i) * lanes)
@@ -194,7 +204,12 @@ cdef inline void sweep_rows(
             else:
                 subtract_and_clip[width, index](&s, a, cols, count, x, lower, upper)
         else:
-            subtract_and_prefetch[width, index](&s, a, cols, count, x, &task, ahead)
+            if width is One and index is not Dense:
+                if front:
+                    subtract_from_kept[index](&s, a, cols, front, x, kept, &task, &ahead)
+            subtract_and_prefetch[width, index](
+                &s, a + front, cols + front, count - front, x, &task, ahead
+            )
         position += task.direction
     if paired:
         finish_pairs[width](&pair, &task, pending, x)
