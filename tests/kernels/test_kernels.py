@@ -435,8 +435,7 @@ def test_repacking_keeps_the_iterates_of_cg(monkeypatch, dtype, cached_bytes, ki
     A, b = ragged((403, 150), dtype), random(403, dtype)
     setup = System(A).pose(b, None, Options(damp=damp)).setup
     if kind != "plain":
-        plain = setup.preconditioner
-        scaling = UnitRows(plain) if kind == "rows" else ColumnScaling(plain.operator, damp)
+        scaling = (UnitRows if kind == "rows" else ColumnScaling)(setup.rows, damp)
         with np.errstate(divide="ignore"):
             scaling.setup()
         setup = setup._replace(preconditioner=scaling)
