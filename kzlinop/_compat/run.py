@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
@@ -44,6 +45,9 @@ def _iterate(
     # No set-up is cheaper than these first iterations, so they need no plan.
     if known is None and not iteration.advance(FIRST_REVIEW // 2):
         iteration.advance(max(FIRST_REVIEW, OVERHEAD // iteration.cost))
-    answer = iteration.answer or planned(iteration, known) or iteration.advance(math.inf)
+    answer = iteration.answer
+    with contextlib.suppress(MemoryError):  # the iteration has all that it needs
+        answer = answer or planned(iteration, known)
+    answer = answer or iteration.advance(math.inf)
     assert answer is not None
     return answer

@@ -39,14 +39,19 @@ def variances(request: Request) -> tuple[Array, Factor | None]:
     assert isinstance(operator, Rows)
     if not operator.frobenius:
         return np.full(n, 1 / damp / damp if damp else 0.0), None
-    for factor in _affordable(operator, damp):
+    failure: Exception = _too_costly(request)
+    factors = _affordable(operator, damp)
+    while factors:
+        factor = factors.pop(0)  # and the last one's memory is free
         try:
             factor.setup()
-        except (Unsuitable, MemoryError):
+            if isinstance(factor, DenseQr) or _is_accurate(factor):
+                return _diagonal(factor), factor if operator is request.operator else None
+        except Unsuitable:
             continue
-        if isinstance(factor, DenseQr) or _is_accurate(factor):
-            return _diagonal(factor), factor if operator is request.operator else None
-    raise _too_costly(request)
+        except MemoryError:
+            failure = MemoryError("out of memory for the variances; pass calc_var=False")
+    raise failure
 
 
 def _too_costly(request: Request) -> ValueError:
@@ -74,7 +79,7 @@ def _affordable(operator: Rows, damp: float) -> list[Factor]:
         try:
             while not sparse.analysed and sparse.cost + sparse.analysis_cost < cheapest:
                 sparse.analyse()
-        except (Unsuitable, MemoryError):
+        except Unsuitable:
             pass
         if sparse.analysed:
             factors.append(sparse)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Collection, Mapping, Sequence
 
 from .._methods import Setup
@@ -17,6 +18,7 @@ from .solution import Solution
 from .stage import Outcome, Progress, Report, Stage
 
 HALTS = {Status.MAXITER: "reached maxiter", Status.STOPPED: "was stopped by the callback"}
+SHORT_OF_MEMORY = Outcome.OUT_OF_MEMORY.value
 
 
 class Halted(Exception):
@@ -44,6 +46,9 @@ class Driver:
         if preconditioner.ready:
             return None
         if isinstance(preconditioner, Factor):
+            spare = preconditioner.memory_limit - preconditioner.peak_bytes
+            if self.factor and self.factor.bytes > spare:
+                self.factor = None
             self.monitor.announce("factoring")
             self._other_work = self._other_work.plus(Work(0, preconditioner.flops))
         try:
@@ -52,7 +57,8 @@ class Driver:
             what = "factorization" if isinstance(preconditioner, Factor) else "set-up"
             cause = "out of memory" if isinstance(error, MemoryError) else error
             self._note(StageSummary("cgnr", preconditioner.name, 0, f"the {what} failed: {cause}"))
-            return error.with_traceback(None)  # whose frames hold the memory
+            error.__cause__ = error.__context__ = error.__traceback__ = None  # which hold memory
+            return error
         if purpose:
             self._note(StageSummary("cgnr", preconditioner.name, 0, purpose))
         self.factor = preconditioner if isinstance(preconditioner, Factor) else self.factor
@@ -93,15 +99,20 @@ class Driver:
             self.factor = stage.preconditioner
         setup = self.setup._replace(preconditioner=stage.preconditioner)
         try:
-            self._runs[_key(stage)] = run = Run(stage, setup, self.solutions)
+            run = stage.preconditioner.operator.comm.attempt(
+                lambda: Run(stage, setup, self.solutions)
+            )
         except MemoryError:
-            if not (self.stages and stage.preconditioner.operator.comm.serial):
-                raise  # there is no iterate to lose, or the other ranks may have gone on
+            if not (self.stages or stage.preconditioner.cost):
+                raise  # there is no iterate to lose, and nothing that needs less
+            self._note(StageSummary("cgnr", stage.preconditioner.name, 0, SHORT_OF_MEMORY))
+            self.factor = None  # the next stage needs its room
             failed = tuple(
                 Progress(problem.column, stage.test.opening(problem, start), Outcome.OUT_OF_MEMORY)
                 for problem, start in stage.starts
             )
             return Report("", failed, 0, 0.0, 0.0)
+        self._runs[_key(stage)] = run
         return self._turn(run, most)
 
     def resume(self, stage: Stage, columns: Collection[int], most: int) -> Report:
@@ -120,11 +131,22 @@ class Driver:
         """Take an x that is free of a null-space component, if it is the best so far."""
         self.solutions[column].accept(verdict, method, nearest=True)
 
+    def recover_from(self, error: MemoryError, *only: Run) -> None:
+        """End the runs, unless the error is the callback's, or other ranks may have gone on."""
+        if self.monitor.looking or not self.setup.preconditioner.operator.comm.serial:
+            raise error
+        traceback.clear_frames(error.__traceback__)
+        self.factor = None
+        for run in only or self._runs.values():
+            run.salvage()
+
     def finish(self, failures: Mapping[int, tuple[Status, Outcome | None]]) -> None:
         """Give a status to every solution that has not earned a success."""
         if (recovery := self.monitor.recovery) and not recovery.ended:
             recovery.abandon("not worth its cost")
             self.stages.insert(-1, recovery.summary())
+        for run in list(self._runs.values()):
+            self._close(run.stage)  # which leaves room for the result
         for column, solution in enumerate(self.solutions):
             solution.failure, solution.cause = failures.get(column, (self.halt, None))
 
@@ -135,10 +157,8 @@ class Driver:
         try:
             run.check(force=not most)
             self._advance(run, run.iterations + most)
-        except MemoryError:
-            if not run.method.operator.comm.serial or self.monitor.looking:
-                raise
-            run.end(Outcome.OUT_OF_MEMORY)
+        except MemoryError as error:
+            self.recover_from(error, run)
         halted = self.halt and run.live and not run.paused
         self.stages[-1] = StageSummary(
             run.method.name,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Collection, Sequence
 
@@ -124,9 +125,17 @@ class Run:
         elif solution.best.status and solution.best is tracker.best:
             solution.condition = None  # what a few iterations showed of it is far too low
 
-    def end(self, outcome: Outcome) -> None:
-        for tracker in self.live + self.restarts:
-            tracker.end(outcome)
+    def salvage(self) -> None:
+        """End for lack of memory, with the last iterates if there is room to measure them."""
+        with contextlib.suppress(MemoryError):
+            for tracker in self.live:
+                tracker.judge(tracker.problem.measure(tracker.x(self.method.iterate())))
+        nearest = self.stage.preconditioner.keeps_nearest
+        for column, tracker in self.trackers.items():
+            if tracker.outcome is None:
+                tracker.end(Outcome.OUT_OF_MEMORY)
+                if self.stage.accepted and tracker.best is not tracker.first:
+                    self.solutions[column].accept(tracker.best, self.method.name, nearest)
         self.live, self.restarts = [], []
 
     def make_review(self) -> bool:

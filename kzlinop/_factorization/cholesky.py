@@ -79,6 +79,7 @@ class SparseCholesky:
             + costs.BLAS_FLOP * costs.flop_weight(is_complex) * clique
         )
         self.cost = self.solve_cost = self.bytes = math.inf
+        self.held = 0.0  # the bytes that the analysis keeps
         self.longest_step = costs.traffic_weight(is_complex) * max(
             costs.POLL_INTERVAL,
             costs.DENSE_GRAM_ENTRY * n * n * is_full,
@@ -106,6 +107,7 @@ class SparseCholesky:
             self.refusal = str(error)
             return False
         self.cost, self.solve_cost, self.bytes = normal.cost, normal.solve_cost, normal.bytes
+        self.held = normal.held
         least, most = self._shift_range(normal)
         if least < WELL_DAMPED:
             if most > SAFE_SHIFT * PIVOT_ROUNDINGS * EPS:

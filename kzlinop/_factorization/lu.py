@@ -58,6 +58,7 @@ class SparseLU:
         )
         self.least_cost = self.analysis_cost / 2 + costs.FACTOR_ENTRY * entries
         self.cost = self.solve_cost = self.bytes = math.inf
+        self.held = 0.0
         self.longest_step = costs.POLL_INTERVAL
 
     def analyse(
@@ -65,10 +66,10 @@ class SparseLU:
     ) -> bool:
         """Order and count; False if the factor would exceed a limit, or A is plainly singular."""
         n, entries = self._A.shape[0], int(self._A.indptr[-1])
-        self._held = 4.0 * entries * (self._dtype.itemsize + 4) + 100 * n
-        if not 0 < n <= MAX_DIMENSION or self._held > memory_limit:
+        self.held = 4.0 * entries * (self._dtype.itemsize + 4) + 100 * n
+        if not 0 < n <= MAX_DIMENSION or self.held > memory_limit:
             return False
-        limits = Limits(memory_limit - self._held, cost_limit, patience)
+        limits = Limits(memory_limit - self.held, cost_limit, patience)
         try:
             self._scaled, self._row_scale, self._column_scale = equilibrate(self._A)
             usable = np.count_nonzero(abs(self._scaled.diagonal()) >= LEAST_PIVOT)
@@ -80,7 +81,7 @@ class SparseLU:
         # The trial of the factor and the estimate of its condition take three solves.
         self.cost = costs.CALL + plan.cost + 3 * plan.solve_cost
         self.solve_cost, self.longest_step = plan.solve_cost, plan.longest_step
-        self.bytes = self._held + plan.bytes
+        self.bytes = self.held + plan.bytes
         return self.bytes <= memory_limit and self.cost <= cost_limit
 
     def factor(self, memory_limit: float, cost_limit: float = math.inf) -> "LUFactor":

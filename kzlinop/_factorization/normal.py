@@ -70,6 +70,7 @@ class NormalMatrix:
             raise FactorizationFailed("the factor would exceed a limit")
         self.supernodes = supernodes
         self.factor_bytes = supernodes.value_bytes + supernodes.index_bytes + left_out.nbytes
+        self.held = held  # before it is factored
         self.bytes = held + max(self.factor_bytes, self._gram.nbytes / 2)
 
         if dense.size:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
 from .._operators import Operator
@@ -11,6 +12,9 @@ from .._problem import Problem
 from .._typing import Array
 
 P = TypeVar("P", bound="Preconditioner")
+
+# The share of the limit on memory that may stay with analyses while another is at work.
+IDLE_SHARE = 0.25
 
 
 class Start(NamedTuple):
@@ -50,6 +54,7 @@ class Preconditioner:
     bytes = 0.0
     analysed = True
     analysis_cost = 0.0
+    held = 0.0  # the bytes that its analysis keeps until `setup`
     postponed = False  # whether an analysis has outlasted its patience
     memory_limit = cost_limit = step_limit = math.inf  # at which it gives up
 
@@ -73,6 +78,19 @@ class Preconditioner:
 
     def analyse(self, patience: float = math.inf) -> None:
         """Come a step nearer to the true cost, for about that much, or raise `Unsuitable`."""
+
+    def release(self) -> None:
+        """Give up what is `held`. The costs stay known, and `setup` repeats the analysis."""
+
+    def make_room(self, rivals: Iterable[Preconditioner], limit: float) -> None:
+        """Before an analysis or a set-up, so that all together keep to one limit on memory."""
+        idle = {other for other in rivals if other.held and other is not self}
+        held = sum(other.held for other in idle)
+        if held > min(IDLE_SHARE * limit, limit - self.peak_bytes):
+            for other in idle:
+                other.release()
+            held = 0
+        self.memory_limit = limit - held
 
     def setup(self) -> None:
         """Do the work that `ready` waits for, or raise `Unsuitable`. Collective."""

@@ -108,6 +108,17 @@ class ShiftedCholesky(UnitColumns):
             raise Unsuitable(str(error)) from error
         self.cost, self.bytes = normal.cost + 2 * normal.solve_cost, normal.bytes
         self.noise, self.analysed = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2), True
+        self.held = normal.held
+
+    def release(self) -> None:
+        del self.normal
+        self.held = 0.0
+
+    def setup(self) -> None:
+        while not self.held:
+            self.analyse()
+        super().setup()
+        self.held = 0.0  # it is in use from now on
 
     def inverse(self, face: Array, added: Array | float = 0.0) -> Callable[[Array], Array] | None:
         """For the columns in the mask `face`, and 0 for the rest. None if rounding prevents it."""

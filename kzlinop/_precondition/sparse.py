@@ -66,9 +66,13 @@ class SparseFactor(Factor):
             raise Unsuitable(self.plan.refusal)
         self.cost, self.solve_cost = 2 * OVERHEAD + self.plan.cost, self.plan.solve_cost
         self.bytes, self.longest_step = self.plan.bytes, self.plan.longest_step
-        self.analysed = True
+        self.analysed, self.held = True, self.plan.held
+
+    def release(self) -> None:
+        self.plan, self.held = None, 0.0
 
     def setup(self) -> None:
+        self.analysed = self.analysed and self.plan is not None
         try:
             while not self.analysed:
                 self.analyse()
@@ -77,7 +81,7 @@ class SparseFactor(Factor):
             raise Unsuitable(str(error)) from error
         finally:
             # Whatever is tried next needs the room. Another try at this one starts afresh.
-            self.plan, self.analysed = None, False
+            self.release()
         self.nullity = getattr(self.factor, "nullity", 0)
         self.analysed = self.ready = True
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._driver import Driver, Shaping, Solution
+from .._driver import Driver, Outcome, Shaping, Solution
 from .._precondition import Factor
 from .._result import SUCCESS, Result, Status
 from .._strategy import Context
@@ -26,7 +26,8 @@ def make_result(driver: Driver, context: Context, shape: Shaping) -> Result:
         x if shape.restore is None else shape.restore(x),
         success,
         status,
-        describe(solution, norm, context.options, limit, factor),
+        describe(solution, norm, context.options, limit, factor)
+        + ("" if success else _shortage(driver)),
         0 if success else _failure_info([status], iterations),
         iterations,
         norm,
@@ -61,7 +62,7 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
         x=shape.unknowns([solution.best.iterate.x for solution in solutions]),
         success=not failed,
         status=status,
-        message=message,
+        message=message + (_shortage(driver) if failed else ""),
         info=_failure_info(statuses, iterations) if failed else 0,
         iterations=iterations,
         residual_norm=shape.numbers(norms),
@@ -91,4 +92,17 @@ def _final_norm(solution: Solution) -> float:
 def _factor(driver: Driver, context: Context) -> Factor | None:
     """The one that knows most about A's conditioning."""
     kept = (built for built in list(context.cache.built.values()) if isinstance(built, Factor))
-    return driver.factor or next(kept, None)
+    factor = driver.factor or next(kept, None)
+    try:
+        if factor is not None and factor.row_weights is None:
+            context.operator.comm.attempt(factor.estimate_condition)
+    except MemoryError:
+        return None
+    return factor
+
+
+def _shortage(driver: Driver) -> str:
+    """For a failure: the stage that would have succeeded may have had no room."""
+    short = any("out of memory" in stage.reason for stage in driver.stages)
+    short &= all(s.cause is not Outcome.OUT_OF_MEMORY for s in driver.solutions)  # as it then says
+    return " A stage ran out of memory, so more of that may help." if short else ""

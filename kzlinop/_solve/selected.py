@@ -54,7 +54,10 @@ def report_rejected(
         assert problem.selection is not None
         masks[:, column] = rejected = problem.selection.rejected(solution.best.iterate.residual)
         if solution.best.status and rejected.any():
-            share = kept_share(problem, rejected, factor, result.iterations)
+            try:
+                share = kept_share(problem, rejected, factor, result.iterations)
+            except MemoryError:
+                share = None
             if share is None or share < LEAST_SHARE:
                 warned.setdefault(UNKNOWN if share is None else WEAKER, []).append(column)
     result.rejected = masks[:, 0] if shape.vector else masks

@@ -6,7 +6,7 @@ them, by the rule in `choice`. Its minima may need a last stage, in `nearest`.
 
 from __future__ import annotations
 
-from .._driver import Driver, Halted
+from .._driver import Driver, Halted, Outcome
 from .._operators import Rows
 from .._result import Status
 from .._stopping import Residual, has_true_adjoint
@@ -28,6 +28,11 @@ def carry_out(context: Context, driver: Driver) -> None:
             _pursue(context, driver, goals)
     except Halted:
         goals = [goal for goal in goals if goal.settled and not goal.minimum]
+    except MemoryError as error:
+        driver.recover_from(error)
+        for goal in goals:
+            if goal.minimum or not goal.settled:
+                goal.fail(Status.BREAKDOWN, Outcome.OUT_OF_MEMORY)
     driver.finish({goal.problem.column: goal.failure for goal in goals})
 
 

@@ -59,6 +59,9 @@ class Choice:
             return smooth
         while self.open:
             entry = min(self.open, key=self._cost) if self.open[1:] else self.open[0]
+            if not entry.preconditioner.ready and entry.preconditioner.cost:
+                rivals = (other.preconditioner for other in self.open)
+                entry.preconditioner.make_room(rivals, self.context.memory)
             if entry.preconditioner.analysed:
                 return entry
             self._analyse(entry.preconditioner)

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._driver import Driver
+from .._factorization import require_room
 from .._floats import widened
 from .._operators.base import LANES, Rows
 from .._precondition.lapack import Span
@@ -141,6 +143,10 @@ def _null_space(context: Context, driver: Driver, finder: Candidate, like: Probl
     found: list[Array] = []
     count = 1
     while len(found) + count <= MOST_PROBES:
+        try:  # for the probes, and the copies that their SVD makes
+            operator.comm.attempt(partial(require_room, 8 * (len(found) + count) * scale.nbytes))
+        except MemoryError:
+            return None
         parts = generator.standard_normal((2, count, len(lengths)))
         probes = (parts[0] + 1j * parts[1] if operator.dtype.kind == "c" else parts[0]) * scale
         rests = _shrink(context, driver, finder, like, list(probes.astype(operator.dtype)))

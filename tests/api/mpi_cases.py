@@ -145,6 +145,39 @@ def factors_keep_to_their_announced_memory():
         assert_close(inverted, gradient, 1e-10)
 
 
+def memory_that_is_short_on_one_rank():
+    table = random((60, 14)) * np.logspace(0, 2, 14)
+    local, b = table[comm.rank :: comm.size], random(60, seed=1)
+    for place in [
+        "kzlinop._precondition.dense_gram.require_room",
+        "kzlinop._precondition.lapack.add_gram",
+        "kzlinop._precondition.lapack.triangular_condition",
+        "kzlinop._methods.preconditioned.ColumnSideCg.begin",
+    ]:
+        # Only the first rank calls LAPACK.
+        fails = comm.rank == 0 if place.endswith("condition") else LAST
+        with mock.patch(place, side_effect=MemoryError) if fails else contextlib.nullcontext():
+            result = solved(local, b[comm.rank :: comm.size], M="factor", rtol=1e-7)
+        assert "out of memory" in result.stages[0].reason
+        assert result.success, result.message
+        assert_close(result.x, nearest(table, b), 1e-4)
+
+
+def a_whole_solve_keeps_to_the_limit_on_memory():
+    m, n = 3000, 2300
+    rng = np.random.default_rng(0)
+    where = np.arange(m).repeat(40), rng.integers(n, size=40 * m)
+    whole = scipy.sparse.csr_array((rng.standard_normal(40 * m), where), shape=(m, n))
+    whole = scipy.sparse.csr_array(scipy.sparse.diags(np.logspace(0, -3, m)) @ whole)
+    local, b = whole[comm.rank :: comm.size], random(m)[comm.rank :: comm.size]
+    tracemalloc.start()
+    result = mpi.solve(local, b, lstsq=True, rtol=1e-8)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (result.success, result.stages[-1].preconditioner) == (True, "factor")
+    assert peak < 40 * 12 * whole.nnz / comm.size + 64e6
+
+
 def failures():
     assert solved(mine(A), mine(NOISY), method="cgmn", lstsq=False).status is Status.INCONSISTENT
     assert solved(mine(A), mine(EXACT), method="cgnr", rtol=0).status is Status.STAGNATED
@@ -234,6 +267,8 @@ if __name__ == "__main__":
     bounds()
     raw_units_weights_and_factors()
     factors_keep_to_their_announced_memory()
+    memory_that_is_short_on_one_rank()
+    a_whole_solve_keeps_to_the_limit_on_memory()
     failures()
     bad_input_on_one_rank()
     watchers_on_one_rank()
