@@ -33,6 +33,9 @@ REPACKED_SHARE, REPACK_RETURN = 0.55, 4
 # A set-up may cost this many times what has been spent. With 4 the set takes 1.02, and two
 # workloads half as long again. From 8 to 64 it does not matter.
 ADVANCE = 16
+# A run that was left starts afresh only from a residual this many times smaller than its own. With
+# 2, twenty iterations on a scan with 2% noise leave an error of 0.23, where plain CG leaves 0.15.
+CLEAR_LEAD = 10
 # What the first row is predicted to cost, so that a cheaper set-up goes first. With 3 the set
 # takes 1.03.
 OPENING_PASSES = 12

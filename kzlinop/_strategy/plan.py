@@ -102,11 +102,12 @@ class Plan:
         return (goal.nearest if entry.keeps_nearest else goal.best).iterate
 
     def _can_resume(self, entry: Entry, report: Report) -> bool:
-        """A run has built up speed, which a restart from a slightly better x would throw away.
+        """A run has built up speed, which a restart from a slightly better x would throw away. And
+        sweeps that lead by little may have fitted noise.
 
         Within bounds, it matters more to know which of them are active.
         """
-        lead = 1 if self.context.bounded else 2
+        lead = 1 if self.context.bounded else tuning.CLEAR_LEAD
         return entry is self.choice.present or all(
             lead * self._start(entry, goal).norm >= progress.best.iterate.norm
             for progress in report.columns

@@ -166,12 +166,12 @@ def test_the_nearest_solution_when_columns_must_be_scaled(monkeypatch, wrap, nul
     monkeypatch.setattr("kzlinop._tuning.LONGEST_STEP", 0)  # which rules out factorizations
     A, b = random((2000, 300), density=0.05) * np.logspace(0, 5, 300), random(2000, seed=1)
     repeated = np.arange(nullity) * 20
-    A = np.c_[A, A[:, repeated]]
+    A = np.c_[A, 2 * A[:, repeated]]  # of another length, or scaling would treat them alike
     result = solve(wrap(A), b, rtol=1e-8)
     assert result.status is Status.LEAST_SQUARES
     assert "columns" in [stage.preconditioner for stage in result.stages]
     assert fit_error(A, b, result.x) <= 1e-8
-    assert np.allclose(result.x[300:], result.x[repeated], 1e-4, 0)
+    assert np.allclose(result.x[300:], 2 * result.x[repeated], 1e-4, 0)
 
 
 def test_an_operator_that_computes_in_single_precision():

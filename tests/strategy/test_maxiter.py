@@ -10,9 +10,11 @@ from problems import (
     convection_diffusion,
     fixed_effects,
     gaussian_blur,
+    phantom,
     pose_graph,
     right_side,
     tomography,
+    with_noise,
 )
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -57,14 +59,25 @@ def test_a_small_limit_gives_the_iterate_of_plain_cg(layout, n, maxiter):
     assert_close(result.x, lsqr(A, b, atol=0, btol=0, iter_lim=maxiter)[0], 1e-3)
 
 
-@pytest.mark.parametrize("maxiter", [20, 30])
-@pytest.mark.parametrize("n", [30, 300])
-def test_a_limit_below_the_cost_of_a_factor_never_gives_the_noisy_solution(layout, n, maxiter):
-    A, truth = gaussian_blur(n), np.sin(np.arange(n) / 10)
-    b = A @ truth + 1e-3 * random(n)
-    assert np.linalg.norm(solve(layout(A), b).x) > 1e3 * np.linalg.norm(truth)
-    smooth = lsqr(A, b, atol=0, btol=0, conlim=0, iter_lim=maxiter)[0]
-    assert np.linalg.norm(solve(layout(A), b, maxiter=maxiter).x) < 3 * np.linalg.norm(smooth)
+def test_a_limit_below_the_cost_of_a_factor_never_gives_the_noisy_solution():
+    A, truth = gaussian_blur(1000, 2.0), np.sin(np.arange(1000) / 10)
+    A = scipy.sparse.csr_array(A * (A > 1e-14))
+    b = A @ truth + 1e-3 * random(1000)
+    default = solve(A, b)
+    assert np.linalg.norm(default.x) > 100 * np.linalg.norm(truth)
+    result = solve(A, b, maxiter=2 * default.iterations)
+    assert result.stages[-1][:2] == ("cgnr", None)
+    assert_close(result.x, truth, 0.2)
+
+
+@pytest.mark.parametrize("maxiter", [16, 30])
+def test_sweeps_leave_no_noise_in_an_early_iterate(maxiter):
+    A, truth = tomography(32, 48), phantom(32).ravel()
+    b = with_noise(A @ truth, 0.03)
+    result = solve(A, b, maxiter=maxiter)
+    assert "cgmn" in [stage.method for stage in result.stages]
+    plain = sum(stage.iterations for stage in result.stages if stage.method == "cgnr")
+    assert_close(result.x, lsqr(A, b, atol=0, btol=0, iter_lim=plain)[0], 1e-2)
 
 
 @pytest.mark.parametrize("options", [{}, {"lstsq": False}, {"damp": 1e-3}, {"bounds": (0, None)}])
