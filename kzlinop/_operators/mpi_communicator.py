@@ -46,6 +46,7 @@ class MpiCommunicator(Communicator):
         self.error: BaseException | None = None
         self.error_is_shared = False
         self.only_memory_failed = False  # of the errors that are shared
+        self.is_guarded = False
         self.interrupt_handler: Any = None
 
     def __enter__(self) -> MpiCommunicator:
@@ -53,8 +54,14 @@ class MpiCommunicator(Communicator):
         handler = signal.getsignal(signal.SIGINT)
         if callable(handler) and threading.current_thread() is threading.main_thread():
             self.interrupt_handler = handler
-            signal.signal(signal.SIGINT, lambda *event: self.guard(lambda: handler(*event)))
+            signal.signal(signal.SIGINT, self._interrupt)
         return self
+
+    def _interrupt(self, *event: object) -> None:
+        if self.is_guarded:  # which may take long, and sends nothing
+            self.interrupt_handler(*event)
+        else:
+            self.guard(lambda: self.interrupt_handler(*event))
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         try:
@@ -87,10 +94,13 @@ class MpiCommunicator(Communicator):
 
     def guard(self, action: Callable[[], object]) -> None:
         if self.error is None:
+            outer = self.is_guarded
             try:
+                self.is_guarded = True
                 action()
+                self.is_guarded = outer
             except BaseException as error:
-                self.error = error
+                self.is_guarded, self.error = outer, error
 
     def together(self, action: Callable[[], T]) -> T:
         results: list[T] = []

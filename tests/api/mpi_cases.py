@@ -246,6 +246,19 @@ def interruptions_on_one_rank():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         mpi.solve(hard, b, method="cgmn", callback=interrupt)
+    # A factorization works for long between two messages, and must not finish that first.
+    reached = []
+
+    def interrupted_step(*_):
+        signal.raise_signal(signal.SIGINT)
+        reached.append(True)
+
+    with (
+        mock.patch("kzlinop._precondition.lapack.add_gram", interrupted_step),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        mpi.solve(mine(A), mine(NOISY), M="factor")
+    assert not reached
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
     # An error anywhere at all, such as a KeyboardInterrupt between two collectives.
