@@ -88,10 +88,15 @@ def largest_kept(distances: Array, outliers: int) -> Any:
 
 
 def balancing_weights(rows: Rows) -> Array:
-    """The inverse norms of the rows once the columns have norm 1, so that no units matter."""
+    """The inverse norms of the rows once the columns have norm 1, so that no units matter.
+
+    None exceeds the median: where columns are nearly parallel, a row can be short by chance, and
+    lengthening it would give it the power to outvote the others.
+    """
     view = scaled(rows, None, inverses(rows.column_norms(), rows.dtype))
     assert isinstance(view, Rows)
-    return view.inverse_norms()
+    weights = view.inverse_norms()
+    return np.minimum(weights, np.median(weights[weights > 0])) if weights.any() else weights
 
 
 def select(options: Options, operator: Operator, root_weights: Array | None) -> Selection:

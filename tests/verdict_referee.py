@@ -177,7 +177,7 @@ class Referee:
         if result.rejected.sum() > self.left_out:
             return "too many rows rejected"
         must_be_right = self.options["method"] == "auto" and self.case.in_reach
-        must_be_right &= self.l1_fit_recovers()
+        must_be_right &= self.l1_fit_recovers
         warned = WARNING in result.message
         if warned and not corrupted.any() and must_be_right:
             return "a warning on clean data"
@@ -198,7 +198,7 @@ class Referee:
         x = self.references[0].astype(self.case.A.dtype)
         level = max(map(self.level, self.references))
         if SLACK * (self.counted(x) + level) <= self.tolerance:
-            return self.case.corrupted is None or self.l1_fit_recovers()
+            return self.case.corrupted is None or self.l1_fit_recovers
         if self.selects or not (self.options["lstsq"] or self.options.get("damp")):
             return False
         r = self.residual(x)
@@ -207,13 +207,18 @@ class Referee:
             gradient[np.where(gradient < 0, x <= self.lower, x >= self.upper)] = 0
         return SLACK * (norm(gradient) + level) <= self.rtol * norm(r)
 
+    @cached_property
     def l1_fit_recovers(self):
+        """On the rows as they are, or on unit rows."""
+        return self.l1_recovers(1) or self.l1_recovers(lengths(self.A / self.lengths, 1)[:, None])
+
+    def l1_recovers(self, row_lengths):
         """Whether the errors in b are their own least-absolute-deviations residual."""
         errors = np.where(self.case.corrupted, self.residual(self.case.minimum), 0)
         if not errors.any():
             return True
         # They are if the good rows can balance their pull with room to spare (Fuchs).
-        rows = (self.svd[0] / lengths(self.A / self.lengths, 1)[:, None]).conj().T
+        rows = (self.svd[0][:, self.svd[1] > SEEN * self.eps] / row_lengths).conj().T
         wrong = errors != 0
         pull, good = rows[:, wrong] @ (errors[wrong] / np.abs(errors[wrong])), rows[:, ~wrong]
         limit = 0.9

@@ -14,7 +14,7 @@ A system is *solvable* if all of these hold:
   operator do, the condition number is within the iteration's reach: eps^(-1/4) for CG, which is
   8,192 in double precision and 54 in single, and 30 for the row methods. `rk` with bounds, whose
   rate depends on more than that, is never counted.
-- With outliers, an L1 fit recovers x.
+- With outliers, an L1 fit recovers x, on the rows as they are or on unit rows.
 """
 
 import argparse

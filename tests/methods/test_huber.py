@@ -123,6 +123,14 @@ def test_a_heavy_row_hides_no_others(options):
     assert_close(result.x, x, 1e-4)
 
 
+def test_rows_that_are_short_by_chance_outvote_none():
+    A, x = with_spectrum(100, 9, np.r_[1, np.full(8, 1e-4)]), random(9)
+    wrong = np.argsort(np.linalg.norm(A, axis=1))[:6]
+    b = A @ x
+    b[wrong] += 1
+    assert_close(solve(A, b, outliers=0.1, rng=0).x, x, 1e-9)
+
+
 def test_raw_units_where_no_factorization_fits(monkeypatch):
     monkeypatch.setattr("kzlinop._tuning.LONGEST_STEP", 0)
     A, x, units = random((600, 40)), random(40, seed=1), np.logspace(-4, 4, 40)
