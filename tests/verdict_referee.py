@@ -176,20 +176,35 @@ class Referee:
         corrupted, kept = self.case.corrupted, ~result.rejected
         if result.rejected.sum() > self.left_out:
             return "too many rows rejected"
-        must_be_right = self.options["method"] == "auto" and self.case.in_reach
-        must_be_right &= self.l1_fit_recovers
-        warned = WARNING in result.message
-        if warned and not corrupted.any() and must_be_right:
-            return "a warning on clean data"
+        if WARNING in result.message:
+            needless = self.options["method"] == "auto" and self.case.in_reach
+            return "a warning on clean data" if needless and not corrupted.any() else None
         unit = self.A / self.lengths
-        is_open = np.linalg.matrix_rank(unit[kept], 1e-10) < np.linalg.matrix_rank(unit, 1e-5)
-        if is_open and not warned:
+        if np.linalg.matrix_rank(unit[kept], 1e-10) < np.linalg.matrix_rank(unit, 1e-5):
             return "the kept rows leave x open"
-        if not must_be_right and (warned or (kept & corrupted).any()):
+        if self.hides(kept & corrupted):
             return None
+        return self.recovery_fault(x) or self.nearest_fault(x)
+
+    def recovery_fault(self, x):
         error = norm(self.A @ (x - self.case.minimum))
-        allowed = SLACK * max(self.tolerance, self.rounding(x))
-        return beyond("fit of all rows", error, allowed) or self.nearest_fault(x)
+        return beyond("fit of all rows", error, SLACK * max(self.tolerance, self.rounding(x)))
+
+    def has_failed(self, result):
+        """On a solvable system. A wrong x with a warning is truthful, but a failure too, unless
+        the two L1 fits differ, as they can where few rows see some direction."""
+        if not result.success or WARNING not in result.message:
+            return not result.success
+        return all(self.l1_fits_recover) and bool(self.recovery_fault(result.x.astype(self.wide)))
+
+    def hides(self, wrong):
+        """Whether one of these rows is the only one that sees some direction, or nearly right."""
+        U, values, _ = self.svd
+        leverages = norm(U[:, values > SEEN * self.eps], axis=1) ** 2
+        errors = np.abs(self.residual(self.case.minimum))
+        return (
+            wrong & ((1 - leverages) * errors <= SLACK * self.tolerance + SEEN * self.eps * errors)
+        ).any()
 
     def is_solvable(self):
         """As verdicts.py defines it."""
@@ -198,7 +213,7 @@ class Referee:
         x = self.references[0].astype(self.case.A.dtype)
         level = max(map(self.level, self.references))
         if SLACK * (self.counted(x) + level) <= self.tolerance:
-            return self.case.corrupted is None or self.l1_fit_recovers
+            return self.case.corrupted is None or any(self.l1_fits_recover)
         if self.selects or not (self.options["lstsq"] or self.options.get("damp")):
             return False
         r = self.residual(x)
@@ -208,9 +223,9 @@ class Referee:
         return SLACK * (norm(gradient) + level) <= self.rtol * norm(r)
 
     @cached_property
-    def l1_fit_recovers(self):
+    def l1_fits_recover(self):
         """On the rows as they are, or on unit rows."""
-        return self.l1_recovers(1) or self.l1_recovers(lengths(self.A / self.lengths, 1)[:, None])
+        return self.l1_recovers(1), self.l1_recovers(lengths(self.A / self.lengths, 1)[:, None])
 
     def l1_recovers(self, row_lengths):
         """Whether the errors in b are their own least-absolute-deviations residual."""

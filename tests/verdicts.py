@@ -14,7 +14,8 @@ A system is *solvable* if all of these hold:
   operator do, the condition number is within the iteration's reach: eps^(-1/4) for CG, which is
   8,192 in double precision and 54 in single, and 30 for the row methods. `rk` with bounds, whose
   rate depends on more than that, is never counted.
-- With outliers, an L1 fit recovers x, on the rows as they are or on unit rows.
+- With outliers, an L1 fit recovers x, on the rows as they are or on unit rows. If both do, a
+  wrong x counts as a failure even though its message warns.
 """
 
 import argparse
@@ -51,14 +52,15 @@ def judge(seed, case):
             warnings.simplefilter("error")
             result = case.solve()
     except Exception as error:  # one crash must not end a long run
-        status, success, fault = "exception", False, repr(error)
+        result, status, fault = None, "exception", repr(error)
     else:
-        status, success, fault = result.status.name, result.success, referee.fault(result)
+        status, fault = result.status.name, referee.fault(result)
     solvable = bool(referee.is_solvable())
     shown = [f"{name}={options[name]}" for name in ("method", "M", "maxiter") if name in options]
     given = [name for name in ("bounds", "weights") if name in options]
     setting = ", ".join([f"{case.form} {case.A.dtype} {case.A.shape}", *shown, *given])
-    auto, failed = options["method"] == "auto", solvable and not success
+    auto = options["method"] == "auto"
+    failed = solvable and (result is None or referee.has_failed(result))
     return Trial(seed, kind_of(seed), auto, status, solvable, fault, failed, setting)
 
 

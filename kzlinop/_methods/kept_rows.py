@@ -1,10 +1,13 @@
-"""Whether the rows that a solve with outliers has kept determine x as well as A does."""
+"""Whether the rows that a solve with outliers has kept determine x as well as A does.
+
+A wrong x can meet the tolerance in two ways. The rows that see its error are mostly rejected. Or
+a wrong row is kept, and all those that would contradict it are rejected.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
+from numpy.linalg import norm
 
 from .._operators import Rows
 from .._precondition import Factor
@@ -13,70 +16,91 @@ from .._selection import balancing_weights
 from .._typing import Array
 from .clipped import Terms
 
-# With less than this share of `|A d|**2` for some d, the kept rows determine x less. It is just
-# above a half, so that it includes a tie between one kept row and one rejected.
-LEAST_SHARE = 0.52
-# There are two rounds, and up to this many while the share is below the second figure.
+# With less than this share of `|A d|**2` for some d, the kept rows determine x less.
+LEAST_SHARE = 0.5
+# Inverse iteration has two rounds, and up to this many while the share is below the second figure.
 MOST_ROUNDS, SUSPECT_SHARE = 5, 0.7
-# CG has converged once its gradient has fallen by this much. Without a factorization, the first
-# round must go further, or ill-conditioning could hide a direction that is left open.
-FALL, FIRST_PLAIN_FALL = 1e-3, 1e-7
-# It gets this many iterations, and twice as many as the solve took.
+# The falls of the gradient at which CG has the rough shape of its answer, and every entry.
+ROUGH, FINE = 1e-3, 1e-7
+# Beside a pull of about 1 on each row, this little is taken for none.
+VANISHING = 1e-4
+# CG gets this many iterations, and twice as many as the solve took.
 LEAST_STEPS = 1000
 
 
-def kept_share(
-    problem: Problem, rejected: Array, factor: Factor | None, iterations: int
-) -> float | None:
-    """About the least share of `|A d|**2`, on balanced equations, that the kept ones have.
-
-    It is true of some d, found by inverse iteration: the rejected rows pull at random, and x gives
-    way most where the kept ones hold it least. None if CG does not converge.
-    """
-    rows, selection = problem.operator, problem.selection
-    assert isinstance(rows, Rows)
-    assert selection is not None
-    weights = balancing_weights(rows)
-    if selection.one_sided is not None:
-        weights, factor = weights * ~selection.one_sided, None
-    terms = Terms(rows, weights, None)
-    precondition = terms.jacobi if factor is None else terms.inverse(factor)
-    fall, steps = FIRST_PLAIN_FALL if factor is None else FALL, LEAST_STEPS + 2 * iterations
-    pull = np.random.default_rng(0).standard_normal(len(weights)).astype(terms.dtype)
-    for done in range(MOST_ROUNDS):
-        share, pull = _give_way(terms, precondition, rejected, pull, FALL if done else fall, steps)
-        if share is None or share < LEAST_SHARE or (done and share > SUSPECT_SHARE):
-            break
-    return share
+class Undecided(Exception):
+    """CG has not converged."""
 
 
-def _give_way(
-    terms: Terms,
-    precondition: Callable[[Array], Array],
-    rejected: Array,
-    pull: Array,
-    fall: float,
-    steps: int,
-) -> tuple[float | None, Array]:
-    """CG on the kept rows' normal equations, for the rejected rows' pull: the share, and A d."""
-    gradient, total, kept = terms.gradient(pull * rejected), np.zeros_like(pull), ~rejected
-    direction = precondition(gradient)
-    square = first = abs(np.vdot(gradient, direction))
-    for _ in range(steps):
-        if not square > fall**2 * first:
-            return _share(total, kept), total
-        image = terms.image(direction)
-        if (share := _share(image, kept)) < LEAST_SHARE:
-            return share, image
-        length = square / np.linalg.norm(image[kept]) ** 2
-        total += length * image
-        gradient -= length * terms.gradient(image * kept)
-        downhill, before = precondition(gradient), square
-        square = abs(np.vdot(gradient, downhill))
-        direction = downhill + square / before * direction
-    return None, total
+class Outweighed(Exception):
+    """There is a direction that the rejected rows see more of than the kept ones."""
 
 
-def _share(image: Array, kept: Array) -> float:
-    whole = np.linalg.norm(image)
-    return float(np.linalg.norm(image[kept]) / whole) ** 2 if whole else 1.0
+class KeptRows:
+    """On balanced equations. Some rows pull at random, and the kept ones hold x back."""
+
+    def __init__(
+        self, problem: Problem, rejected: Array, factor: Factor | None, iterations: int
+    ) -> None:
+        rows, selection = problem.operator, problem.selection
+        assert isinstance(rows, Rows)
+        assert selection is not None
+        weights = balancing_weights(rows)
+        if selection.one_sided is not None:
+            weights, factor = weights * ~selection.one_sided, None
+        self.terms = terms = Terms(rows, weights, None)
+        self.precondition = terms.jacobi if factor is None else terms.inverse(factor)
+        self.rejected, self.kept = rejected, ~rejected & (weights > 0)
+        self.steps = LEAST_STEPS + 2 * iterations
+        self.pull = np.random.default_rng(0).standard_normal(len(weights)).astype(terms.dtype)
+        # Without a factorization, ill-conditioning can hide an open direction from a rough solve.
+        self.first_fall = FINE if factor is None else ROUGH
+
+    def determine_less(self) -> bool:
+        try:
+            return self._are_outweighed() or self._lost_a_check()
+        except Outweighed:
+            return True
+
+    def _are_outweighed(self) -> bool:
+        """By inverse iteration, which finds the direction where they hold x least."""
+        image = self.pull
+        for done in range(MOST_ROUNDS):
+            image = self._give_way(image * self.rejected, ROUGH if done else self.first_fall)
+            share = self._share(image, self.kept)
+            if share < LEAST_SHARE or (done and share > SUSPECT_SHARE):
+                break
+        return share < LEAST_SHARE
+
+    def _lost_a_check(self) -> bool:
+        """A row that no other checks is fitted exactly, whatever its right-hand side."""
+        misfit = self.pull - self._give_way(self.pull * self.kept, FINE)
+        unchecked = self.kept & (np.abs(misfit) < VANISHING)
+        image = self._give_way(np.sign(self.pull) * unchecked, FINE)
+        felt = norm(image[self.rejected]) > VANISHING
+        return bool(felt) and self._share(image, self.kept & ~unchecked) < LEAST_SHARE
+
+    def _give_way(self, pull: Array, fall: float) -> Array:
+        """`A @ d`, by CG on the kept rows' normal equations."""
+        terms = self.terms
+        gradient, total = terms.gradient(pull), np.zeros_like(pull)
+        direction = self.precondition(gradient)
+        square = first = abs(np.vdot(gradient, direction))
+        for _ in range(self.steps):
+            if not square > fall**2 * first:
+                return total
+            image = terms.image(direction)
+            if self._share(image, self.kept) < LEAST_SHARE:
+                raise Outweighed
+            length = square / norm(image[self.kept]) ** 2
+            total += length * image
+            gradient -= length * terms.gradient(image * self.kept)
+            downhill, before = self.precondition(gradient), square
+            square = abs(np.vdot(gradient, downhill))
+            direction = downhill + square / before * direction
+        raise Undecided
+
+    def _share(self, image: Array, rows: Array) -> float:
+        """That of those rows, beside the rejected ones."""
+        own, other = float(norm(image[rows])) ** 2, float(norm(image[self.rejected])) ** 2
+        return own / (own + other) if other else 1.0

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._driver import Outcome, Shaping, Solution
-from .._methods.kept_rows import LEAST_SHARE, kept_share
+from .._methods.kept_rows import KeptRows, Undecided
 from .._precondition import Factor
 from .._problem import Problem
 from .._result import Result, Status
@@ -17,12 +17,9 @@ from .._stopping import Residual
 
 WEAKER = (
     "Warning: the kept rows determine x less than A does. Some combination of the unknowns rests "
-    "as much on rejected rows, and may be wrong. Look at those rows, or add others like them."
+    "mostly on rejected rows, or on one row that only they could check, and so may be wrong."
 )
-UNKNOWN = (
-    "Warning: the kept rows may determine x less than A does; A is too ill-conditioned to tell "
-    "without a factorization."
-)
+UNKNOWN = "Warning: the kept rows may determine x less than A does; it would cost too much to tell."
 
 
 def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solution:
@@ -55,11 +52,10 @@ def report_rejected(
         masks[:, column] = rejected = problem.selection.rejected(solution.best.iterate.residual)
         if solution.best.status and rejected.any():
             try:
-                share = kept_share(problem, rejected, factor, result.iterations)
-            except MemoryError:
-                share = None
-            if share is None or share < LEAST_SHARE:
-                warned.setdefault(UNKNOWN if share is None else WEAKER, []).append(column)
+                if KeptRows(problem, rejected, factor, result.iterations).determine_less():
+                    warned.setdefault(WEAKER, []).append(column)
+            except (Undecided, MemoryError):
+                warned.setdefault(UNKNOWN, []).append(column)
     result.rejected = masks[:, 0] if shape.vector else masks
     for warning, columns in warned.items():
         which = ", ".join(map(str, columns[:5])) + (", ..." if columns[5:] else "")

@@ -183,6 +183,16 @@ def test_warns_of_a_tie_between_a_kept_row_and_a_rejected_one():
     assert WARNING in result.message
 
 
+@pytest.mark.parametrize("options", OPTIONS[:3], ids=str)
+@pytest.mark.parametrize(("entry", "warns"), [(0.01, True), (0, False)])
+def test_warns_of_a_row_that_only_a_rejected_one_could_check(entry, warns, options):
+    A = random((200, 6))
+    A[:, -1] = np.r_[1, entry, np.zeros(198)]
+    result = solve(A, A @ np.ones(6) + 10 * (np.arange(200) == 1), outliers=0.1, rng=0, **options)
+    assert list(np.flatnonzero(result.rejected)) == [1]
+    assert (WARNING in result.message) == warns
+
+
 def test_warns_of_the_column_that_is_left_open():
     A, b, errors = with_two_that_disagree()
     result = Solver(A, outliers=0.1, rng=0).solve(np.c_[b, b + errors])
