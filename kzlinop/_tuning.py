@@ -135,3 +135,7 @@ DUAL_REVIEW = 64
 RECOVERY_MARGIN, RECOVERED_PASSES = 2, 30
 # As ADVANCE. It is less because the rows may turn out to be no help.
 RECOVERY_ADVANCE = 4
+
+# The iterations after which a descent within bounds that has stalled is given up: a few seconds of
+# projected CG on a tiny A. An ill-scaled one that took 50,000 iterations never stalled so late.
+LONG_DESCENT = 16_384

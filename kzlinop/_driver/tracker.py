@@ -14,7 +14,7 @@ from .._methods import Method
 from .._problem import Iterate, Problem
 from .._result import Status
 from .._stopping import NO_EVIDENCE, Criterion, Evidence, Fit, Verdict
-from .._stopping.fit import STANDSTILL_RESOLUTION
+from .._stopping.fit import STANDSTILL_RESOLUTION, STILL_FALLING
 from .._tuning import STALL
 from .._typing import Array
 from .forecast import Trend
@@ -52,7 +52,7 @@ class Tracker:
         self.lowest = method.trend(lane)  # of the residual and the gradient, at any review
         self.outcome: Outcome | None = None
         self.check_by: float = math.inf  # an iteration, whatever the estimates say
-        self.trail: list[tuple[int, Iterate]] = []
+        self.trail: list[tuple[int, Iterate, float]] = []  # with the trend of the gradient
         self.products = 0
         self.evidence = NO_EVIDENCE  # for the best iterate
         self._schedule(first, self.first_estimate, None)
@@ -147,16 +147,17 @@ class Tracker:
             Termination.ROUNDING,
             Termination.ORTHOGONAL,
         )
-        earlier = None
+        earlier, falling = None, False
         if self.trail and method.iterations >= self._short_run():
             while len(self.trail) > 1 and self.trail[1][0] <= STANDSTILL * method.iterations:
                 del self.trail[0]
             if self.trail[0][0] <= STANDSTILL * method.iterations:
-                earlier = self.trail[0][1]
+                _, earlier, then = self.trail[0]
+                falling = STILL_FALLING * method.trend(self.lane)[1] <= then
         estimate, bound = method.fit_estimate(self.lane), method.fit_bound(self.lane)
         wanted = settled or stalled or min(estimate, bound) < math.inf
         own = method.recurrence(self.lane) if wanted else (None, None)
-        return Evidence(settled, *own, earlier, estimate, bound)
+        return Evidence(settled, *own, earlier, falling, estimate, bound)
 
     def _schedule(self, verdict: Verdict, estimate: float, gradient: float | None) -> None:
         """Have a check fall due where the estimates suggest that the test is met."""
@@ -214,7 +215,7 @@ class Tracker:
     def _schedule_for_standstill(self, iterate: Iterate) -> None:
         count, begin = self.method.iterations, int(STANDSTILL * self._short_run())
         if count >= begin and (not self.trail or count >= LOOK_AGAIN * self.trail[-1][0]):
-            self.trail.append((count, iterate))
+            self.trail.append((count, iterate, self.method.trend(self.lane)[1]))
         self.check_by = math.ceil(LOOK_AGAIN * self.trail[-1][0]) if self.trail else begin
 
     def _explain(self, termination: int, verdict: Verdict) -> Outcome:

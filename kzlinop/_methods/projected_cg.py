@@ -34,6 +34,8 @@ class Search:
         self.previous = self.direction = np.zeros_like(slopes)
         self.gamma = 0.0  # the previous gradient times its preconditioned self
         self.face = np.zeros(len(slopes), bool)
+        self.lowest = math.inf  # of the gradient's estimates, which swing
+        self.metric: Array | float = 1.0
         self.error = math.inf  # of the fit, over |r|, as a factor of that face shows it
 
 
@@ -59,7 +61,7 @@ class ProjectedCg(BoundedMethod):
         return inside
 
     def precondition(self, search: Search, face: Array) -> Array:
-        return search.slopes * face
+        return search.slopes * face * search.metric
 
     def take_steps(self, column: int, limit: int) -> int:
         point, search = self.points[column], self.searches[column]
@@ -79,9 +81,17 @@ class ProjectedCg(BoundedMethod):
             search.previous, search.gamma, search.direction = slopes, gamma, direction
             search.slopes = self.slopes(point)
         residual, gradient = self.sizes(point, search.slopes)
-        ended = stuck or gradient <= self.gradient_floor(column) * residual
-        self.report(column, residual, gradient, ended)
+        floor = self.gradient_floor(column) * residual
+        self.report(column, residual, gradient, stuck or gradient <= floor)
+        search.lowest = self.trend(column)[1]
+        if isinstance(search.metric, float) and gamma <= floor * floor:
+            # The long columns' rounding errors would hide the last digits of the short ones.
+            search.metric, search.gamma = self.weights**2, 0.0
         return 1
+
+    def trend(self, column: int) -> tuple[float, float]:
+        residual, gradient = super().trend(column)
+        return residual, min(gradient, self.searches[column].lowest)
 
     def _search(
         self,

@@ -49,8 +49,6 @@ def solve_together(
     """None if it does not apply, or solves nothing. `roots` are those of the weights."""
     if setup.bounds is None or b.ndim == 1 or b.shape[1] < tuning.BATCHED_COLUMNS:
         return None
-    if cache.operator.stack:  # b has no entries for the rows of its damping
-        return None
     context = Context(cache, setup, names, ())
     may_factor = context.may_build or (context.options.M_kind == "factor" and "cgnr" in names)
     if not (may_factor and cache.operator.comm.serial and setup.maxiter >= tuning.SMALL_LIMIT):
@@ -87,7 +85,7 @@ class Batch:
 
     def solve(self, columns: Array, b: Array, x0: Array) -> None:
         """For those columns of the caller's b, which are the rows of this one."""
-        if not (self.context.damp or np.clip(0, *self.bounds).any()):
+        if not (self.tests.damped or np.clip(0, *self.bounds).any()):
             x0[~b.any(axis=1)] *= 0  # b = 0 gives x = 0, from any finite start
         problems = self.tests.pose(b, x0)
         wanted = np.isfinite(x0).all(axis=1) & ~self._stop_early(problems)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._floats import UNREACHABLE
+from .._operators import Operator
 from .._precondition.bounded import RFactor
 from .._typing import Array
 from .fit import LARGEST_ALLOWANCE
@@ -39,12 +40,16 @@ class Verdicts(NamedTuple):
 
 
 class BatchedTests:
+    rows: Operator  # without any damping
+    damp: float | Array
+
     def __init__(
         self, factor: RFactor, bounds: tuple[Array, Array], rtol: float, atol: float
     ) -> None:
         self.factor, self.bounds, self.rtol, self.atol = factor, bounds, rtol, atol
         self.exact, self.curvature = factor.new_active_set(), factor.least_curvature()
-        self.light = factor.operator.heavy_row_weights
+        self.rows, self.damp = factor.operator.stack or (factor.operator, factor.damp)
+        self.light, self.damped = self.rows.heavy_row_weights, bool(np.any(self.damp))
 
     def pose(self, b: Array, x0: Array) -> Problems:
         b_norm = _norms(b)
@@ -52,7 +57,7 @@ class BatchedTests:
 
     def check(self, problems: Problems, x: Array) -> Verdicts:
         """From the true residuals, of the caller's own A and in double precision."""
-        rows, damp = self.factor.operator, self.factor.damp
+        rows, damp = self.rows, self.damp
         b, x0, b_norm, light_b = problems
         if x.any():
             r = rows.precise_product(x)
@@ -60,10 +65,10 @@ class BatchedTests:
             light_r = plain if self.light is None else _norms(r * self.light)
         else:
             r, plain, light_r = b, b_norm, light_b
-        pull = damp * _norms(x - x0) if damp else 0.0
+        pull = _norms(damp * (x - x0)) if self.damped else 0.0
         norm, light_r = np.hypot(plain, pull), np.hypot(light_r, pull)
         gradient = rows.precise_product(r, adjoint=True)
-        if damp:
+        if self.damped:
             gradient -= (x - x0) * damp * damp
 
         share = np.fmax(self.rtol, self.atol / b_norm)

@@ -159,11 +159,7 @@ class Fit(NamedTuple):
         gap, earlier = slopes.size / max(STANDSTILL_RESOLUTION * rtol, noise), evidence.earlier
         if not (certified or self.strict or earlier is None):
             still = problem.fit_distance(iterate, earlier) <= max(rtol, allowance) * iterate.norm
-            certified = still and (
-                gap > 1
-                or slopes.size <= noise
-                or Slopes(problem, earlier).size >= STILL_FALLING * slopes.size
-            )
+            certified = still and (gap > 1 or slopes.size <= noise or evidence.falling)
         return min(bound / rtol, gap if certified else math.inf)
 
 

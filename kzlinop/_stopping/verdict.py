@@ -22,6 +22,7 @@ class Evidence(NamedTuple):
     residual: Array | None = None
     gradient: Array | None = None
     earlier: Iterate | None = None  # an iterate from a good while before, in a long run
+    falling: bool = False  # whether the gradient's trend has fallen since; it may also just swing
     estimate: float = math.inf  # the error over |r|, as a factorization sees it
     bound: float = math.inf  # on the same, from damping
     final: bool = False  # no restart gets any further

@@ -149,7 +149,7 @@ DIRECT: Table = (
     PLAIN._replace(predict=predict.last_resort),
 )
 
-_descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW)
+_descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tuning.LONG_DESCENT)
 BOUNDED_ITERATIONS: Table = (
     _descending(Rk, None, predict.opening, suits_projections, minimizes=False, patience=0),
     _descending(ProjectedCg, None, predict.descent),

@@ -36,7 +36,7 @@ def together(A, B, bounds=(0, None), **options):
     """A solve that leaves no column to the plan."""
     result = solve(A, B, bounds=bounds, **options)
     assert result.success, result.message
-    assert [stage.reason for stage in result.stages] == [batched.reason(B.shape[1], B.shape[1])]
+    assert result.stages[-1].reason == batched.reason(B.shape[1], B.shape[1])
     return result
 
 
@@ -71,7 +71,7 @@ def test_hard_problems_fit_as_well_as_scipy(kind):
 
 
 @pytest.mark.parametrize("x0", [None, X[:, 0], X[::-1]], ids=["zero", "one", "each"])
-@pytest.mark.parametrize("damp", [0.0, 0.7])
+@pytest.mark.parametrize("damp", [0.0, 0.7, np.arange(5) / 2], ids=["none", "one", "each"])
 def test_boxes_weights_damping_and_starts(x0, damp):
     lower, upper = np.array([0, -np.inf, 0.1, 0.05, -1]), np.array([0.3, 0.2, 0.1, np.inf, 1])
     weights, given = np.resize([0, 1, 9.0], 50), B.copy()

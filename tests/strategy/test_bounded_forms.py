@@ -8,6 +8,8 @@ import scipy.optimize
 import scipy.sparse
 from helpers import assert_close, poisson, random
 from scipy.sparse.linalg import LinearOperator
+from verdict_cases import Dice, nonnegative
+from verdict_referee import Referee
 
 from kzlinop import Status, solve
 
@@ -117,3 +119,19 @@ def test_more_columns_take_only_more_vectors():
         assert result.success
         assert ("cgnr", "factor") in [stage[:2] for stage in result.stages]
     assert peaks[1] - peaks[0] < 4 * 60 * B[:, 0].nbytes
+
+
+def test_unscaled_cg_finishes_the_short_columns():
+    case = nonnegative(Dice(12773))  # an operator of rank 6, with norms from 0.04 to 70
+    case.options["maxiter"] = 1000
+    result = case.solve()
+    assert (result.status, result.stages[0][:2]) == (Status.LEAST_SQUARES, ("cgnr", None))
+    assert Referee(case).fault(result) is None
+
+
+def test_a_gradient_that_swings_on_a_plateau_is_no_evidence():
+    case = nonnegative(Dice(106903))  # one singular value is 5e-12, and nothing may be factored
+    case.options["maxiter"] = 1200
+    result = case.solve()
+    assert [stage[:2] for stage in result.stages] == [("cgnr", "columns")]
+    assert Referee(case).fault(result) is None
