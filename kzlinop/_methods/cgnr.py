@@ -161,7 +161,7 @@ class Cgnr(Krylov):
         if operator.stack is not None:
             damp, operator = float(np.median(operator.stack.damp)), operator.stack.top
         ritz = self.cg.extreme_eigenvalues(column)[0] if damp and self.unscaled else math.inf
-        if not (isinstance(operator, Rows) and 0 < ritz < math.inf):
+        if not (isinstance(operator, Rows) and operator.total_rows and 0 < ritz < math.inf):
             return by_trend
         short, long = sorted((operator.total_rows, operator.shape[1]))
         least = math.hypot(damp, operator.frobenius * (short**-0.5 - long**-0.5))
