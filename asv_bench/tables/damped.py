@@ -49,12 +49,13 @@ def against_lsqr() -> None:
         problem, needed = problems.large(name), _lsqr_iterations(name)
         runs = [partial(solved, *problem[:3])]
         runs += [partial(runs[0], method="ark", rng=0)] * (problem.damp > 0)
-        results = [run() for run in runs]
+        firsts, results = zip(*map(timed, runs), strict=True)
         for result in results:
             _check(problem, result.x)
         one_pass = one_iteration(problem.A, "ark", damp=problem.damp)
-        sample, step, *ours = race(lsqr_sample(problem), one_pass, *runs, rounds=2)
-        iteration = sample / LSQR_SAMPLE
+        sample, step, *ours = race(lsqr_sample(problem), one_pass, *runs, rounds=1)
+        ours = list(map(min, firsts, ours))
+        iteration = min(sample, timed(lsqr_sample(problem))[0]) / LSQR_SAMPLE
         ratios = [needed * iteration / seconds for seconds in ours]
         speedups[problem.damp > 0].append(ratios)
         by_ark = (f"{ratios[1]:.1f}", results[1].iterations) if problem.damp else ("", "")

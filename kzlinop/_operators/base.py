@@ -44,6 +44,13 @@ class Stack(NamedTuple):
     top: Operator
     damp: Array
 
+    def least_damp(self) -> float:
+        """Of the damped unknowns; 0 unless the free ones are plainly independent. Collective."""
+        free = self.damp == 0
+        if free.sum() > 1 or (free.any() and not self.top.column_norms()[free].all()):
+            return 0.0
+        return float(self.damp[~free].min())
+
 
 class Operator:
     """A checked matrix of one working type, known at least by its products.

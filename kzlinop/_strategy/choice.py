@@ -81,7 +81,7 @@ class Choice:
         if entry is None or entry.report is None or entry.candidate.witness:
             return math.inf
         cost = entry.report.forecast
-        if not entry.keeps_nearest and self.context.is_main and not self.context.damp:
+        if not entry.keeps_nearest and self.context.is_main and not self.context.least_damp:
             cost += (tuning.NEAREST_SOLVES - 1) * (entry.spent + cost)
         return cost
 

@@ -78,6 +78,11 @@ class Context:
             and not (self.has_noise_level or self.maxiter < tuning.SMALL_LIMIT)
         )
 
+    @lazy
+    def least_damp(self) -> float:
+        """It is positive if damping makes the minimum unique. Collective."""
+        return self.operator.stack.least_damp() if self.operator.stack else self.damp
+
     @property
     def longest_stall(self) -> float:
         """The iterations after which a row method that has stalled is given up."""

@@ -57,7 +57,7 @@ def move_to_nearest(context: Context, driver: Driver, goals: list[Goal], spent: 
         if goals and (basis := _null_space(context, driver, finder, goals[0].problem)) is not None:
             goals = [g for g in goals if not _accept(context, driver, g, _without(basis, g))]
     for goal in _solve_for_fit(context, driver, goals, unique) if goals else ():
-        if unique or context.damp:  # which makes the minimum unique, if only weakly
+        if unique or context.least_damp:  # which makes the minimum unique, if only weakly
             _accept(context, driver, goal)
 
 
@@ -69,10 +69,10 @@ def _minimum(goal: Goal) -> Iterate:
 def _is_answer(context: Context, goal: Goal, unique: bool) -> bool:
     """A named method must reach a witness's minimum by itself, unless damping leaves no choice."""
     problem, minimum = goal.problem, _minimum(goal)
-    if problem.damp:
+    if context.least_damp:
         moved = problem.operator.kernels.norm(minimum.x - problem.x0)
         size = problem.b_norm if minimum.norm <= problem.tolerance else minimum.norm
-        pinned = size <= PINNED * problem.damp * moved
+        pinned = size <= PINNED * context.least_damp * moved
         if unique or pinned or context.base is not context.cache.plain:
             return True
     assert goal.minimum is not None

@@ -43,10 +43,11 @@ def scaled_columns(context: Context, _: Preconditioner, first: Report | None) ->
     """
     if first is None:
         return math.inf
-    least = tuning.NEAREST_SOLVES * tuning.OTHER_SWEEPS * first.iteration_cost
+    solves = 1 if context.least_damp else tuning.NEAREST_SOLVES
+    least = solves * tuning.OTHER_SWEEPS * first.iteration_cost
     if first.forecast <= least:
         return least
-    return max(least, tuning.NEAREST_SOLVES * first.forecast * 2 / column_spread(context))
+    return max(least, solves * first.forecast * 2 / column_spread(context))
 
 
 def column_spread(context: Context) -> float:

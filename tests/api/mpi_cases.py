@@ -53,6 +53,18 @@ def answers():
         assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x), abs=1e-12)
 
 
+def damping_for_each_unknown():
+    x0, damp = random(14, seed=2), np.linspace(0, 2, 14)
+    expected = nearest(np.vstack([A, np.diag(damp)]), np.r_[NOISY, damp * x0])
+    for cuts, method in itertools.product([UNEVEN, EMPTY], ["cgmn", "cgnr", "auto"]):
+        local = scipy.sparse.csr_array(mine(A, cuts)) if LAST else mine(A, cuts)
+        result = solved(local, mine(NOISY, cuts), x0=x0, damp=damp, rtol=1e-10, method=method)
+        assert_close(result.x, expected, 1e-7)
+        assert result.residual_norm == pytest.approx(np.linalg.norm(NOISY - A @ result.x))
+    with pytest.raises(ValueError, match="damp must be the same"):
+        mpi.solve(mine(A), mine(NOISY), damp=damp + LAST)
+
+
 def the_split_is_that_of_the_threads():
     wide, b = random((24, 30)), random(24)
     parts = [list(range(*span)) for span in itertools.pairwise(UNEVEN)]
@@ -275,6 +287,7 @@ def interruptions_on_one_rank():
 
 if __name__ == "__main__":
     answers()
+    damping_for_each_unknown()
     the_split_is_that_of_the_threads()
     mixed_types_operators_columns_and_threads()
     bounds()

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("as_if_large")
 
 
 def ran(result):
-    return [stage.method for stage in result.stages]
+    return [stage.method for stage in result.stages if stage.iterations]
 
 
 def gradient_bound(A, b, x, damp):

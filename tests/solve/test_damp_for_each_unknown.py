@@ -6,7 +6,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import DTYPES, METHODS, assert_close, fit_error, nearest, random
+import scipy.sparse
+from helpers import DTYPES, METHODS, assert_close, fit_error, nearest, preconditioners, random
 from problems import tfidf, word_counts
 
 from kzlinop import Solver, Status, compare, solve
@@ -80,6 +81,22 @@ def test_within_bounds(form, name, free):
     assert result.success
     expected = scipy.optimize.lsq_linear(*stack(A, b, damp, x0), (0, 0.5), "bvls", 1e-14).x
     assert_close(result.x, expected, 1e-6)
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_an_intercept_leaves_no_null_space_to_look_for():
+    A = scipy.sparse.hstack([np.ones((8000, 1)), tfidf(word_counts(8000, 3000, 40))], format="csr")
+    b, damp = random(8000), np.r_[0, np.full(3000, 0.01)]
+    result = solve(A, b, damp=damp, rtol=1e-8)
+    assert preconditioners(result) == [None, "columns"]
+    assert np.linalg.norm(A.T @ (b - A @ result.x) - damp**2 * result.x) < 1e-5
+
+
+def test_a_real_x_for_a_complex_system():
+    A, b, damp = random((30, 40), complex), random(30, complex, 1), damping(40, 1)
+    result = solve(A, b, damp=damp, bounds=(None, None), rtol=1e-10)
+    real = stack(np.vstack([A.real, A.imag]), np.r_[b.real, b.imag], damp)
+    assert_close(result.x, nearest(*real), 1e-8)
 
 
 def test_equal_numbers_are_one_number(method):
