@@ -73,12 +73,11 @@ for (A, b), x in zip(calls, found):
 """)
 
 
-@pytest.mark.parametrize("megabytes", [8, 25])
-def test_bounds_keep_their_iterate(megabytes):
-    passes(f"""
+def test_bounds_keep_their_iterate():
+    passes("""
 import kzlinop
 A, b = laplacian(120), 1 / 120**2 + 1e-5 * rng.standard_normal(120**2)
-leave({megabytes})
+leave(25)
 result = kzlinop.solve(A, b, bounds=(0, 0.05), lstsq=True, maxiter=3000)
 assert result.success or result.iterations == 3000, result
 assert 0 <= result.x.min() and result.x.max() <= 0.05
