@@ -1,10 +1,35 @@
 """Read a matrix or a vector from a file, or say which line is wrong and why.
 
-It takes Matrix Market, tables of numbers in text or CSV, NumPy's .npy and .npz, and SciPy's sparse
-.npz, plain or compressed by gzip, bzip2 or xz. The contents tell which it is. One of several arrays
-in a .npz is named as in `scan.npz:A`.
+The library takes arrays and reads no files. The scripts in ``examples/`` share this reader::
 
-SciPy's `mmread` is not used: it reads `0.15D+01` as 0.15 and `1,5` as 1, and some files crash it.
+    python examples/solve.py A.mtx b.csv --out x.npy
+    python examples/solve.py scan.npz:A scan.npz:b      # two arrays of one archive
+
+The contents decide the format. Any file may be compressed by gzip, bzip2 or xz.
+
+Matrix Market
+    Coordinate or array, with every field and symmetry. The banner may be in any case. Duplicates
+    are summed. A list of ``row column value`` without the banner is a table of three columns.
+Text and CSV
+    A dense table, separated by spaces, tabs, commas, semicolons or bars. It may have a heading,
+    comments, and the row labels of pandas or R. Where the reader skips a heading, labels or an
+    empty line within the table, it says so on standard error.
+``.npy`` and ``.npz``
+    An array of numbers, or a matrix from ``scipy.sparse.save_npz``. ``file.npz:NAME`` picks one of
+    several arrays.
+
+Text may be UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends. Numbers may have
+Fortran's exponents (``0.15D+01``) or decimal commas, and in a table they may be complex (``1+2j``,
+``1+2i``). A vector may be a row or a column. SciPy's ``mmread`` is not used: it reads ``0.15D+01``
+as 0.15 and ``1,5`` as 1, and some files crash it.
+
+These are refused, with a message that names the file, the cause and, in text, the line:
+
+- A file that is cut off, or whose entries disagree with its banner or its sizes.
+- In text, an empty cell, NaN, infinity or a word among the numbers.
+- A number with two readings, such as ``1,234``, and digits grouped in thousands.
+- Pickled objects, spreadsheets, MATLAB files and tar archives. The message says how to convert
+  them.
 """
 
 from __future__ import annotations

@@ -14,22 +14,49 @@ from ._typing import Array
 class Status(enum.Enum):
     """Why a solve ended. `CONVERGED` and `LEAST_SQUARES` are success.
 
+    Both tests of success use the residual ``r = b - A @ x``, recomputed for the returned x.
+    If a solve is cut short and its last iterate passes one, it is a success after all.
+
     Attributes
     ----------
     CONVERGED
-        ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, recomputed for the returned x.
+        The residual is small: ``norm(r) <= max(rtol * norm(b), atol)``.
     LEAST_SQUARES
-        The fit is right: ``norm(A @ (x - x*)) <= rtol * norm(b - A @ x)`` for a minimum x*.
+        The fit, ``A @ x``, is right: ``norm(A @ (x - x*)) <= rtol * norm(r)`` for an exact
+        minimum x*, or as near as the precision of A's products allows.
     MAXITER
-        The iterations ran out.
+        The iterations ran out, or a row method plainly could not finish within the default limit.
     INCONSISTENT
-        ``A @ x = b`` has no solution, and least squares was not asked for.
+        No x, within any bounds, meets the tolerance, and least squares is not allowed.
     STAGNATED
-        Rounding error keeps the residual above the tolerance.
+        The tolerance is beyond this precision.
     STOPPED
         The callback raised `StopIteration`.
     BREAKDOWN
-        The iteration diverged or overflowed.
+        The iteration diverged or overflowed, or ``rmatvec`` is not the adjoint of ``matvec``.
+
+    Notes
+    -----
+    **Heavy rows.** Rows that are a hundred times longer than the light ones, such as penalties,
+    make ``rtol * norm(b)`` so large that the light rows could be ignored. So `CONVERGED` also
+    needs a relative residual within ``10 * rtol`` once the heavy rows are cut down to size, or
+    else a fit that is right. That does not apply where `atol` is the larger tolerance.
+
+    **The fit.** Its test does not depend on the units of the columns. For a large problem it
+    rests on an estimate, which :doc:`algorithms` describes. The gradient must be small too:
+    ``norm(A^H @ r) <= rtol * norm(A, "fro") * norm(r)``. Rounding puts that out of reach if
+    ``rtol * norm(r)`` is below the rounding error of ``A @ x``. The solve then ends `STAGNATED`,
+    with an x that is as good as the precision allows. In single precision, where that would
+    happen at ordinary tolerances, the test allows for the rounding error.
+
+    Examples
+    --------
+    >>> from kzlinop import Status, solve
+    >>> A, b = [[1.0], [1.0]], [1.0, 2.0]  # x = 1 and x = 2
+    >>> solve(A, b).status is Status.LEAST_SQUARES
+    True
+    >>> solve(A, b, lstsq=False).status is Status.INCONSISTENT
+    True
     """
 
     CONVERGED = "converged"
@@ -57,6 +84,37 @@ class History:
     elapsed, passes, operations : ndarray
         Seconds, passes over A and floating-point operations since the call began,
         without the cost of recording.
+
+    Notes
+    -----
+    `operations` counts those of the kernel that ran. A has nnz entries, and the density
+    δ = nnz / mn. For the row methods, nnz counts the rows that were drawn.
+
+    ============= ============================================== ========================
+    method        an iteration here                              the paper's, for m steps
+    ============= ============================================== ========================
+    rk            4·nnz + 6m; with bounds 6·nnz + 6m             4·nnz
+    ark           8·nnz + 17m, and 3n for each rescaling         3mn + 6·nnz
+    ark by blocks 4·nnz + 6m, and 5n for each mixing
+    sark          10·nnz + 17m, and its caches                   6√δ·mn + 10.5·nnz
+    cgnr          4·nnz + 8m + 8n                                4·nnz
+    cgmn          8·nnz + 14m + 6n, in two passes
+    lsqr, lsmr    taken as 4·nnz + 6m + 10n
+    ============= ============================================== ========================
+
+    The caches of sark take 2 for each of their entries at each step, and for each entry of a
+    flush. Each true residual or gradient that the solver takes adds 2·nnz, and complex arithmetic
+    counts four times. A factorization adds an estimate of its own operations. Left out are the
+    set-up, and the extra product of each two dense rows (nnz a pass).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kzlinop import solve
+    >>> A = np.random.default_rng(0).standard_normal((400, 100))
+    >>> history = solve(A, A @ np.ones(100), method="cgnr", maxiter=4, history=True).history
+    >>> history.iteration, history.residual_norm.round()
+    (array([1, 2, 3, 4]), array([73., 31., 14.,  6.]))
     """
 
     iteration: Array
@@ -73,17 +131,34 @@ class History:
 
 
 class StageSummary(NamedTuple):
-    """One stage of a solve.
+    """One stage of a solve: a method that ran with a preconditioner.
+
+    Some stages only measure the least residual, and x stands still during them. So "cgnr" can
+    appear even if you named another method. A factorization that only judges a fit, or that
+    failed, shows as a stage of no iterations.
 
     Attributes
     ----------
     method : str
-        Its name, or "recovery" where an operator's rows were sought.
+        One of the names that ``Result.method`` can hold, or "recovery" for finding the matrix of
+        an operator.
     preconditioner : str or None
-        "rows", "columns", "diagonal", "operator" or "factor".
+        "rows" or "columns" if those were scaled to norm 1, "factor" for a factorization, and
+        "diagonal" or "operator" for your own M.
     iterations : int
+        Those of this stage alone.
     reason : str
-        Why it ended.
+        Why it ended, in words.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse
+    >>> from kzlinop import solve
+    >>> A = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(5000, 5000))
+    >>> last = solve(A, np.ones(5000)).stages[-1]
+    >>> last.method, last.preconditioner
+    ('cgnr', 'factor')
     """
 
     method: str
@@ -94,39 +169,56 @@ class StageSummary(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """The outcome of a solve.
+    """The outcome of a solve. One that was pickled by any earlier release loads.
 
     Attributes
     ----------
-    x : ndarray
-        The solution, always finite. After `MAXITER` or `STOPPED` it is the last iterate;
+    x : ndarray, shape (n,) or (n, k)
+        The solution, always finite. After ``MAXITER`` or ``STOPPED`` it is the last iterate;
         after another failure, the best one that was checked.
     success : bool
-        Whether every right-hand side ended `CONVERGED` or `LEAST_SQUARES`.
+        Whether every right-hand side ended ``CONVERGED`` or ``LEAST_SQUARES``.
     status : Status
-        If b is 2-D, an array with one for each column.
+        Why the solve ended. If b is 2-D, an array with one for each column.
     message : str
-        The status in words and, after a failure, what to try.
+        The status in words and, after a failure, what to try. It warns if A is singular, or if x
+        may be dominated by noise.
     info : int
         As in SciPy: 0 on success, -1 on breakdown, otherwise the iterations (at least 1).
     iterations : int
-        Passes over the rows for rk, ark and sark; CG steps for cgnr and cgmn.
+        Of all stages: passes over the rows for rk, ark and sark; CG steps for cgnr and cgmn.
     residual_norm : float
         The true ``norm(b - A @ x)``. If b is 2-D, an array with one for each column.
     method : str
-        The method that produced x.
+        The method that produced x: "rk", "ark", "sark", "cgnr" or "cgmn". With `bounds` it can
+        also be "coordinate descent", "active set" or "interior point"; with `outliers`, "huber";
+        and from `compare`, "lsqr" or "lsmr". If b is 2-D, the one that produced most columns.
     lam : float or None
         The last λ that ark or sark used.
     elapsed : float
         Seconds, set-up included.
     history : History or None
         Present with ``history=True``.
-    stages : tuple
-        What ran, in order. Each has `method`, `preconditioner`, `iterations` and `reason`.
+    stages : tuple of StageSummary
+        What ran, in order.
     condition : float or None
-        An estimate of the condition number of A, if the run gave one.
+        An estimate of the condition number of A, apart from its null space, if the run gave one.
+        From a factorization it is usually within a factor of ten. From plain CG it is a lower
+        bound.
     rejected : ndarray or None
-        With `outliers`, the mask of the rows that were left out, in the shape of b.
+        With `outliers`, the mask of the rows that were left out, in the shape of b. The message
+        warns if the others determine x less than A does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kzlinop import solve
+    >>> A = np.random.default_rng(0).standard_normal((300, 100))
+    >>> result = solve(A, A @ np.ones(100), maxiter=3)
+    >>> result.success, result.status.name, result.method, result.iterations
+    (False, 'MAXITER', 'cgnr', 3)
+    >>> solve(A, A @ np.ones(100), x0=result.x).success  # go on from there
+    True
     """
 
     x: Array

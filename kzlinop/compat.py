@@ -35,9 +35,11 @@ def lsqr(
     Parameters
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
-        Here, and in b and x0, `longdouble` and `clongdouble` count as double precision.
+        Of any shape and rank.
     b : array_like, shape (m,) or (m, 1)
+        The right-hand side.
     damp : float, optional
+        The damping. A negative one counts as its absolute value.
     atol, btol : float, optional
         Stop once ``norm(r) <= btol * norm(b) + atol * anorm * norm(x - x0)``, or once
         ``arnorm <= atol * anorm * norm(r)``.
@@ -46,9 +48,10 @@ def lsqr(
     iter_lim : int, optional
         The most iterations. By default ``2 * n``, or a third more to make up for rounding.
     show : bool, optional
-        Print the progress.
+        Print the progress, in other words than SciPy's.
     calc_var : bool, optional
-        Compute `var`. It takes a factorization; `ValueError` if that is too costly.
+        Compute `var`. It takes a factorization, and is a `ValueError` past about a minute's
+        work, or 1 GB.
     x0 : array_like, shape (n,), optional
         The start, and the point towards which `damp` pulls.
 
@@ -68,14 +71,47 @@ def lsqr(
         The true ``norm(A^H r - damp**2 * (x - x0))`` and ``norm(x)``.
     var : ndarray, shape (n,)
         With `calc_var`, the diagonal of the inverse of ``A^H A + damp**2 * I``, or of the
-        pseudoinverse if that is singular. Otherwise zeros.
+        pseudoinverse if that is singular. It is real. Otherwise zeros.
+
+    Notes
+    -----
+    The arguments, defaults, stopping rules and results are SciPy's. These are the differences:
+
+    - With no limit and no looser tolerance, A may be factored, as may the matrix that is
+      recovered from an operator. x is then the exact minimum, `itn` is small, and memory can
+      reach 40 times A's plus 64 MB. If you rely on the default tolerances to regularize, give a
+      limit.
+    - In the same case, once rounding shows in the iterates, the run goes on a little past a rule,
+      so as not to end on a worse fit: to 0.8 of the tolerances and then a sixteenth longer, or a
+      third past the default limit. That is a margin and no guarantee.
+    - The iteration is CGLS, which rounds differently. On a very ill-conditioned A, after some
+      dozens of iterations, it can need a quarter more of them for the same residual. With an
+      ``rmatvec`` that is not the adjoint, the iterates differ, and a run that diverges ends with
+      `istop` 6.
+    - The norms of the residual, the gradient and x are recomputed. So `xnorm` is ``norm(x)``,
+      where SciPy estimates ``norm(x - x0)``.
+    - `var` comes from a factorization. SciPy's is a partial sum, which can be far too small.
+    - With b = 0 and an `x0`, it goes on to the solution nearest `x0`, where SciPy's stops after
+      one iteration.
+    - A matrix is copied unless it is CSR or a C-ordered array in double precision. A long run may
+      make a faster copy of a sparse one. x is never `x0` itself, nor narrower than A and b.
+    - `longdouble` and `clongdouble` input is solved in double precision, and x is float64 or
+      complex128. Such an operator still gets vectors of its own precision.
+    - NaN, infinity and a wrong shape are errors.
 
     Examples
     --------
+    Fit a parabola to noisy samples, with the standard errors of its coefficients:
+
+    >>> import numpy as np
     >>> from kzlinop.compat import lsqr
-    >>> x, istop = lsqr([[1.0], [2.0]], [1.0, 0.0])[:2]
-    >>> x.round(6), istop
-    (array([0.2]), 2)
+    >>> A = np.vander(np.linspace(-1, 1, 400), 3)
+    >>> b = A @ [2.0, -1.0, 0.5] + np.random.default_rng(0).normal(0, 0.1, 400)
+    >>> x, istop, itn, r1norm, *_, var = lsqr(A, b, calc_var=True)
+    >>> x.round(1), istop
+    (array([ 2. , -1. ,  0.5]), 2)
+    >>> (r1norm * np.sqrt(var / (400 - 3))).round(2)
+    array([0.02, 0.01, 0.01])
     """
     with np.errstate(all="ignore"):
         request = _compat.Request(A, b, damp, x0)
@@ -125,12 +161,24 @@ def lsmr(
     normx : float
         The true ``norm(x)``.
 
+    Notes
+    -----
+    It differs from SciPy's as `lsqr` does. Also, `conda` does not depend on the scale of A, and
+    with b = 0 and `damp` it returns the minimum, where SciPy's returns 0.
+
     Examples
     --------
+    Sharpen a blurred, noisy signal. Ten iterations stop short of the noise, as SciPy's do:
+
+    >>> import numpy as np
+    >>> import scipy.sparse.linalg
     >>> from kzlinop.compat import lsmr
-    >>> x, istop = lsmr([[1.0], [2.0]], [1.0, 2.0])[:2]
-    >>> x.round(6), istop
-    (array([1.]), 1)
+    >>> t = np.linspace(0, 1, 200)
+    >>> A = np.exp(-(((t[:, None] - t) / 0.05) ** 2))
+    >>> b = A @ np.sin(6 * t) + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> x, istop, itn = lsmr(A, b, maxiter=10)[:3]
+    >>> istop, itn, np.allclose(x, scipy.sparse.linalg.lsmr(A, b, maxiter=10)[0])
+    (7, 10, True)
     """
     with np.errstate(all="ignore"):
         request = _compat.Request(A, b, damp, x0)

@@ -57,6 +57,21 @@ def solve(
     -------
     Result
         With the whole of x.
+
+    Examples
+    --------
+    Each rank makes its own 1,000 rows. Run this script with ``mpiexec -n 4 python``::
+
+        import numpy as np
+        from mpi4py import MPI
+        import kzlinop
+
+        rank = MPI.COMM_WORLD.rank
+        A_local = np.random.default_rng(rank).standard_normal((1000, 200))
+        result = kzlinop.mpi.solve(A_local, A_local @ np.ones(200), rtol=1e-8)
+        assert result.success and np.allclose(result.x, 1)
+        if rank == 0:
+            print(result.message)
     """
     began = perf_counter()
     with MpiCommunicator(comm) as ranks:

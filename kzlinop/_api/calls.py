@@ -49,103 +49,168 @@ def solve(
 ) -> Result:
     """Solve ``A @ x = b``, in the least-squares sense if it has no exact solution.
 
-    Of many solutions, the one nearest `x0` is returned. No input is modified.
+    Of many solutions, the one nearest `x0` is returned; the Notes list the exceptions.
+    No input is modified.
 
     Parameters
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
-        Of any shape and rank. A canonical CSR matrix or a C-ordered array of the
-        working type is used where it lies.
+        Of any shape and rank. A canonical CSR matrix or a C-ordered array of the working type
+        is used where it lies.
     b : array_like, shape (m,) or (m, k)
         One right-hand side, or k of them.
     x0 : array_like, shape (n,) or (n, k), optional
         The start; zero by default.
     rtol, atol : float, optional
-        Converged means ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, recomputed for
-        the returned x. A least-squares solve is also done when the fit is right:
-        ``norm(A @ (x - x*)) <= rtol * norm(b - A @ x)``, for an exact minimum x*.
+        The tolerances of the two tests of success, which `Status` defines. The first asks for
+        ``norm(b - A @ x) <= max(rtol * norm(b), atol)``.
     maxiter : int, optional
-        The most iterations: passes of m row steps for rk, ark and sark, CG steps for the
-        others. The default is at least ``10 * n``, and far more for small systems.
+        The most iterations, for all stages together: passes over the rows for rk, ark and sark,
+        and CG steps for cgnr and cgmn. The default is at least ``10 * n``, and several seconds'
+        worth for a small system; for rk with `bounds` it is 1,000 to 100,000. A small limit
+        gives CG's smooth early iterate: see :doc:`choosing`.
     callback : callable, optional
-        Called after every iteration. Raising `StopIteration` ends the solve.
+        Called after every iteration. Raising `StopIteration` ends the solve. Watching changes
+        no bit of the result.
     callback_type : {"x", "state"}, optional
-        Whether the callback gets a copy of the iterate, or a `State`, with `x`,
-        `iteration`, `residual_norm`, `elapsed`, `method` and `lam`.
+        Whether the callback gets a copy of the iterate, or a `State`.
     method : {"auto", "rk", "ark", "sark", "cgnr", "cgmn"}, optional
-        "auto" chooses among those that honour the other options.
+        Randomized Kaczmarz; its accelerated form; the paper's sparse form of that; conjugate
+        gradients (CG) on the normal equations; or CG over Kaczmarz sweeps. "auto" chooses among
+        those that honour the other options.
     lstsq : {"auto", True, False}, optional
-        Whether to minimize ``norm(b - A @ x)``. With False, an inconsistent system is a
-        failure; "auto" finds out.
+        With "auto" or True, a least-squares solution is a success. True also says that you
+        expect noise, which saves finding that out. With False, a system with no solution fails.
     damp : float or array_like of shape (n,), optional
-        Minimize ``norm(A @ x - b)**2 + damp**2 * norm(x - x0)**2``, as `lsqr` does.
-        With n numbers the last term is ``norm(damp * (x - x0))**2``, so a zero leaves its
-        unknown free, as an intercept is.
+        Minimize ``norm(A @ x - b)**2 + norm(damp * (x - x0))**2``, whatever `lstsq` is. A zero
+        leaves its unknown free, as an intercept is. The tests of success then apply to A stacked
+        on ``diag(damp)``.
     lam : float, "auto" or "warmup", optional
-        For ark and sark: a lower bound on the least nonzero eigenvalue of ``A^H A``
-        after rows are normalized. "auto" adapts it; "warmup" is the paper's estimate.
+        For ark and sark: the paper's λ, a lower bound on the least nonzero eigenvalue of
+        ``A^H A`` after the rows are scaled to norm 1. A number is cut down to m, the most that λ
+        can be. "auto" adapts it, and "warmup" is the paper's estimate.
     sampling : {"shuffle", "uniform", "norm", "cyclic", "greedy"}, optional
-        The order of rows for rk, ark and sark: a new permutation each pass, or
-        independent draws. For rk only: draws by squared row norm, the stored order, or
-        the farthest from x of every four random rows.
+        The order of rows for rk, ark and sark: a new permutation each pass, or independent
+        draws. For rk only: draws by squared row norm, the stored order, or the farthest from x
+        of every four random rows.
     cycle : int, optional
-        Steps between sark's flushes; by default ``sqrt(6 / density)``.
+        For sark: the steps between flushes of its caches. The default, ``sqrt(6 / density)``,
+        balances their cost against that of the steps.
     relax : float, optional
-        Relaxation in (0, 2), for rk and cgmn.
+        For rk and cgmn: the length of a step, in (0, 2), where 1 is an exact projection.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
-        Scalars or arrays, which every iterate keeps to. None, alone or in a list, is no bound.
-        "auto" and cgnr find the best fit within them where there is no solution, and so does rk
-        with `damp`. Without it, rk only projects, after every row step. On a complex system
-        x is then real, and ``(None, None)`` asks only for that.
+        Each side is a number or n numbers, and None, alone or in a list, is no bound. Every
+        iterate keeps to them. "auto" and cgnr find the minimum within them, and so does rk with
+        `damp`. Without it, rk only projects, and refuses ``lstsq=True``. See :doc:`bounds`.
     rng : seed or numpy.random.Generator, optional
-        The same seed, options and machine give the same bits.
+        Passed to `numpy.random.default_rng`. The same seed, options, release and machine give
+        the same bits.
     history : bool, optional
-        Record the true residual, time and operations of every iteration.
+        Record the true residual, time and operations of every iteration, as a `History`.
     progress : bool, optional
-        Show a progress bar. Needs tqdm.
+        Show a tqdm bar. It says how far the residual has come, on a log scale, and when A is
+        being factored or recovered from an operator.
     workers : int, optional
-        Threads, or -1 for all: for cgnr and cgmn, and for many right-hand sides.
+        Threads: for cgnr and cgmn, and for every method if b is 2-D. -1 means all that
+        ``OMP_NUM_THREADS`` and threadpoolctl allow.
     M : {"auto", None, "columns", "factor"}, 1-D array, matrix or LinearOperator, optional
-        A right preconditioner: the method works on ``A @ M``. With "auto", the automatic
-        method chooses one, and a named method has none. "columns" scales the columns to
-        norm 1, and a 1-D array or a diagonal matrix by its entries; these suit every method.
-        "factor" factors A, and any other n-by-n matrix or operator is applied as it is; both
-        need cgnr. Except with "auto" and "factor", "nearest" is then measured in M's variables.
+        A right preconditioner: the method works on ``A @ M``, while x, callbacks and every test
+        stay in your own variables.
+
+        - "auto": ``method="auto"`` chooses one, and a named method has none.
+        - None: none, so memory stays O(m + n). "auto" may still scale the rows.
+        - "columns", a 1-D array or a diagonal matrix: scale the columns to norm 1, or by that
+          diagonal, which must hold no zero. These suit every method, and A is not copied.
+        - "factor": factor A, however long that takes. An operator is first recovered as a
+          matrix. Needs cgnr or "auto".
+        - Any other n-by-n matrix or operator is applied as it is, by cgnr or "auto". Unlike the
+          M of `gmres`, it needs ``rmatvec``, unless random products show it to be Hermitian.
     weights : array_like, shape (m,), optional
-        Minimize ``sum(weights * abs(b - A @ x)**2)``. Every norm is then the weighted one.
-        A row of weight zero is ignored, and may hold NaN or infinity in A and in b.
+        Numbers ≥ 0: minimize ``sum(weights * abs(b - A @ x)**2)``. Every test and norm is then
+        the weighted one. A row of weight zero is ignored, and may hold NaN or infinity.
     inequalities : True or array_like of bool, shape (m,), optional
         These rows mean ``A[i] @ x <= b[i]``, and only their violations count in the residual.
-        For rk, on real systems. It finds a feasible point, not the nearest.
+        For "auto" and rk, on real systems. See :doc:`row-methods`.
     outliers : float, optional
-        The share of rows, below 0.5, that may be wrong. For rk, which skips the farthest
-        from x. The test covers the rest, and `Result.rejected` marks those left out.
+        The share of rows, below 0.5, that may be wrong. The test of success covers the rest,
+        and ``Result.rejected`` marks those left out. For "auto" and rk. See :doc:`row-methods`.
     reorthogonalize : "auto", bool or int, optional
         For cgnr: keep each gradient orthogonal to the first ones, which saves products for
         memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
-        up to 1 GB of them. "auto" keeps a few for an operator, unless ``M=None``.
+        up to 1 GB of them. "auto" keeps a few for an operator, unless ``M=None``. Not with
+        `bounds`, or an M that mixes the unknowns.
 
     Returns
     -------
     Result
-        Check its `success` before you use its `x`.
+        Check its ``success`` before you use its ``x``.
 
     Raises
     ------
     ValueError, TypeError
-        For bad input, or an option that the method cannot honour.
+        For bad input, such as NaN, infinity, masked entries or malformed sparse indices. Also
+        for an option that the method cannot honour; the message names the methods that can.
 
     See Also
     --------
     ark : The same solver, called as SciPy's are.
     Solver : Prepare A once and solve many times.
 
+    Notes
+    -----
+    **Which solution.** These are the exceptions to the one nearest `x0`:
+
+    - b = 0 gives x = 0, as in SciPy, unless `damp`, `bounds` or `inequalities` says otherwise.
+    - With ``M="columns"``, or your own M, x has the least ``norm(inv(M) @ (x - x0))``.
+    - With `bounds` or `inequalities`, x may be any of those that do equally well.
+
+    **Types.** The working type is float32, float64, complex64 or complex128, promoted over A, b
+    and x0. Integers and booleans count as float64, and only `kzlinop.compat` takes `longdouble`.
+    Sparse pandas frames and pydata/sparse arrays stay sparse. An A that cannot be used where it
+    lies, such as a float32 A with a float64 b, is copied once, and success is then confirmed on
+    your own A. Do not change A from another thread during a solve.
+
+    **Missing data.** `weights` copy nothing, unless A has NaN or infinity in a row of weight
+    zero. A matrix in memory is then copied once, with those rows set to zero; a mapped file or
+    a `RowOperator` is not. An operator costs one more product, which finds those rows. If its
+    ``rmatvec`` spreads the NaN over its result, it is recovered as a matrix.
+
+    **A real x for a complex system.** With `bounds`, x is real even if A or b is complex, in the
+    precision of the working type. ``bounds=(None, None)`` asks only for that. It suits every
+    method, and gives the real solution nearest `x0`. `x0` must be real, and `inequalities` and
+    `outliers` are refused. Each row becomes two, its real and then its imaginary part, and
+    residual norms stay those of the complex system. The cost in memory is:
+
+    - One copy for a matrix in memory: of the size of a complex A if it is dense, and with each
+      index twice if it is sparse and complex.
+    - No more than for a real system for a real CSR matrix, for any real matrix if b has no
+      imaginary part, and for an operator.
+    - Nothing for a mapped file or a `RowOperator`, nor under ``M=None`` for a large dense or
+      CSR matrix. Their rows are split as they are read, which is slower.
+
     Examples
     --------
+    Fit a line to noisy measurements, of which one is missing:
+
+    >>> import numpy as np
     >>> from kzlinop import solve
-    >>> result = solve([[1.0], [2.0]], [1.0, 0.0])
-    >>> result.status, result.x.round(6)
-    (<Status.LEAST_SQUARES: 'least squares'>, array([0.2]))
+    >>> t = np.linspace(0, 10, 200)
+    >>> A = np.column_stack([np.ones(200), t])
+    >>> b = 3 + 0.5 * t + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> b[17] = np.nan
+    >>> result = solve(A, b, weights=np.isfinite(b))
+    >>> result.success, result.status.name, result.x.round(1)
+    (True, 'LEAST_SQUARES', array([3. , 0.5]))
+
+    Precondition a square system by an incomplete LU factorization, with its adjoint:
+
+    >>> import scipy.sparse
+    >>> from scipy.sparse.linalg import LinearOperator, spilu
+    >>> A = scipy.sparse.diags([-1.5, 2, -0.5], [-1, 0, 1], shape=(500, 500), format="csc")
+    >>> ilu = spilu(A)
+    >>> M = LinearOperator(A.shape, ilu.solve, rmatvec=lambda y: ilu.solve(y, "H"))
+    >>> solve(A, np.ones(500), M=M, rtol=1e-10).success
+    True
     """
     began = perf_counter()
     if unknown:
@@ -216,7 +281,8 @@ def ark(
 ) -> tuple[Array, int] | tuple[Array, int, Comparison]:
     """Solve ``A @ x = b`` by accelerated randomized Kaczmarz, called as SciPy's solvers are.
 
-    It takes the options of `solve`, with ``method="ark"`` and ``lstsq=False`` by default.
+    It also takes every option of `solve`, with ``method="ark"`` and ``lstsq=False`` by default.
+    So a system with no solution is a failure, unless you pass ``lstsq=True`` or `damp`.
 
     Parameters
     ----------
@@ -227,7 +293,7 @@ def ark(
     tol, rtol : float, optional
         Two names for the relative tolerance, 1e-5 by default. Give one at most.
     callback : callable, optional
-        Called with a copy of the iterate after every iteration.
+        Called with a copy of the iterate after every iteration, which is a pass over the rows.
     compare : bool, optional
         Also run CG on the normal equations, and return the two side by side.
     history : bool, optional
@@ -236,23 +302,47 @@ def ark(
     Returns
     -------
     x : ndarray, shape (n,)
-        The solution nearest `x0`; always finite.
+        The solution, chosen as in `solve`; always finite.
     info : int
         0 on success, which rests on the recomputed residual. Otherwise the number of
         iterations, or -1 on breakdown. `solve` says why.
     comparison : Comparison
         Only with ``compare=True``.
 
+    Notes
+    -----
+    The momentum depends on λ, which `lam` sets:
+
+    - A number runs the paper's coefficients exactly.
+    - "warmup" runs plain Kaczmarz for a tenth of `maxiter`, 300 passes at most, and applies the
+      paper's cautious estimate to the last ten. If the residual did not fall, λ is 0.
+    - "auto" starts as plain Kaczmarz. It lowers λ, by up to four times, whenever the residual
+      falls at less than 0.8 of the rate that λ promises.
+
+    "auto" also takes more momentum than the paper does. The paper allows for a row with leverage
+    1, which is a row that alone determines some direction of x. "auto" assumes a leverage of n/m
+    for tall matrices, and at most 0.7 under shuffling. If the residual rises, it assumes more,
+    and restarts the momentum.
+
     References
     ----------
-    .. [1] J. Liu and S. J. Wright, "An Accelerated Randomized Kaczmarz Algorithm".
+    J. Liu and S. J. Wright, "An Accelerated Randomized Kaczmarz Algorithm".
 
     Examples
     --------
+    Solve 2,000 sparse equations in 500 unknowns, and note the error after each pass:
+
+    >>> import numpy as np
+    >>> import scipy.sparse
     >>> from kzlinop import ark
-    >>> x, info = ark([[2.0, 1.0], [1.0, 3.0]], [3.0, 4.0], 1e-10)
-    >>> x.round(6), info
-    (array([1., 1.]), 0)
+    >>> A = scipy.sparse.random(2000, 500, density=0.02, format="csr", random_state=0)
+    >>> truth = np.linspace(0, 1, 500)
+    >>> errors = []
+    >>> x, info = ark(A, A @ truth, 1e-10, lambda x: errors.append(np.linalg.norm(x - truth)))
+    >>> info, np.allclose(x, truth, atol=1e-7)
+    (0, True)
+    >>> print(errors[-1] < 1e-6 * errors[0])
+    True
     """
     began = perf_counter()
     if unknown:

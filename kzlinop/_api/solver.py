@@ -22,25 +22,42 @@ class Solver:
     """Prepare A once, and solve for many right-hand sides in turn.
 
     It keeps the row norms, any converted or recovered copy of A, the transpose, any
-    factorization, the method that "auto" chose and the λ that ark learnt.
-
-    Before each solve it takes a checksum of A, and starts afresh if A has been changed.
-    A pickle or copy of it holds A and the options, and prepares A again when first used.
+    factorization, the method that "auto" chose and the λ that ark learnt. It does so for the two
+    newest combinations of `damp` and `weights`. Later solves start from what it has kept, so a
+    seed need not repeat their bits.
 
     Parameters
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
-    method, lstsq, damp, lam, sampling, cycle, relax, bounds, rng, workers, M, weights : optional
-        As in `solve`.
-    inequalities, outliers, reorthogonalize : optional
-        Likewise.
+        Of any shape and rank.
+    method, lstsq, damp, weights, bounds, inequalities, outliers : optional
+        The method and the problem, as in `kzlinop.solve`.
+    M, workers, rng, lam, sampling, cycle, relax, reorthogonalize : optional
+        How the method runs, likewise.
+
+    Notes
+    -----
+    You may change A between solves. Each solve takes a checksum of A's entries, and starts
+    afresh if it differs from the last. A recovered operator is compared by four products instead.
+
+    Threads may share a `Solver`. A pickle or copy of one holds A and the options, and prepares
+    A again when it is first used.
 
     Examples
     --------
+    Take ten implicit steps of the heat equation, which all have the same matrix:
+
+    >>> import numpy as np
+    >>> import scipy.sparse
     >>> from kzlinop import Solver
-    >>> solver = Solver([[2.0, 0.0], [0.0, 4.0]])
-    >>> solver.solve([2.0, 2.0]).x.round(6), solver.solve([4.0, 4.0]).x.round(6)
-    (array([1. , 0.5]), array([2., 1.]))
+    >>> A = scipy.sparse.diags([-50.0, 101.0, -50.0], [-1, 0, 1], shape=(1001, 1001))
+    >>> solver = Solver(A)
+    >>> heat = np.zeros(1001)
+    >>> heat[500] = 1.0
+    >>> for step in range(10):
+    ...     heat = solver.solve(heat, rtol=1e-10).x
+    >>> print(f"total {heat.sum():.3f}, peak {heat.max():.3f}")
+    total 1.000, peak 0.013
     """
 
     def __init__(
@@ -114,10 +131,47 @@ class Solver:
         progress: bool = False,
         **overrides: Any,
     ) -> Result:
-        """Solve ``A @ x = b``.
+        """Solve ``A @ x = b``, as `kzlinop.solve` does.
 
-        The arguments and the result are those of `kzlinop.solve`. An option of the
-        constructor that is given here applies to this solve alone.
+        Parameters
+        ----------
+        b : array_like, shape (m,) or (m, k)
+            One right-hand side, or k of them.
+        x0 : array_like, shape (n,) or (n, k), optional
+            The start; zero by default.
+        rtol, atol : float, optional
+            The tolerances of the two tests of success, which `Status` defines.
+        maxiter : int, optional
+            The most iterations, for all stages together.
+        callback : callable, optional
+            Called after every iteration. Raising `StopIteration` ends the solve.
+        callback_type : {"x", "state"}, optional
+            Whether the callback gets a copy of the iterate, or a `State`.
+        history : bool, optional
+            Record every iteration, as a `History`.
+        progress : bool, optional
+            Show a progress bar. Needs tqdm.
+        **overrides
+            Any option of the constructor, for this solve alone.
+
+        Returns
+        -------
+        Result
+            Check its ``success`` before you use its ``x``.
+
+        Examples
+        --------
+        More damping gives a smaller x:
+
+        >>> import numpy as np
+        >>> from kzlinop import Solver
+        >>> rng = np.random.default_rng(0)
+        >>> solver, b = Solver(rng.standard_normal((300, 80))), rng.standard_normal(300)
+        >>> for damp in (1, 10, 100):
+        ...     print(damp, f"{np.linalg.norm(solver.solve(b, damp=damp).x):.2f}")
+        1 0.58
+        10 0.38
+        100 0.01
         """
         began = perf_counter()
         refuse_unknown("Solver.solve", overrides)

@@ -35,16 +35,21 @@ def to_sparse(A: Any) -> Any:
     Raises
     ------
     ValueError
-        If A is not linear, gives other results each time, or is too dense for memory.
+        If A is not linear, gives other results each time, or is too dense for memory, which
+        means more than about 10⁸ nonzeros.
 
     Examples
     --------
-    >>> import numpy as np
+    Recover the matrix of an image filter, with 10,000 columns:
+
+    >>> import scipy.ndimage
     >>> from scipy.sparse.linalg import LinearOperator
     >>> from kzlinop import to_sparse
-    >>> to_sparse(LinearOperator((2, 3), matvec=np.diff, dtype=float)).toarray()
-    array([[-1.,  1.,  0.],
-           [ 0., -1.,  1.]])
+    >>> def laplacian(x):
+    ...     return scipy.ndimage.laplace(x.reshape(100, 100), mode="wrap").ravel()
+    >>> A = to_sparse(LinearOperator((10_000, 10_000), laplacian, dtype=float))
+    >>> A.nnz, A[[5050]].data.round(9)
+    (50000, array([ 1.,  1., -4.,  1.,  1.]))
     """
     source = Source(A)
     dtype = source.dtype

@@ -18,7 +18,11 @@ _AXES = {
 
 
 class Comparison(Mapping[str, Result]):
-    """A mapping from method name to `Result`, each with a `history`. It prints as a table."""
+    """A mapping from method name to `Result`, each with a `History`. It prints as a table.
+
+    `compare` returns one, and so does ``ark(..., compare=True)``. One that was pickled by any
+    earlier release loads.
+    """
 
     __module__ = "kzlinop"  # so that pickles do not depend on where it lives
 
@@ -83,6 +87,15 @@ class Comparison(Mapping[str, Result]):
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from kzlinop import compare
+        >>> A = np.random.default_rng(0).standard_normal((200, 100))
+        >>> ax = compare(A, A @ np.ones(100), ["rk", "ark", "lsqr"]).plot(x="passes")
+        >>> [line.get_label() for line in ax.lines]
+        ['rk', 'ark', 'lsqr']
         """
         if x not in _AXES:
             raise ValueError(f"x must be one of {', '.join(map(repr, _AXES))}; got {x!r}")

@@ -47,15 +47,13 @@ def compare(
 ) -> Comparison:
     """Solve one system by several methods, from the same start to the same test.
 
-    Each time includes that method's set-up. A method that has spent 50 times the
-    operations of the cheapest so far is cut off, with the status `MAXITER`.
-
     Noisy data have no exact solution, so pass ``lstsq=True`` to compare the fits to them.
+    Otherwise each method only finds that there is none, and the printed table says so.
 
     Parameters
     ----------
     A, b, x0, rtol, atol, maxiter, lstsq, damp
-        As in `ark`.
+        As in `ark`, so b is one column.
     methods : iterable of str, optional
         Any of "rk", "ark", "sark", "cgnr", "cgmn" and "auto", and of SciPy's "lsqr"
         and "lsmr".
@@ -66,15 +64,25 @@ def compare(
     Returns
     -------
     Comparison
-        A mapping from name to `Result`, which prints as a table and has `plot`.
+        A mapping from name to `Result`, which prints as a table and can plot itself.
+
+    Notes
+    -----
+    Each time includes that method's set-up. A method is cut off, with the status ``MAXITER``, at
+    50 times the operations of the cheapest so far, but not before 5·10⁸. SciPy's solvers take no
+    callback, so their histories come from shorter runs.
 
     Examples
     --------
+    Kaczmarz steps do not mind the scale of a row, so here ark needs fewer passes than lsqr:
+
     >>> import numpy as np
     >>> from kzlinop import compare
-    >>> A = np.random.default_rng(0).standard_normal((200, 50))
-    >>> table = compare(A, A @ np.ones(50), ["ark", "cgnr", "lsqr"], rtol=1e-8)
-    >>> all(result.success for result in table.values())
+    >>> A = np.random.default_rng(0).standard_normal((400, 200)) * np.logspace(0, 2, 400)[:, None]
+    >>> table = compare(A, A @ np.ones(200), ["ark", "lsqr"], rtol=1e-8, rng=0)
+    >>> [result.success for result in table.values()]
+    [True, True]
+    >>> 3 * table["ark"].iterations < table["lsqr"].iterations
     True
     """
     names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))

@@ -95,6 +95,18 @@ class State:
         The method that made this iteration.
     lam : float or None
         The λ in use, for ark and sark.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kzlinop import solve
+    >>> def stop_when_good_enough(state):
+    ...     if state.residual_norm < 1e-3:
+    ...         raise StopIteration
+    >>> A = np.random.default_rng(0).standard_normal((400, 100))
+    >>> b = A @ np.ones(100)
+    >>> solve(A, b, rtol=1e-12, callback=stop_when_good_enough, callback_type="state").status
+    <Status.STOPPED: 'stopped'>
     """
 
     def __init__(

@@ -30,17 +30,23 @@ class RowOperator(LinearOperator):  # type: ignore[misc]
     rows : callable
         ``rows(indices)`` returns those rows, as a dense or sparse block of shape
         ``(len(indices), n)``. `indices` is an increasing array of distinct integers.
-        A row must be the same each time that it is asked for.
+        A block holds about 500,000 entries. A row must be the same each time that it is
+        asked for.
     dtype : dtype, optional
         The type of the entries; float64 by default.
 
     Examples
     --------
+    Fit 40 Chebyshev polynomials to 20,000 samples, without storing their values:
+
     >>> import numpy as np
+    >>> from numpy.polynomial.chebyshev import chebval, chebvander
     >>> from kzlinop import RowOperator, solve
-    >>> A = RowOperator((500, 20), lambda i: np.cos(np.outer(i, np.arange(20)) / 160))
-    >>> solve(A, A @ np.ones(20), rtol=1e-10).success
-    True
+    >>> t = np.linspace(-1, 1, 20_000)
+    >>> A = RowOperator((20_000, 40), lambda indices: chebvander(t[indices], 39))
+    >>> result = solve(A, np.exp(t), rtol=1e-10)
+    >>> print(result.success, f"{chebval(1, result.x):.5f}")
+    True 2.71828
     """
 
     def __init__(

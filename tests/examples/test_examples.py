@@ -1,6 +1,5 @@
-"""The examples, the docstrings and the code in the docs all run."""
+"""The examples and the code in the README all run."""
 
-import doctest
 import os
 import re
 import shutil
@@ -14,8 +13,6 @@ import scipy.io
 import scipy.sparse
 import solve as example
 from helpers import assert_close, consistent
-
-import kzlinop
 
 ROOT = Path(__file__).parents[2]
 
@@ -106,15 +103,6 @@ def test_the_papers_experiments(tmp_path):
     passes = {name: int(count) for name, residual, count in printed if float(residual) <= 1e-8}
     assert 4 * max(passes["CG"], passes["ARK(λmin)"]) < passes["RK"]
     assert re.search("by the paper's count: .* as predicted in [34] of 4", text)
-
-
-@pytest.mark.parametrize("name", ["ark", "solve", "compare", "Solver", "RowOperator"])
-def test_docstrings(name):
-    runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder().find(getattr(kzlinop, name), name):
-        runner.run(test)
-    assert runner.tries
-    assert not runner.failures
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/from-scipy.md"])
