@@ -4,6 +4,8 @@ from scipy.linalg.cython_blas cimport (
     dgemm, dgemv, dsyrk, dtrsm, dtrsv, zgemm, zgemv, zherk, ztrsm, ztrsv,
 )
 
+include "blas_int.pxi"
+
 ctypedef double complex complex128
 
 ctypedef fused scalar:
@@ -52,8 +54,8 @@ cdef inline double magnitude(scalar x) noexcept nogil:
 
 
 cdef inline void gemm(
-    char op_a, char op_b, int m, int n, int k, scalar alpha, scalar* a, int lda,
-    scalar* b, int ldb, scalar beta, scalar* c, int ldc,
+    char op_a, char op_b, blas_int m, blas_int n, blas_int k, scalar alpha, scalar* a, blas_int lda,
+    scalar* b, blas_int ldb, scalar beta, scalar* c, blas_int ldc,
 ) noexcept nogil:
     if scalar is double:
         dgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
@@ -62,7 +64,8 @@ cdef inline void gemm(
 
 
 cdef inline void herk(
-    char op, int n, int k, double alpha, scalar* a, int lda, double beta, scalar* c, int ldc,
+    char op, blas_int n, blas_int k, double alpha, scalar* a, blas_int lda,
+    double beta, scalar* c, blas_int ldc,
 ) noexcept nogil:
     cdef char upper = c'U'
     if scalar is double:
@@ -72,7 +75,7 @@ cdef inline void herk(
 
 
 cdef inline void trsm(
-    char side, char op, int m, int n, scalar* a, int lda, scalar* b, int ldb,
+    char side, char op, blas_int m, blas_int n, scalar* a, blas_int lda, scalar* b, blas_int ldb,
 ) noexcept nogil:
     cdef char upper = c'U', general = c'N'
     cdef scalar one = 1
@@ -83,18 +86,18 @@ cdef inline void trsm(
 
 
 cdef inline void gemv(
-    char op, int m, int n, scalar alpha, scalar* a, scalar* x, scalar beta, scalar* y,
+    char op, blas_int m, blas_int n, scalar alpha, scalar* a, scalar* x, scalar beta, scalar* y,
 ) noexcept nogil:
-    cdef int step = 1
+    cdef blas_int step = 1
     if scalar is double:
         dgemv(&op, &m, &n, &alpha, a, &m, x, &step, &beta, y, &step)
     else:
         zgemv(&op, &m, &n, &alpha, a, &m, x, &step, &beta, y, &step)
 
 
-cdef inline void trsv(char op, int n, scalar* a, scalar* x) noexcept nogil:
+cdef inline void trsv(char op, blas_int n, scalar* a, scalar* x) noexcept nogil:
     cdef char upper = c'U', general = c'N'
-    cdef int step = 1
+    cdef blas_int step = 1
     if scalar is double:
         dtrsv(&upper, &op, &general, &n, a, &n, x, &step)
     else:

@@ -7,14 +7,25 @@ import os
 
 cdef extern from * nogil:
     """
+    /* The widest vectors that both the CPU and the system support, in bytes. It does not use
+       __builtin_cpu_supports, which needs a library that clang-cl does not link. */
     #if defined(__x86_64__)
-    #define KZ_HAS(feature) __builtin_cpu_supports(feature)
+    #include <cpuid.h>
+    #define KZ_ALL(bits, wanted) (((bits) & (wanted)) == (wanted))
+    static int kz_vector_bytes(void) {
+        unsigned a, b, c, d, saved;
+        if (!__get_cpuid(1, &a, &b, &c, &d)) return 16;
+        if (!KZ_ALL(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 16;
+        /* The registers that the system saves: bits 1 and 2 for AVX, and 5 to 7 for AVX-512. */
+        __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+        if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return 16;
+        if (!KZ_ALL(saved, 0x06) || !KZ_ALL(b, bit_AVX2)) return 16;
+        if (!KZ_ALL(saved, 0xe0)) return 32;
+        return KZ_ALL(b, bit_AVX512F | bit_AVX512VL | bit_AVX512DQ) ? 64 : 32;
+    }
     #else
-    #define KZ_HAS(feature) 0
+    #define kz_vector_bytes() 16
     #endif
-    #define KZ_HAS_AVX2 (KZ_HAS("avx2") && KZ_HAS("fma"))
-    #define KZ_HAS_AVX512 \
-        (KZ_HAS_AVX2 && KZ_HAS("avx512f") && KZ_HAS("avx512vl") && KZ_HAS("avx512dq"))
 
     #ifdef _OPENMP
     #include <omp.h>
@@ -51,7 +62,8 @@ cdef extern from * nogil:
     #define kz_can_start(threads, afresh) 1
     #endif
     """
-    const bint KZ_HAS_AVX2, KZ_HAS_AVX512, KZ_OPENMP, KZ_BOUNDS_CHECKS
+    const bint KZ_OPENMP, KZ_BOUNDS_CHECKS
+    int kz_vector_bytes()
     int omp_get_num_procs()
     int omp_get_num_places()
     int omp_get_max_threads()
@@ -67,8 +79,8 @@ OPENMP = KZ_OPENMP
 
 def supported():
     """The builds that can run here, slowest first."""
-    builds = {"portable": True, "avx2": KZ_HAS_AVX2, "avx512": KZ_HAS_AVX512}
-    return [name for name, runs in builds.items() if runs]
+    widths = {"portable": 16, "avx2": 32, "avx512": 64}
+    return [name for name, width in widths.items() if width <= kz_vector_bytes()]
 
 
 def cpu_count():

@@ -18,8 +18,8 @@ cython = [
 
 # No -march=native, so that a wheel runs anywhere; no -ffast-math, which would hide NaN.
 common_args = [
-  '-fno-math-errno',
-  '-fno-strict-aliasing',
+  gnu + '-fno-math-errno',
+  gnu + '-fno-strict-aliasing',
   '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION',
   '-DKZ_BOUNDS_CHECKS=' + checked.to_int().to_string(),
 ]

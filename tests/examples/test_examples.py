@@ -115,7 +115,8 @@ def test_code_in_the_docs(page):
 
 
 def test_importing_the_source_folder_is_explained(tmp_path):
-    shutil.copytree(ROOT / "kzlinop", tmp_path / "kzlinop", ignore=shutil.ignore_patterns("*.so"))
+    built = shutil.ignore_patterns("*.so", "*.pyd")
+    shutil.copytree(ROOT / "kzlinop", tmp_path / "kzlinop", ignore=built)
     if "editable" in repr(sys.meta_path).lower() or "mesonpy" in repr(sys.meta_path).lower():
         pytest.skip("an editable install is found first")
     done = subprocess.run(

@@ -8,17 +8,23 @@ arithmetic = custom_target(
 
 # The vector code is explicit; the compiler's own makes slow gathers of short rows.
 arithmetic_args = common_args + [
-  '-fno-tree-vectorize',
-  '-fno-tree-slp-vectorize',
-  '-ffp-contract=fast',
+  gnu + '-fno-tree-vectorize',
+  gnu + '-fno-tree-slp-vectorize',
+  gnu + '-ffp-contract=fast',
+] + cpp.get_supported_arguments(
   '-Wno-psabi',
   '-Wno-unused-function',
   '-Wno-unused-but-set-variable',
-] + cpp.get_supported_arguments('-Wno-maybe-uninitialized')  # false alarms on vector lanes
+  '-Wno-maybe-uninitialized',  # false alarms on vector lanes
+)
+
+# On Windows, GCC takes the stack for aligned to 32 bytes when it is not (its bug 54412). From
+# binutils 2.38, the assembler can make that harmless.
+unaligned = mingw_gcc ? ['-Wa,-muse-unaligned-vector-move'] : []
 
 builds = {'portable': []}
-if host_machine.cpu_family() == 'x86_64'
-  avx2 = ['-mavx2', '-mfma']
+if host_machine.cpu_family() == 'x86_64' and (not mingw_gcc or cpp.has_multi_arguments(unaligned))
+  avx2 = ['-mavx2', '-mfma'] + unaligned
   vector_flags = {
     'avx2': avx2 + ['-DKZ_VECTOR_BYTES=32'],
     'avx512': avx2 + ['-mavx512f', '-mavx512vl', '-mavx512dq', '-DKZ_VECTOR_BYTES=64'],
