@@ -33,7 +33,7 @@ class Status(enum.Enum):
     STOPPED
         The callback raised `StopIteration`.
     BREAKDOWN
-        The iteration diverged or overflowed, or ``rmatvec`` is not the adjoint of ``matvec``.
+        The iteration diverged, overflowed or ran out of memory, or ``rmatvec`` is not the adjoint.
 
     Notes
     -----

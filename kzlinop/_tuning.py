@@ -107,7 +107,7 @@ PASS_OVERHEAD, PYTHON_OVERHEAD = 50, 10_000
 
 # Threads, and many right-hand sides.
 
-# Entries that pay for waking a thread, and for each entry of its own copy of x: docs/scaling.md.
+# Entries that pay for waking a thread, and for each entry of its copy of x: docs/performance.md.
 THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
 
 # The iterations of an L1 fit, with a factorization and without. With one, the matrices of

@@ -35,8 +35,8 @@ def solve(
 ) -> Result:
     """Solve ``A @ x = b``, where each rank holds only its own rows of A and b.
 
-    Every rank of `comm` must call it, and each gets the same `Result`. Bad input, or a
-    callback's exception or `StopIteration`, on one rank ends the call on all.
+    Every rank of `comm` must call it, and each gets the same `Result`. Bad input, any exception,
+    Ctrl-C or a callback's `StopIteration` on one rank ends the call on all.
 
     Parameters
     ----------
@@ -57,6 +57,16 @@ def solve(
     -------
     Result
         With the whole of x.
+
+    Notes
+    -----
+    Least-squares solutions come from cgnr, with a dense factorization where A is tall and that
+    pays. An operator that offers only products is recovered as a matrix.
+
+    An iteration sends one ``Allreduce`` of n doubles (2n if complex) for each right-hand side, in
+    pieces of 2 MB. Tiny ones carry the norms and errors: two in cgnr, three in cgmn. A true
+    residual adds a small gather, as does each iteration while any rank has a callback, a history
+    or a progress bar.
 
     Examples
     --------

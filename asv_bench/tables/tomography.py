@@ -1,4 +1,4 @@
-"""The table of docs/tomography.md: time to equal image error, beside ASTRA and scikit-image."""
+"""Tomography: time to equal image error, beside ASTRA and scikit-image."""
 
 from __future__ import annotations
 

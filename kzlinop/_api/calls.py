@@ -188,6 +188,29 @@ def solve(
     - Nothing for a mapped file or a `RowOperator`, nor under ``M=None`` for a large dense or
       CSR matrix. Their rows are split as they are read, which is slower.
 
+    **Threads.** The same `workers` gives the same bits, however many threads really run. A build
+    without OpenMP runs the parts in turn, and so does a process with no address space left for
+    the threads' stacks. Threads also work in a forked process, where they take longer to start.
+    "auto" uses fewer than `workers` if each would get under 250,000 + 8n nonzeros. cgnr adds up
+    the products of the parts. In cgmn each part sweeps its own copy of x, and CG runs on the sum
+    of the corrections, which keeps the nearest solution.
+
+    **When memory runs short**, as under ``ulimit -v``:
+
+    - In a factorization, a copy of A or the start of a later stage, the solve goes on with
+      another stage. ``Result.stages`` says "out of memory", and so does the message of a failure.
+      A `Solver` tries again on its next solve.
+    - In an iteration or a check, that stage ends, and another goes on from its x. If none is left,
+      the status is ``BREAKDOWN``, and x is the best that could be checked. Under MPI, all ranks
+      raise `MemoryError` instead.
+    - In preparing the input or the first stage's vectors, or for the ``calc_var`` of
+      `compat.lsqr`, it is a `MemoryError`, before any iteration.
+
+    OpenBLAS hangs or ends the process if it cannot map its buffer. So ``import kzlinop`` has
+    NumPy's and SciPy's copies map theirs, if that leaves 64 MB free. With the wheels they take
+    64 MB of address space, and no memory until they are used. Without them nothing is factored.
+    Solves that run at once in several Python threads need a buffer each, which is not reserved.
+
     Examples
     --------
     Fit a line to noisy measurements, of which one is missing:
