@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from .._typing import Array
 
 class Reader:
-    def __init__(self, code: object, known: Sequence[Array]) -> None: ...
+    def __init__(self, code: object, groups: Array, count: int, known: Sequence[Array]) -> None: ...
     def read(
-        self, residue: int, images: Array, rows: Array, state: object, found: Sequence[Array]
+        self, group: int, images: Array, rows: Array, state: object, found: Sequence[Array]
     ) -> int: ...

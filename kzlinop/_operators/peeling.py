@@ -1,16 +1,19 @@
 """The sparse rows of an operator, peeled off its products.
 
-A round takes a prime p. For each residue, it multiplies by a few probes that are zero off the
-columns of that residue modulo p. Where a row has just one unknown entry among those columns, the
-first image is its value, and the others' ratios to the first spell its column. What is found is
-subtracted in later rounds, which take other primes. A random product tells which rows are finished.
-Unit vectors fetch the longest rows, or everything, where that takes fewer products.
+A round parts the columns into groups, and multiplies by a few probes for each, which are zero off
+it. Where a row has just one unknown entry in a group, the first image is its value, and the others'
+ratios to the first spell its column. What is found is subtracted in later rounds, which part the
+columns differently. A random product tells which rows are finished. Unit vectors fetch the longest
+rows, or everything, where that takes fewer products.
+
+The groups are the residues modulo a prime, which keep the entries of a band apart. Once the rows
+have few entries left, random groups are cheaper than the next prime.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +31,16 @@ MISREADING = 1e-2
 MOST_RATIOS = 12
 # Each product that gauges the lengths of the rows has this many times fewer columns.
 THINNING = 8
-# Residues that it takes to finish, for each entry of a random row: e at best. And for each
-# e-fold in the number of rows, as some have their last entries together for several primes.
+# Groups that it takes to finish, for each entry of a random row: e at best. And for each
+# e-fold in the number of rows, as some have their last entries together for several rounds.
 RESIDUES_PER_ENTRY, RESIDUES_PER_FOLD = 3, 2
 # The tolerances by which a finished row may differ from another random product.
 SLACK = 4
+# After the first round, random groups serve rows with up to so many unknown entries: this many
+# for each entry, and the last at least. On 15 matrices, primes alone took a ninth more products.
+FEW_ENTRIES, GROUPS_PER_ENTRY, FEWEST_GROUPS = 16, 0.7, 3
+# A row that crowds them all is taken to be this many times longer than was thought.
+CROWDED_GROWTH = 1.1
 # So few rows may be reached by chance.
 FEW_ROWS = 4
 
@@ -69,7 +77,7 @@ class Code:
 
     def __init__(self, width: int, modulus: int, ratios: int, rng: np.random.Generator) -> None:
         count = -(-width // modulus)
-        self.width, self.modulus = width, modulus
+        self.modulus = modulus
         self.faintest = (count / MISREADING) ** (1 / ratios)  # that can be read, in margins
         self.base = max(math.ceil(count ** (1 / ratios)), 2)
         self.digits = next(d for d in range(ratios + 1) if self.base**d >= count or d == ratios)
@@ -106,11 +114,12 @@ class Peeling:
         self.open = np.flatnonzero(self._excess(np.arange(m)) > 1).astype(np.int32)
         self.loads = np.zeros(len(self.open))  # estimates of the open rows' unknown entries
         self.lengths = np.zeros(m, np.int32)  # the entries found in each row
-        self.unread = np.zeros(m, np.int32)  # the residues that held more, in the last round
+        self.unread = np.zeros(m, np.int32)  # the groups that held more, in the last round
         self.found = 0
         self.pending = self._room(0)  # the entries of open rows
         self.finished = [self.pending]
         self.moduli: set[int] = set()
+        self.whole: tuple[Code, Array] | None = None  # for all the columns, with its images
         self.spent = 0  # the products of the rounds so far
         self._gauge()
         self.plan = self._choose()
@@ -123,8 +132,13 @@ class Peeling:
         """Pauses between rounds, with `plan` up to date."""
         while len(self.open):
             yield
-            if self.plan.load:
-                yield from self._peel(self._next_modulus(self.plan.load), self.plan.ratios)
+            if self.moduli and 0 < self.plan.load <= FEW_ENTRIES:
+                count = max(round(GROUPS_PER_ENTRY * self.plan.load), FEWEST_GROUPS)
+                yield from self._peel_at_random(count, self.plan.ratios)
+            elif self.plan.load:
+                yield from self._peel_by_residue(
+                    self._next_modulus(self.plan.load), self.plan.ratios
+                )
             else:
                 yield from self._fetch(self.plan.by_rows)
             self.plan = self._choose()
@@ -183,7 +197,8 @@ class Peeling:
         sample = slice(None, None, count // 1000 + 1)
         faint = max(float(np.median(self._excess(self.open[sample]) / self.loads[sample])), 2)
         ratios = min(math.ceil(math.log(n / MISREADING) / math.log(faint)), MOST_RATIOS)
-        residues = RESIDUES_PER_ENTRY * np.arange(len(longer)) + RESIDUES_PER_FOLD * math.log(count)
+        residues = RESIDUES_PER_ENTRY * np.maximum(np.arange(len(longer)) - 2, 0.5)
+        residues += RESIDUES_PER_FOLD * math.log(count)
         costs = (ratios + 1) * residues + (longer if self.has_adjoint else n * (longer > 0))
         load = max(int(np.argmin(costs)), 1)
         return Plan(float(costs[load]), load, ratios) if costs[load] < units.products else units
@@ -198,36 +213,82 @@ class Peeling:
         self.moduli.add(modulus)
         return modulus
 
-    def _peel(self, modulus: int, ratios: int) -> Iterator[None]:
-        (m, n), rows = self.view.shape, self.open
+    def _images(self, vectors: Iterable[Array], count: int) -> Array:
+        """The open rows of that many products."""
+        rows, images = self.open, np.empty((count, len(self.open)), self.remainders.dtype)
+        for image, v in zip(images, vectors, strict=True):
+            product = self.view.product(v)
+            image[:] = product if len(rows) == len(product) else product.take(rows)
+        self.spent += count
+        return images
+
+    def _peel_by_residue(self, modulus: int, ratios: int) -> Iterator[None]:
+        n = self.view.shape[1]
         code = Code(n, modulus, ratios, self.rng)
-        reader, probes = Reader(code, self.pending.for_kernel()), code.probes.T.copy()
-        images = np.empty((ratios + 1, m), self.remainders.dtype)
-        room, parts, before = self._room(len(rows)), [self.pending], self.lengths[rows]
-        self.unread[rows] = 0
-        for residue in range(min(modulus, n)):
-            for image, values in zip(images, probes, strict=True):
+        probes, residues = code.probes.T.copy(), range(min(modulus, n))
+
+        def spread(residue: int) -> Iterator[Array]:
+            for values in probes:
                 v = np.zeros(n, self.view.dtype)
                 v[residue::modulus] = values[: len(range(residue, n, modulus))]
-                image[:] = self.view.product(v)
-            count = reader.read(residue, _parts(images), rows, self, room.for_kernel())
-            parts.append(Entries(*(array[:count].copy() for array in room)))
-            self.found += count
+                yield v
+
+        groups = np.tile(np.arange(modulus, dtype=np.int32), len(code.places))[:n]
+        images = (self._images(spread(residue), ratios + 1) for residue in residues)
+        yield from self._peel(code, groups, modulus, images)
+
+    def _peel_at_random(self, count: int, ratios: int) -> Iterator[None]:
+        """These rounds share their probes, so the last group's images are what the rest leave."""
+        n = self.view.shape[1]
+        if self.whole is None or len(self.whole[1]) <= ratios:
+            code = Code(n, 1, ratios, self.rng)
+            self.whole = code, self._images(code.probes.T.copy(), ratios + 1)
+        code, rest = self.whole[0], self.whole[1].copy()
+        groups = self.rng.integers(count, size=n, dtype=np.int32)
+
+        def images() -> Iterator[Array]:
+            for group in range(count - 1):
+                mask = groups == group
+                own = self._images((values * mask for values in code.probes.T), len(rest))
+                np.subtract(rest, own, out=rest)
+                yield own
+            yield rest
+
+        yield from self._peel(code, groups, count, images())
+
+    def _peel(
+        self, code: Code, groups: Array, count: int, images: Iterator[Array]
+    ) -> Iterator[None]:
+        """`images` yields those of each group in turn."""
+        rows, places = self.open, np.empty(self.view.shape[0], np.int32)
+        places[rows] = np.arange(len(rows))
+        known = self.pending._replace(rows=places.take(self.pending.rows)).for_kernel()
+        reader = Reader(code, groups, count, known)
+        room, parts, before = self._room(len(rows)), [self.pending], self.lengths.take(rows)
+        self.unread[rows] = 0
+        for group, own in enumerate(images):
+            found = reader.read(group, _parts(own), rows, self, room.for_kernel())
+            parts.append(Entries(*(array[:found].copy() for array in room)))
+            self.found += found
             if self.found > self.most:
                 yield
-        self.spent += modulus * (ratios + 1)
 
-        # Entries fall on residues at random, so the more residues hold several, the more each does.
-        unread, read = self.unread[rows], self.lengths[rows] - before
-        loads = unread * (2 - np.log1p(-unread / (modulus + 0.5)))
-        loads = np.where(unread == modulus, np.maximum(loads, self.loads), loads)
+        # Entries fall into groups at random, so the more groups hold several, the more each does.
+        unread, read = self.unread.take(rows), self.lengths.take(rows) - before
+        crowded = np.arange(count + 1)
+        loads = (crowded * (2 - np.log1p(-crowded / (count + 0.5)))).take(unread)
+        if code.modulus < count:  # random groups are too few to tell much more
+            loads = np.maximum(np.minimum(loads, self.loads - read), 2 * unread)
+            self.loads = self.loads * CROWDED_GROWTH
+        loads = np.where(unread == count, np.maximum(loads, self.loads), loads)
         unseen = (unread == 0) & (read == 0)
         self.loads = np.maximum(np.where(unseen, 2 * self.loads, loads), 1)
-        # Where no residue shows anything, a small remainder is rounding error.
+        # Where no group shows anything, a small remainder is rounding error.
         self._close(self._excess(rows) > np.where(unseen, SLACK / 2, 1), Entries.joined(parts))
 
     def _close(self, still_open: Array, entries: Entries) -> None:
         self.open, self.loads = self.open[still_open], self.loads[still_open]
+        self.whole = self.whole and (self.whole[0], self.whole[1].compress(still_open, axis=1))
         is_open = np.zeros(self.view.shape[0], bool)
         is_open[self.open] = True
         pending = is_open.take(entries.rows)

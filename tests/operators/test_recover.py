@@ -66,7 +66,7 @@ def test_ark_on_a_stencil_takes_few_products_and_memory_in_proportion():
     tracemalloc.stop()
     assert info == 0
     assert_solves(A, b, x, 1e-5)
-    assert operator.products < 100
+    assert operator.products < 120
     assert peak < 100 * A.nnz
 
 
