@@ -130,12 +130,15 @@ BRIEF_FOLD, TRIAL_SHARE = 2.2, 1 / 64
 # Its first review comes after a brief run has ended.
 DUAL_REVIEW = 64
 
-# Recovering an operator's rows is priced at this many times its own forecast, which on the
-# workloads was 0.3 to 3 times the truth. And solving with them at this many passes more.
-RECOVERY_MARGIN, RECOVERED_PASSES = 2, 30
-# As ADVANCE. It is less because the rows may turn out to be no help.
-RECOVERY_ADVANCE = 4
-
 # The iterations after which a descent within bounds that has stalled is given up: a few seconds of
 # projected CG on a tiny A. An ill-scaled one that took 50,000 iterations never stalled so late.
 LONG_DESCENT = 16_384
+
+# Recovering an operator's rows is priced at the first number times its own forecast, which on the
+# workloads was 0.3 to 3 times the truth, and at once more for each second number of entries in a
+# row. Long rows fill a factor in, and may stand for a transform that is quicker than they are.
+RECOVERY_MARGIN, LONG_ROW = 1.5, 16
+# Solving with the rows took as long as 10 to 150 passes through the operator.
+RECOVERED_PASSES = 30
+# Columns of equal norm seem to have this spread, when an operator's are estimated by probes.
+PROBED_SPREAD = 4.5

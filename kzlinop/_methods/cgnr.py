@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._floats import power_of_two, widened
-from .._kernels import OnePassCgls
+from .._kernels import Call, OnePassCgls
 from .._operators import Rows
 from .._operators.sliced import sliced_products, suits_slices
 from .._precondition import Start
@@ -49,6 +49,7 @@ class Cgnr(Krylov):
     minimizes = True
     cg: OnePassCgls
     may_repack = True
+    _gradients: Sequence[Array] = ()
     orthogonal: Reorthogonalization | None = None
     refresh_share = 0.0  # beyond the kernel's own rule
 
@@ -72,7 +73,7 @@ class Cgnr(Krylov):
             self.batch, weights, cg.p, cg.q, None if self.two_passes else cg.t
         )
         adjoint = operator.product(self.batch, weights, None, cg.r, cg.s)
-        cg.start(forward, adjoint)
+        cg.start(forward, Call(self._reuse_gradients) if self._gradients else adjoint)
         if self.two_passes:
             cg.switch(forward, adjoint)
             self.may_repack = False
@@ -83,6 +84,11 @@ class Cgnr(Krylov):
         self.records: dict[int, tuple[float, Array]] | None = (
             None if isinstance(operator, Rows) else {}
         )
+
+    def _reuse_gradients(self) -> None:
+        for column, gradient in enumerate(self._gradients):
+            np.multiply(gradient, self.weight, out=self.lane(self.cg.s, column))
+        self._gradients = ()
 
     def _make_recurrence(self, shift: float | Array) -> None:
         combine = combiner(self.operator.comm, self.batch.n)
@@ -96,9 +102,10 @@ class Cgnr(Krylov):
             self.preconditioner.damp,
             self.preconditioner.columns,
         )
-        if operator.frobenius == 0:
-            for start in starts:  # an opaque operator learns its size from a product
-                operator.adjoint(start.residual / power_of_two(start.norm, operator.dtype))
+        if operator.frobenius == 0 and not isinstance(operator, Rows):
+            # An opaque operator learns its size from a product, which is the first gradient too.
+            units = (s.residual / power_of_two(s.norm, operator.dtype) for s in starts)
+            self._gradients = [operator.adjoint(unit) for unit in units]
         largest_shift = damp if columns is None else damp * columns.max(initial=0)
         size = math.hypot(operator.frobenius, largest_shift)
         weight = 1 / power_of_two(size, operator.dtype)
@@ -157,7 +164,9 @@ class Cgnr(Krylov):
         After k iterations the least Ritz value is about 3 / (2 k) of the largest singular value
         that is no outlier. The least is taken to be that of a random matrix, with the damping.
         """
-        operator, damp = self.operator, self.preconditioner.damp
+        operator, damp, n = self.operator, self.preconditioner.damp, self.batch.n
+        if self.orthogonal and self.iterations < self.orthogonal.bases[column].capacity == n:
+            return min(by_trend, n - self.iterations)  # as in exact arithmetic
         if operator.stack is not None:
             damp, operator = float(np.median(operator.stack.damp)), operator.stack.top
         ritz = self.cg.extreme_eigenvalues(column)[0] if damp and self.unscaled else math.inf

@@ -15,7 +15,7 @@ from .._typing import Array
 from .base import Operator, Rows
 from .communicator import Communicator
 from .precision import eps_behind, fits_single, relative_difference
-from .products import apply, gaussian, input_type, not_finite
+from .products import apply, input_type, not_finite
 
 if TYPE_CHECKING:
     from .._kernels import Batch, Step
@@ -137,10 +137,10 @@ class Opaque(Operator):
         if tested:
             # For a random y, either side of yᴴ(A v) = (Aᴴy)ᴴv has the size |A v|, and their
             # difference has that of the defect's product with v.
-            v = self._probe(np.random.default_rng(1), False) / NORM_PROBES
+            v = self._probe(np.random.default_rng(1), False)
             image, defects = apply(self.operator, v).astype(wide), []
         for count in itertools.count(1):
-            y = self._probe(rng, True) / NORM_PROBES
+            y = self._probe(rng, True)
             back = self._apply(scales * y, True).astype(wide)
             if tested and count <= DOT_PROBES:
                 size = max(norm(image), norm(back)) / NORM_PROBES
@@ -164,7 +164,7 @@ class Opaque(Operator):
         return self._norms
 
     def _estimate_column_norms(self, rows: float | Array) -> Array:
-        # Each entry of Aᴴy, for a Gaussian y, has its column's norm as standard deviation.
+        # Each entry of Aᴴy, for a random y, has a standard deviation in proportion to its column.
         # Probes are kept below 1, so that they overflow only where the norms do.
         norms, largest = np.zeros(self.shape[1]), float(np.max(rows, initial=0.0)) or 1.0
         tested = self._mismatch is None and not isinstance(rows, np.ndarray)
@@ -177,7 +177,13 @@ class Opaque(Operator):
         return norms
 
     def _probe(self, rng: np.random.Generator, adjoint: bool) -> Array:
-        return gaussian(rng, self.shape[not adjoint], input_type(self.operator, self.dtype))
+        """Its entries have a standard deviation of `1 / NORM_PROBES`. Uniform ones are quicker to
+        draw than a cheap product is to take, which Gaussian ones are not."""
+        dtype = input_type(self.operator, self.dtype)
+        parts = 2 if dtype.kind == "c" else 1
+        bound = math.sqrt(3 / parts) / NORM_PROBES
+        v = rng.uniform(-bound, bound, parts * self.shape[not adjoint])
+        return v.view(widened(dtype)).astype(dtype, copy=False)
 
     def _apply(self, v: Array, adjoint: bool) -> Array:
         """The result may be the operator's own array, so it must be used at once."""

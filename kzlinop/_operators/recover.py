@@ -145,6 +145,11 @@ class Recovery:
         with np.errstate(all="ignore"):
             next(self._rounds, None)
 
+    def require_room(self) -> None:
+        """For all that is forecast. A round itself gives up only when it is sure."""
+        if not self.forecast.dense:
+            self._require_room(self.forecast.entries, self.forecast.entries)
+
     def take_rows(self, kernels: Any, comm: Communicator) -> Rows:
         """The finished matrix, for the kernels. The operator's own products confirm a success."""
         stored, self.matrix = _stored_form(self.matrix, self.working), None

@@ -6,6 +6,7 @@ from .._operators import Operator
 from .._operators.base import DENSE_ENTRY
 from .._operators.probing import NotLinear, TooDense
 from .._operators.recover import Recovery, Watch, least_forecast
+from .._tuning import LONG_ROW, RECOVERY_MARGIN
 from .base import Preconditioner
 
 
@@ -32,7 +33,8 @@ class RecoveredRows(Preconditioner):
         forecast = self.recovery.forecast if self.recovery else least_forecast(self.opaque.shape)
         reading = 2 * forecast.entries * (DENSE_ENTRY if forecast.dense else 1)
         passes = forecast.products / 2 + forecast.operations / max(operator.pass_cost, reading)
-        return passes * operator.pass_cost
+        length = 0 if forecast.dense else forecast.entries / max(*self.opaque.shape, 1)
+        return (RECOVERY_MARGIN + length / LONG_ROW) * passes * operator.pass_cost
 
     def advance(self, watch: Watch) -> tuple[float, float]:
         """Do a round, of which the first is a glance. Returns its passes and operations."""
@@ -45,6 +47,7 @@ class RecoveredRows(Preconditioner):
             else:
                 recovery.advance()
                 watch(recovery)
+                recovery.require_room()
             if recovery.finished:
                 rows = recovery.take_rows(opaque.kernels, opaque.comm)
                 rows.measure()

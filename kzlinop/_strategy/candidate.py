@@ -31,7 +31,6 @@ class Candidate(NamedTuple):
     witness: bool = False
     cold: bool = False  # whether it must begin at x0
     accuracy: int = 0  # once it has failed for rounding, only a more accurate one is tried
-    advance: float = tuning.ADVANCE  # its set-up may cost this many times what has been spent
     first_review: int = tuning.FIRST_REVIEW  # the fewest iterations that show its rate
     patience: float = math.inf  # the iterations after which a stall ends it
 

@@ -103,7 +103,7 @@ class Choice:
             due = preconditioner.analysis_cost
             setup = max(setup, tuning.UNANALYSED * due)
         # A forecast from a few iterations is rough, so it justifies only so much set-up.
-        funds = self.spent * (1 if preconditioner.postponed else candidate.advance)
+        funds = self.spent * (1 if preconditioner.postponed else tuning.ADVANCE)
         funds = max(funds, tuning.OPENING_PASSES * context.operator.pass_cost)
         return Rank.PREDICTED if due <= funds else Rank.TOO_DEAR, setup + cost
 

@@ -57,7 +57,7 @@ def column_spread(context: Context) -> float:
         return 1.0
     outliers = int(math.sqrt(len(norms)) / 4)
     low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
-    return float(high / low)
+    return max(float(high / low) / (tuning.PROBED_SPREAD if context.operator.opaque else 1), 1.0)
 
 
 def damped_ark(context: Context, system: Preconditioner, first: Report | None) -> float:
@@ -89,9 +89,8 @@ def factored(context: Context, factor: Factor, first: Report | None) -> float:
 
 
 def recovered(context: Context, rows: Preconditioner, first: Report | None) -> float:
-    """Its own forecasts run low, and then the matrix has to be solved."""
-    solving = tuning.RECOVERED_PASSES * context.operator.pass_cost
-    return (tuning.RECOVERY_MARGIN - 1) * rows.cost + solving
+    """Then the matrix has to be solved."""
+    return tuning.RECOVERED_PASSES * context.operator.pass_cost
 
 
 def descent(context: Context, _: Preconditioner, first: Report | None) -> float:

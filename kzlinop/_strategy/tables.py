@@ -135,7 +135,7 @@ ITERATIONS: Table = (
     _DUAL._replace(preconditioner=Unstacked, applies=suits_dual),
 )
 # Once it has the rows, the table for a matrix takes over.
-RECOVERY = Candidate(any_cg, RecoveredRows, predict.recovered, advance=tuning.RECOVERY_ADVANCE)
+RECOVERY = Candidate(any_cg, RecoveredRows, predict.recovered)
 AUTO: Table = (
     *ITERATIONS,
     Candidate(Cgnr, ColumnScaling, predict.scaled_columns, suits_unit_columns),
