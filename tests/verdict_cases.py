@@ -180,12 +180,21 @@ def posed(dice, A, b, methods=METHODS, Ms=(None, "columns", "factor"), known=Non
     return case
 
 
+def unevenly_damped(dice, case):
+    """At times with a damp for each unknown, some of which may be zero."""
+    n = case.A.shape[1]
+    if case.options["damp"] and dice.pick(False, True):
+        damped = (dice.random(n) < dice.pick(0.8, 1)) | (np.arange(n) == 0)
+        case.options["damp"] *= dice.units(n, 0, 1) * damped
+    return case
+
+
 def plain(dice):
-    return posed(dice, *hard_system(dice))
+    return unevenly_damped(dice, posed(dice, *hard_system(dice)))
 
 
 def sparse(dice):
-    return posed(dice, *sparse_system(dice))
+    return unevenly_damped(dice, posed(dice, *sparse_system(dice)))
 
 
 def factored(dice):
@@ -229,7 +238,7 @@ def boxed(dice):
     upper = np.where(held & (pull > 0), x, x + room[1]).astype(A.dtype)
     given = {"bounds": (lower, upper), "damp": 0} | ({"weights": weights} if np.ptp(roots) else {})
     case = posed(dice, A, b, ["rk", "cgnr"], known={"minimum": x}, **given)
-    if case.options["method"] != "rk" and dice.pick(False, False, True):
+    if dice.pick(False, False, True):
         # Centred on the minimum, damping leaves it there. A start there would be no test.
         damp = np.linalg.norm(A) * dice.decades(-4, 0)
         shift = dice.normals(m) * np.linalg.norm(b) * min(1, damp / np.linalg.norm(A)) ** 2

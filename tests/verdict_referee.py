@@ -34,7 +34,9 @@ class Referee:
         self.rtol = self.options["rtol"]
         trusted = max(len(b) - self.left_out, np.count_nonzero(b == 0) + 1)
         self.tolerance = self.rtol * norm(np.sort(np.abs(b))[:trusted])
-        if damp := self.options.get("damp"):
+        damp = self.options.get("damp", 0)
+        self.is_damped = bool(np.any(damp))
+        if self.is_damped:
             A, b = np.vstack([A, damp * np.eye(n)]), np.r_[b, damp * self.x0]
         self.A, self.b, self.is_dense = A, b, isinstance(A, np.ndarray)
         self.extended = A.astype(np.promote_types(self.wide, np.longdouble))
@@ -145,7 +147,7 @@ class Referee:
 
     def nearest_fault(self, x):
         options = self.options
-        if options.get("M") == "columns" or options.get("damp") or "bounds" in options:
+        if options.get("M") == "columns" or self.is_damped or "bounds" in options:
             return None
         if "inequalities" in options or not self.b.any():
             return None
@@ -214,7 +216,7 @@ class Referee:
         level = max(map(self.level, self.references))
         if SLACK * (self.counted(x) + level) <= self.tolerance:
             return self.case.corrupted is None or any(self.l1_fits_recover)
-        if self.selects or not (self.options["lstsq"] or self.options.get("damp")):
+        if self.selects or not (self.options["lstsq"] or self.is_damped):
             return False
         r = self.residual(x)
         gradient = self.A.conj().T @ r / self.lengths
