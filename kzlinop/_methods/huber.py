@@ -44,6 +44,8 @@ DRIFT = 100
 class Path(Descent):
     """For one right-hand side. Each generator pauses before each step of CG."""
 
+    heeds_bounds = True
+
     def __init__(
         self,
         terms: Terms,
@@ -57,6 +59,17 @@ class Path(Descent):
         """Rows agree if the norm of their excess is within `noise`."""
         super().__init__(terms, precondition, excess)
         self.sides, self.outliers, self.factored, self.noise = sides, outliers, factored, noise
+
+    def follow_freely(self, rejected: Array | None = None) -> Iterator[None]:
+        """Without the bounds, and again with them only if x ends outside.
+
+        For rows that determine x, whose factorization would precondition the bounds badly.
+        """
+        self.heeds_bounds = False
+        yield from self.follow(rejected)
+        self.heeds_bounds = True
+        if (self.excess[self.terms.of_rows :].real > TAIL * self.noise).any():
+            yield from self.follow()
 
     def follow(self, rejected: Array | None = None) -> Iterator[None]:
         """A start that is good enough comes with the rows that it has `rejected`. It stands if
@@ -116,7 +129,8 @@ class Path(Descent):
 
     def _within(self, band: float | Array) -> tuple[Array, Array]:
         """The floor and the ceiling of the slopes. A bound can hold out against all the rows."""
-        ceiling = np.full(self.terms.count, np.max(band) * math.sqrt(self.terms.of_rows))
+        hold = np.max(band) * math.sqrt(self.terms.of_rows) if self.heeds_bounds else 0.0
+        ceiling = np.full(self.terms.count, hold)
         ceiling[: self.terms.of_rows] = band
         return np.maximum(-ceiling, self.sides), ceiling
 
@@ -187,7 +201,9 @@ class HuberFit(Method):
         # The x of a method that the caller has named stands if it can.
         test = Residual(direct=self.setup.options.method == "auto")
         good_enough = test.check(problem, problem.measure(start.x)).gap <= 1
-        return path, path.follow(selection.rejected(start.residual) if good_enough else None)
+        determined = isinstance(self.preconditioner, Factor) and not self.preconditioner.nullity
+        follow = path.follow_freely if determined else path.follow
+        return path, follow(selection.rejected(start.residual) if good_enough else None)
 
     def _step(self, column: int) -> None:
         path, termination = self.paths[column], Termination.RUNNING

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import assert_close, random, with_spectrum
-from scipy.optimize import linprog, minimize_scalar
+from scipy.optimize import linprog, minimize_scalar, nnls
 from verdict_cases import FORMS, network
 
 from kzlinop import Solver, Status, solve
@@ -129,6 +129,24 @@ def test_rows_that_are_short_by_chance_outvote_none():
     b = A @ x
     b[wrong] += 1
     assert_close(solve(A, b, outliers=0.1, rng=0).x, x, 1e-9)
+
+
+def test_bounds_do_not_slow_an_ill_conditioned_fit():
+    A, x = with_spectrum(100, 9, np.logspace(0, -6, 9)), np.abs(random(9))
+    result = solve(A, corrupted(A @ x, 0.05)[0], bounds=(0, None), outliers=0.1, rng=0)
+    assert_close(result.x, x, 1e-8)
+    assert sum(stage.iterations for stage in result.stages if stage.method == "huber") < 100
+
+
+def test_noise_presses_x_against_its_bounds():
+    A, x = np.abs(random((300, 8))) + 3, np.r_[np.ones(4), np.zeros(4)]
+    noise = 1e-2 * random(300, seed=7)
+    b, _ = corrupted(A @ x + noise, 0.05)
+    result = solve(A, b, bounds=(0, None), outliers=0.1, atol=np.linalg.norm(noise), rng=0)
+    kept = np.argsort(np.abs(b - A @ result.x))[:270]
+    assert result.success
+    assert result.x.min() == 0
+    assert_close(result.x, nnls(A[kept], b[kept])[0], 2e-3)
 
 
 def test_raw_units_where_no_factorization_fits(monkeypatch):
