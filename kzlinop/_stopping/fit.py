@@ -126,6 +126,7 @@ class Fit(NamedTuple):
             limit = max(limit, PLAINLY_WRONG * _allowed(problem.rounding_share(iterate)))
             gradient, (lower, upper) = slopes.gradient * slopes.scale, slopes.rooms
             error, condition = judge.bounded_fit_error(gradient, lower, upper, limit)
+            condition *= FINAL_LEEWAY if evidence.final else 1  # the method has the same threshold
         else:
             error, condition = judge.fit_error(slopes.gradient), judge.scaled_condition
             if problem.damp and judge.nullity:  # the damping term alone sees the null space

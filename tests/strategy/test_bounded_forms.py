@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.sparse
 from helpers import assert_close, poisson, random
 from scipy.sparse.linalg import LinearOperator
-from verdict_cases import Dice, nonnegative
+from verdict_cases import Dice, boxed, nonnegative
 from verdict_referee import Referee
 
 from kzlinop import Status, solve
@@ -134,4 +134,11 @@ def test_a_gradient_that_swings_on_a_plateau_is_no_evidence():
     case.options["maxiter"] = 1200
     result = case.solve()
     assert [stage[:2] for stage in result.stages] == [("cgnr", "columns")]
+    assert Referee(case).fault(result) is None
+
+
+def test_the_judge_accepts_a_gain_that_the_active_set_takes_for_rounding():
+    case = boxed(Dice(28620))  # a condition number of 4e8, with an rtol of 1e-7
+    result = case.solve()
+    assert (result.status, result.method) == (Status.LEAST_SQUARES, "active set")
     assert Referee(case).fault(result) is None
