@@ -169,7 +169,9 @@ class Cgnr(Krylov):
             return min(by_trend, n - self.iterations)  # as in exact arithmetic
         if operator.stack is not None:
             damp, operator = float(np.median(operator.stack.damp)), operator.stack.top
-        ritz = self.cg.extreme_eigenvalues(column)[0] if damp and self.unscaled else math.inf
+        ritz = self.cg.extreme_eigenvalues(column)[0] if damp else math.inf
+        if (columns := self.preconditioner.columns) is not None and damp:
+            damp *= float(np.median(columns))
         if not (isinstance(operator, Rows) and operator.total_rows and 0 < ritz < math.inf):
             return by_trend
         short, long = sorted((operator.total_rows, operator.shape[1]))

@@ -38,8 +38,8 @@ MIXING_STEP = {1: 1.25, 8: 1.7}
 STEP_COST = 25
 # The rows of wide text have this many times the spread of a random matrix's.
 WORSE_THAN_RANDOM = 3
-# A stall counts after this many times the passes in which the error should fall by e.
-FOLDS_TO_JUDGE = 4
+# A run that `auto` chose is given up once it looks set to take this many times its prediction.
+MOST_OVERRUN = 8
 # The estimate is 1.1 to 1.5 times the true gap. A check that comes that much early saves a quarter
 # of the spread in passes, or costs one.
 EARLY_CHECK, EARLY_CHECK_SPREAD = 1.3, 4
@@ -108,20 +108,22 @@ def _compare_schemes(system: Preconditioner, lanes: int) -> Scheme:
     return min(scheme(False), scheme(True), key=lambda scheme: scheme.fold_cost)
 
 
+def hoped_spread(spread: float, m: int, n: int) -> float:
+    """A wide A may need no damping, by Marchenko and Pastur's least singular value."""
+    return min(spread, WORSE_THAN_RANDOM / (1 - math.sqrt(m / n))) if m < n else spread
+
+
 def predicted_passes(spread: float, rtol: float) -> float:
     """Text and tomography take 0.85 to 1.2 times as many."""
     return spread * max(-math.log(rtol), 1)
 
 
 def predicted_cost(system: Preconditioner, columns: int, rtol: float) -> float:
-    """In operations, for that many right-hand sides. A wide A is hoped to need no damping."""
+    """In operations, for that many right-hand sides."""
     batch = system.operator.batch(columns)
     scheme = cheapest_scheme(system, batch.lanes)
     one_pass = scheme.pass_cost * system.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
-    spread = scheme.spread
-    if batch.m < batch.n:  # by Marchenko and Pastur's least singular value
-        spread = min(spread, WORSE_THAN_RANDOM / (1 - math.sqrt(batch.m / batch.n)))
-    return predicted_passes(spread, rtol) * one_pass
+    return predicted_passes(hoped_spread(scheme.spread, batch.m, batch.n), rtol) * one_pass
 
 
 def capped(ratios: Array, spread: float, blocks: bool) -> Array:
@@ -233,11 +235,9 @@ class PlannedArk(DampedArk):
         super().__init__(setup, starts)
 
     def forecast(self, column: int, by_trend: float) -> float:
-        """Over less than a few folds, the estimate swings too much to show a stall."""
-        if by_trend == math.inf and self.iterations > FOLDS_TO_JUDGE * self.scheme.spread:
-            return by_trend
-        error = self.estimates.read(column)[1]
-        rtol = max(self.setup.options.rtol, self.operator.eps)
-        return (
-            min(by_trend, predicted_passes(self.scheme.spread, rtol / error)) if error else by_trend
-        )
+        """The estimate swings too much to show a stall, so the promise is the measure."""
+        spread, rtol = self.scheme.spread, max(self.setup.options.rtol, self.operator.eps)
+        error = self.estimates.read(column)[1] or rtol
+        needed = min(by_trend, predicted_passes(spread, rtol / error))
+        promised = predicted_passes(hoped_spread(spread, *self.operator.shape), rtol)
+        return needed if self.iterations + needed <= MOST_OVERRUN * promised else math.inf

@@ -71,11 +71,10 @@ def damped_ark(context: Context, system: Preconditioner, first: Report | None) -
     idle = max(context.workers / batch.groups, 1)
     cost = predicted_cost(system, columns, rtol) * (1 + tuning.THREAD_GAIN * (idle - 1))
     one_pass = system.operator.pass_cost * math.sqrt(batch.lanes) * batch.groups
-    if first is None:  # so short a run loses less to CG than trying CG first would cost
-        brief = cost <= tuning.BRIEF_FOLD * -math.log(rtol) * one_pass
-        return min(cost, sooner) if brief else math.inf
-    tried = first.iterations * first.iteration_cost >= tuning.TRIAL_SHARE * cost
-    return cost if tried else math.inf
+    if first is None and cost <= tuning.BRIEF_FOLD * -math.log(rtol) * one_pass:
+        return min(cost, sooner)  # so short a run loses less to CG than a trial of CG would cost
+    trial = (first.iterations if first else tuning.OPENING_PASSES) * one_pass
+    return cost if trial >= tuning.TRIAL_SHARE * cost else math.inf
 
 
 def factored(context: Context, factor: Factor, first: Report | None) -> float:

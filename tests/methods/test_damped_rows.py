@@ -153,6 +153,21 @@ class TestAuto:
         assert ran(result) == ["ark"]
         assert abs((self.b + 5 - A @ result.x).sum()) < 1e-9
 
+    def test_it_gives_way_where_dependent_rows_break_its_promise(self):
+        A = word_counts(1500, 12_000)
+        A = scipy.sparse.vstack([A, A[:100]], format="csr")
+        result = solve(A, self.b[:1600], damp=1e-3, M=None, rtol=1e-6)
+        assert result.success
+        assert ran(result)[:3] == ["cgnr", "ark", "cgnr"]
+        assert result.stages[1].iterations <= 128
+
+    def test_it_follows_unit_columns_that_do_not_help(self):
+        A = tomography(64, 120)
+        A = A @ scipy.sparse.diags(np.where(np.arange(64 * 64) % 7, 1, 0.05))
+        result = solve(A, with_noise(right_side(A), 0.05), damp=1.0, rtol=1e-6)
+        assert [stage.preconditioner for stage in result.stages] == [None, "columns", None]
+        assert result.method == "ark"
+
     def test_it_repeats_without_a_seed(self):
         first, second = (solve(self.A, self.b, damp=1.0) for _ in range(2))
         assert first.method == "ark"
