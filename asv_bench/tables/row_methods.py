@@ -75,8 +75,8 @@ def trimmed(problem: Corrupted) -> Any:
 def against_robust_fits() -> None:
     header(
         "A tenth of b corrupted: milliseconds, and the error of the fit",
-        "matrix", "`solve`", "passes", "error", "`HuberRegressor`", "error", "`Quantile`", "error",
-        "least squares' error",
+        "matrix", "`solve`", "iterations", "error", "`HuberRegressor`", "error", "`Quantile`",
+        "error", "least squares' error",
     )  # fmt: skip
     for name in (*GENERATED, *if_present("abtaha2", "a9a", "w8a")):
         problem = corrupted(name)
