@@ -110,9 +110,9 @@ def loosest_tolerance(fit: Callable[[float], Any], error: Callable[[Any], float]
         excess = error(fit(tol)) / SOLVED
         if excess <= 1:
             enough = max(enough or 0, tol)
-        if 0.5 <= excess <= 1 or (enough is None and excess >= before):
+        if 0.5 <= excess <= 1 or excess >= max(before, 10):
             break
-        tol, before = tol * 0.8 / excess, excess
+        tol, before = tol * (0.4 if excess == before > 1 else 0.8) / excess, excess
     return enough
 
 
@@ -137,13 +137,15 @@ def against_scikit_learn() -> None:
         for intercept in (False, True):
             error, runners = ridge_error(problem, intercept), {}
             run = partial(with_intercept if intercept else solved, *problem[:3])
-            if error(run().x) > SOLVED:
+            once, result = timed(run)
+            if error(result.x) > SOLVED:
                 raise RuntimeError("the fit is not right")
-            for solver in solvers[: 3 if intercept else 4]:  # LIBLINEAR damps its intercept
+            # With an intercept, Ridge runs sparse_cg in place of sag, and LIBLINEAR damps it.
+            for solver in solvers[: 2 if intercept else 4]:
                 fit = partial(scikit_learn, solver, problem, intercept)
                 if tol := loosest_tolerance(fit, error):
                     runners[solver] = partial(fit, tol)
-            ours, *times = race(run, *runners.values(), rounds=2)
+            ours, *times = race(run, *runners.values(), rounds=1 + 2 * (once < 0.5))
             theirs = dict(zip(runners, times, strict=True))
             best = min(theirs[solver] for solver in theirs if solver != "LinearSVR")
             row(
