@@ -120,8 +120,9 @@ UNEVEN_COLUMNS = 30
 # 2 µs each, where the plan takes about 1 ms. With fewer, the plan may avoid the factor.
 BATCHED_COLUMNS = 16
 
-# Damped ARK. A pass of CG by two workers takes 1 / 1.3 to 1 / 1.8 of the time of one.
-THREAD_GAIN = 0.5
+# Damped ARK. What each further worker is taken to add to CG's speed. It is about twice that, but
+# CG's forecasts are low: at 0.5, a late switch made two workers 16% slower than one on a scan.
+THREAD_GAIN = 0.25
 # In units of eps, the least rtol that its duality gap is trusted to reach.
 DUAL_ROUNDING = 1000
 # It runs at once if dividing the error by e costs no more than this many passes of CG. Otherwise

@@ -53,9 +53,9 @@ def against_lsqr() -> None:
         for result in results:
             _check(problem, result.x)
         one_pass = one_iteration(problem.A, "ark", damp=problem.damp)
-        sample, step, *ours = race(lsqr_sample(problem), one_pass, *runs, rounds=1)
-        ours = list(map(min, firsts, ours))
-        iteration = min(sample, timed(lsqr_sample(problem))[0]) / LSQR_SAMPLE
+        ours = list(map(min, firsts, race(*runs, rounds=1)))
+        sample, *steps = race(lsqr_sample(problem), *[one_pass] * 5, rounds=2)
+        iteration, step = sample / LSQR_SAMPLE, min(steps)
         ratios = [needed * iteration / seconds for seconds in ours]
         speedups[problem.damp > 0].append(ratios)
         by_ark = (f"{ratios[1]:.1f}", results[1].iterations) if problem.damp else ("", "")

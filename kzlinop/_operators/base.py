@@ -176,7 +176,10 @@ class Operator:
     @lazy
     def heavy_row_weights(self) -> Array | None:
         """What cuts every row down to the length that nine in ten exceed; None if no row is
-        heavy. Collective."""
+        heavy. Damping is no row of A, so it is not what they hide. Collective."""
+        if self.stack is not None:
+            weights = self.stack.top.heavy_row_weights
+            return None if weights is None else np.pad(weights, (0, self.shape[0] - len(weights)))
         norms = self.row_norms()
         if self.comm.serial and not (
             len(norms) and norms[norms.argmax()] > HEAVY * norms[norms.argmin()]

@@ -92,6 +92,13 @@ def test_an_intercept_leaves_no_null_space_to_look_for():
     assert np.linalg.norm(A.T @ (b - A @ result.x) - damp**2 * result.x) < 1e-5
 
 
+@pytest.mark.parametrize("M", ["auto", "columns"])
+def test_a_tiny_damping_is_no_light_row_that_the_others_hide(M):
+    A, b = random((4, 20), np.float32), random(4, np.float32, 1)
+    result = solve(A, b, damp=1e-7 * damping(20, 1), M=M, rtol=1e-4, maxiter=1000)
+    assert result.status is Status.CONVERGED
+
+
 def test_a_real_x_for_a_complex_system():
     A, b, damp = random((30, 40), complex), random(30, complex, 1), damping(40, 1)
     result = solve(A, b, damp=damp, bounds=(None, None), rtol=1e-10)
