@@ -144,7 +144,7 @@ class StageSummary(NamedTuple):
         an operator.
     preconditioner : str or None
         "rows" or "columns" if those were scaled to norm 1, "factor" for a factorization, and
-        "diagonal" or "operator" for your own M.
+        "diagonal" or "operator" for your own M. "ssor" for sweeps over the columns.
     iterations : int
         Those of this stage alone.
     reason : str

@@ -69,7 +69,7 @@ def form_gram(
     )
     if n * n / 2 <= entry_limit and product_cost(lengths, n, dtype.kind == "c")[1]:
         return _full_gram(B, scale)
-    lower = _lower_gram(B, scale, counts, float(lengths @ (lengths - 1.0)) / 2 + n, entry_limit)
+    lower = lower_gram(B, scale, counts, float(lengths @ (lengths - 1.0)) / 2 + n, entry_limit)
     if lower is None:
         return None
     size = 2 * lower.data.size - n
@@ -90,7 +90,7 @@ def _full_gram(B: Compressed, scale: Array) -> tuple[Compressed, Array]:
     return Compressed(n * np.arange(n + 1, dtype=np.int64), indices, G.ravel("F")), diagonal
 
 
-def _sampled_entries(B: Compressed, n: int) -> float:
+def sampled_entries(B: Compressed, n: int) -> float:
     """A guess, on the low side, of the entries in a triangle of the Gram matrix."""
     sample, met = np.zeros((2, n), np.int64)
     bits = np.int64(1) << np.arange(SAMPLE, dtype=np.int64)
@@ -101,7 +101,7 @@ def _sampled_entries(B: Compressed, n: int) -> float:
     return float(sum(degrees[:-OUTLIERS])) * n / SAMPLE / 2
 
 
-def _lower_gram(
+def lower_gram(
     B: Compressed, scale: Array, counts: Array, most: float, entry_limit: float
 ) -> Compressed | None:
     n, dtype = scale.size, B.data.dtype
@@ -109,7 +109,7 @@ def _lower_gram(
     if n > SAMPLE and most > SURELY_SMALL * B.data.size:
         size = SURELY_SMALL * B.data.size
         if most > entry_limit:
-            sampled = _sampled_entries(B, n)
+            sampled = sampled_entries(B, n)
             if sampled > entry_limit:
                 return None
             size = max(size, 2 * sampled)

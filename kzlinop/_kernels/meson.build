@@ -30,11 +30,11 @@ subdir('arithmetic')
 # longer than any of them.
 bindings = [
   'passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'slices', 'tasks', 'cpu',
-  'peel',
+  'peel', 'ssor', 'doubletons',
 ]
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
-  'bounded.pxi',
+  'bounded.pxi', 'scalars.pxi',
 )
 sources = []
 outputs = []
@@ -50,6 +50,8 @@ translated = custom_target(
   command: cython + ['@INPUT@', '--output-file', '@OUTDIR@'],
 )
 
+# Only these have loops that matter.
+hot = ['sampler', 'coordinates', 'peel', 'ssor', 'doubletons']
 index = 0
 foreach name : bindings
   py.extension_module(
@@ -57,8 +59,7 @@ foreach name : bindings
     translated[index],
     c_args: common_args,
     dependencies: name == 'cpu' ? openmp : numpy,
-    # Only these have loops that matter.
-    override_options: name in ['sampler', 'coordinates', 'peel'] ? [] : ['optimization=1'],
+    override_options: name in hot ? [] : ['optimization=1'],
     subdir: 'kzlinop/_kernels',
     install: true,
   )

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._floats import inverses
 from .._operators import Operator, Rows, scaled
+from .._problem import Problem
+from .._tuning import PROBED_SPREAD
 from .._typing import Array
 from .base import Preconditioner
 
@@ -58,3 +62,13 @@ class UnitRows(Preconditioner):
 
     def setup(self) -> None:
         self.row_weights, self.ready = self.operator.inverse_norms(), True
+
+
+def column_spread(problem: Problem) -> float:
+    """The ratio of the columns' norms, without the few outlying ones that CG disposes of."""
+    norms = problem.column_norms()
+    if not len(norms := norms[norms > 0]):
+        return 1.0
+    outliers = int(math.sqrt(len(norms)) / 4)
+    low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
+    return max(float(high / low) / (PROBED_SPREAD if problem.operator.opaque else 1), 1.0)

@@ -30,10 +30,13 @@ class Entry:
 
     def __init__(self, candidate: Candidate, preconditioner: Preconditioner) -> None:
         self.candidate, self.preconditioner = candidate, preconditioner
-        self.keeps_nearest = preconditioner.keeps_nearest and not candidate.witness
         self.stage: Stage | None = None
         self.report: Report | None = None
         self.iterations, self.spent = 0, 0.0  # over all its runs
+
+    @property
+    def keeps_nearest(self) -> bool:
+        return self.preconditioner.keeps_nearest and not self.candidate.witness
 
 
 class Choice:

@@ -160,7 +160,8 @@ def _null_space(context: Context, driver: Driver, finder: Candidate, like: Probl
             # Error in the entry of a short column would dwarf the true entries.
             basis[np.abs(basis) < 100 * operator.eps ** PROBE_EXPONENTS[-1]] = 0
             return basis * scale[:, None]
-        count = max(2 * count, LANES if isinstance(operator, Rows) else 1)
+        if len(found) > 1:  # a lone null vector is common, and one more probe confirms it
+            count = max(2 * count, LANES if isinstance(operator, Rows) else 1)
     return None
 
 
@@ -173,8 +174,7 @@ def _shrink(
     for exponent in PROBE_EXPONENTS[len(xs) > 1 :]:
         tolerance = operator.eps**exponent * math.sqrt(len(lengths))
         goals = [_side_goal(like, zero, x, tolerance, column) for column, x in enumerate(xs)]
-        table = (finder._replace(applies=None, witness=False),)
-        Plan(side, driver, table, goals).run()
+        Plan(side, driver, (finder._replace(applies=None, witness=False),), goals).run()
         if any(goal.failure[0] is not Status.STAGNATED for goal in goals):
             return None
         xs = [goal.best.iterate.x for goal in goals]

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from .. import _tuning as tuning
 from .._driver import Report
 from .._methods.cgmn import is_tall
@@ -17,6 +15,8 @@ from .._methods.clipped import cost_beside
 from .._methods.damped_ark import predicted_cost
 from .._precondition import DenseLu, Factor, Preconditioner, Side, SparseLu
 from .._precondition.bounded import RFactor, ShiftedCholesky
+from .._precondition.diagonal import column_spread
+from .._precondition.ssor import ColumnSweeps
 from .context import Context
 
 
@@ -47,17 +47,17 @@ def scaled_columns(context: Context, _: Preconditioner, first: Report | None) ->
     least = solves * tuning.OTHER_SWEEPS * first.iteration_cost
     if first.forecast <= least:
         return least
-    return max(least, solves * first.forecast * 2 / column_spread(context))
+    return max(least, solves * first.forecast * 2 / column_spread(context.problems[0]))
 
 
-def column_spread(context: Context) -> float:
-    """The ratio of their norms. CG disposes of a few outlying ones, so those are left out."""
-    norms = context.problems[0].column_norms()
-    if not len(norms := norms[norms > 0]):
-        return 1.0
-    outliers = int(math.sqrt(len(norms)) / 4)
-    low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
-    return max(float(high / low) / (tuning.PROBED_SPREAD if context.operator.opaque else 1), 1.0)
+def swept_columns(context: Context, sweeps: ColumnSweeps, first: Report | None) -> float:
+    """For noisy data. Unless the null space is known, it can only improve on scaled columns."""
+    dearer = sweeps.relative_cost(count := len(context.problems))
+    if dearer > tuning.SWEEP_GAIN or not (is_tall(context.operator) or (first and first.levelled)):
+        return math.inf
+    if sweeps.keeps_nearest or not sweeps.analysed:
+        return tuning.COLUMN_SWEEPS * sweeps.sweep_cost * count
+    return dearer * scaled_columns(context, sweeps, first)
 
 
 def damped_ark(context: Context, system: Preconditioner, first: Report | None) -> float:

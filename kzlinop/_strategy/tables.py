@@ -12,6 +12,7 @@ from .._methods import METHODS, Ark, Cgmn, Cgnr, Method, MethodFactory, Setup, a
 from .._methods.active_set import DenseActiveSet
 from .._methods.cgmn import WaryCgmn, is_tall
 from .._methods.cgnr import AccurateCgnr
+from .._methods.cgpcne import Cgpcne
 from .._methods.coordinate_descent import CoordinateDescent
 from .._methods.damped_ark import DampedArk, PlannedArk
 from .._methods.dual import damps_rows
@@ -52,6 +53,8 @@ from .._precondition.bounded import (
     StoredColumns,
     UnitColumns,
 )
+from .._precondition.diagonal import column_spread
+from .._precondition.ssor import ColumnSweeps
 from .._precondition.unstacked import Unstacked
 from . import predictions as predict
 from .candidate import Candidate, Table
@@ -139,6 +142,7 @@ RECOVERY = Candidate(any_cg, RecoveredRows, predict.recovered)
 AUTO: Table = (
     *ITERATIONS,
     Candidate(Cgnr, ColumnScaling, predict.scaled_columns, suits_unit_columns),
+    Candidate(Cgpcne, ColumnSweeps, predict.swept_columns, first_review=tuning.COLUMN_SWEEPS),
     *FACTORIZATIONS,
     RECOVERY,
 )
@@ -289,7 +293,7 @@ def _outliers(context: Context) -> Table:
     if options.M_kind != "auto":
         return quantile, fit
     factored = [fit._replace(preconditioner=kind, accuracy=2) for kind in _balanced(context)]
-    if predict.column_spread(context) > tuning.UNEVEN_COLUMNS:
+    if column_spread(context.problems[0]) > tuning.UNEVEN_COLUMNS:
         fit = _last(fit._replace(preconditioner=ScaledUnknowns))
     return quantile, *factored, fit
 

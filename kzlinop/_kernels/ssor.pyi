@@ -1,0 +1,6 @@
+from .._typing import Array
+
+def solve_lower(lower: object, v: Array) -> None: ...
+def take_step(
+    lower: object, omega: float, beta: float, gamma: float, state: Array, work: Array
+) -> tuple[float, float, float]: ...

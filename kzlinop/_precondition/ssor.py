@@ -1,0 +1,110 @@
+"""A forward and a backward sweep over the columns, which is SSOR on AᴴA."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._factorization import costs
+from .._factorization.arrays import Compressed, adjoint_times
+from .._factorization.doubletons import null_vectors
+from .._factorization.gram import SAMPLE, lower_gram, sampled_entries
+from .._floats import inverses, is_single
+from .._lazy import lazy
+from .._operators import Operator, Rows
+from .._operators.base import COMPLEX
+from .._typing import Array
+from .base import Preconditioner, Unsuitable
+from .sparse import LEAST_COST, SparseGram
+
+# The iterations on a social network, an LP and a tomography were 35, 97 and 115 with 1; 36, 102
+# and 79 with 1.4; and 46, 124 and 70 with 1.6.
+RELAXATION = 1.4
+# In operations: an entry of the triangle and a column, in an iteration; and an entry of A, in
+# the analysis.
+SWEEP_ENTRY, SWEEP_COLUMN, ANALYSIS_ENTRY = 1.2, 8, 8
+
+
+class ColumnSweeps(Preconditioner):
+    """Holds a triangle of the Gram matrix of unit columns, which is small if the rows are short.
+
+    Sweeps leave a null-space component. If the analysis finds that space, `restore` removes it.
+    """
+
+    name = "ssor"
+    operator: Rows
+    keeps_nearest = ready = analysed = False
+    lower: Compressed  # times `RELAXATION`
+    null: Any = None
+
+    @staticmethod
+    def suits(operator: Operator, damp: float) -> bool:
+        if damp or operator.stack or is_single(operator.dtype) or operator.shape[0] >= 2**31:
+            return False
+        return SparseGram.suits(operator, damp)
+
+    def __init__(self, operator: Rows, damp: float) -> None:
+        super().__init__(operator, damp)
+        self.weight = COMPLEX if operator.dtype.kind == "c" else 1
+        self.analysis_cost = self.weight * ANALYSIS_ENTRY * operator.entries + costs.CALL
+        # Rows of equal length have the fewest pairs.
+        length = operator.entries / max(operator.shape[0], 1)
+        self._expect(operator.entries * (length + 1) / 2, 0)
+
+    def _expect(self, pairs: float, entries: float) -> None:
+        """From the products of two entries of a row, and the entries of the triangle."""
+        operator, (m, n) = self.operator, self.operator.shape
+        forming = costs.GRAM_ENTRY * operator.entries + costs.GRAM_PAIR * pairs
+        self.cost = self.weight * forming + LEAST_COST
+        self.sweep_cost = (
+            self.weight * (SWEEP_ENTRY * entries + SWEEP_COLUMN * n) + costs.SOLVE_CALL
+        )
+        # The triangle grows by doubling, beside a copy of A and its transposed pattern.
+        entry = operator.dtype.itemsize + 4
+        self.beside = (entry + 8) * operator.entries + 32 * m + 8 * entry * n
+        self.entry_bytes = 3 * entry
+        self.bytes = self.beside + self.entry_bytes * entries
+
+    def relative_cost(self, count: int) -> float:
+        """Of an iteration, over one of plain CG, which takes many right-hand sides at once."""
+        batch = self.operator.batch(count)
+        plain = self.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
+        return count * self.sweep_cost / plain
+
+    def analyse(self, patience: float = math.inf) -> None:
+        """Without the null space it is seldom chosen, so a bound on its size must do."""
+        operator, matrix = self.operator, self.operator.whole()
+        n, lengths = operator.shape[1], np.diff(matrix.indptr).astype(np.float64)
+        self.pairs = (float(lengths @ lengths) + operator.entries) / 2
+        self.most = entries = min(self.pairs - operator.entries + n, n * (n + 1) / 2)
+        if ((lengths == 1) | (lengths == 2)).any():
+            rows = Compressed.of(matrix)
+            self.null = null_vectors(rows, self.scale)
+            if self.null is not None and entries > operator.entries and n > SAMPLE:
+                entries = min(entries, sampled_entries(rows, n))
+        self._expect(self.pairs, entries)
+        self.keeps_nearest, self.analysed = self.null is not None, True
+
+    @lazy
+    def scale(self) -> Array:
+        return inverses(self.operator.column_norms(), self.operator.dtype)
+
+    def setup(self) -> None:
+        if not self.analysed:
+            self.analyse()
+        rows, n = Compressed.of(self.operator.whole()), self.operator.shape[1]
+        counts = np.bincount(rows.indices, minlength=n)
+        limit = (self.memory_limit - self.beside) / self.entry_bytes
+        if (lower := lower_gram(rows, self.scale, counts, self.most, limit)) is None:
+            raise Unsuitable("the Gram matrix would exceed the limit on memory")
+        lower.data[:] *= RELAXATION
+        self._expect(self.pairs, lower.data.size)
+        self.lower, self.ready = lower, True
+
+    def restore(self, correction: Array) -> Array:
+        correction = correction * self.scale
+        if self.null is not None and self.null.nnz:
+            correction -= self.null @ adjoint_times(self.null, correction)
+        return correction
