@@ -92,10 +92,10 @@ def test_an_intercept_leaves_no_null_space_to_look_for():
     assert np.linalg.norm(A.T @ (b - A @ result.x) - damp**2 * result.x) < 1e-5
 
 
-@pytest.mark.parametrize("M", ["auto", "columns"])
+@pytest.mark.parametrize("M", [None, "columns"])
 def test_a_tiny_damping_is_no_light_row_that_the_others_hide(M):
-    A, b = random((4, 20), np.float32), random(4, np.float32, 1)
-    result = solve(A, b, damp=1e-7 * damping(20, 1), M=M, rtol=1e-4, maxiter=1000)
+    A, b = random((4, 20)), random(4, seed=1)
+    result = solve(A, b, damp=1e-9 * damping(20, 1), M=M, rtol=1e-6, maxiter=1000)
     assert result.status is Status.CONVERGED
 
 
