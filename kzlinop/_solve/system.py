@@ -154,7 +154,7 @@ class System:
                 base.setup()
 
         maxiter = options.maxiter or default_maxiter(
-            operator, bounds is not None and "cgnr" not in names
+            operator, bounds is not None and "cgnr" not in names, bounds is not None
         )
         setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
         if settled := solve_together(cache, setup, names, b, x0, roots):

@@ -7,12 +7,12 @@ from .._kernels import OPENMP
 from .._operators import Operator, Rows
 
 
-def default_maxiter(operator: Operator, projections_alone: bool) -> int:
+def default_maxiter(operator: Operator, projections_alone: bool, bounded: bool = False) -> int:
     """SciPy's 10 n, or more where iterations are cheap: some seconds' worth in all."""
     cost = operator.total_entries + 4 * operator.total_rows + tuning.PASS_OVERHEAD
     if projections_alone:  # within bounds noisy data runs to the end, so that must come soon
         return min(max(int(tuning.BOUNDED_BUDGET / cost), 1000), 100_000)
-    if operator.calls_python:
+    if operator.calls_python or bounded:  # projected CG takes its steps in Python
         cost += tuning.PYTHON_OVERHEAD
     return max(10 * operator.shape[1], 1000, int(tuning.DEFAULT_BUDGET / cost))
 
