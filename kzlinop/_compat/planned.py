@@ -11,6 +11,7 @@ from .._options import Options
 from .._precondition import Factor
 from .._strategy import Context, tables
 from .._strategy.goal import Goal
+from .._strategy.named import PLAIN
 from .._strategy.plan import Plan
 from .._strategy.recovery import move_to_rows
 from .iteration import FIRST_REVIEW, Iteration
@@ -64,7 +65,7 @@ def planned(iteration: Iteration, known: Factor | None) -> Answer | None:
     driver = CompatDriver(setup, [solution], Monitor(options, perf_counter()))
     driver.iteration = iteration
     table = (
-        tables.PLAIN,
+        PLAIN,
         *(() if rules.may_regularize else (*tables.FACTORIZATIONS, tables.RECOVERY)),
     )
     goals = [Goal(solution.problem, solution.start)]

@@ -12,8 +12,9 @@ from .._precondition import Factor, Preconditioner, RecoveredRows, Unsuitable
 from .._result import StageSummary, Status
 from .._stopping import Verdict
 from .._typing import Array
-from .monitor import Moment, Monitor, Settled
+from .monitor import Moment, Monitor
 from .run import Run
+from .shaping import Settled
 from .solution import Solution
 from .stage import Outcome, Progress, Report, Stage
 
@@ -131,7 +132,7 @@ class Driver:
         """Take an x that is free of a null-space component, if it is the best so far."""
         self.solutions[column].accept(verdict, method, nearest=True)
 
-    def recover_from(self, error: MemoryError, *only: Run) -> None:
+    def salvage(self, error: MemoryError, *only: Run) -> None:
         """End the runs, unless the error is the callback's, or other ranks may have gone on."""
         if self.monitor.looking or not self.setup.preconditioner.operator.comm.serial:
             raise error
@@ -158,7 +159,7 @@ class Driver:
             run.check(force=not most)
             self._advance(run, run.iterations + most)
         except MemoryError as error:
-            self.recover_from(error, run)
+            self.salvage(error, run)
         halted = self.halt and run.live and not run.paused
         self.stages[-1] = StageSummary(
             run.method.name,

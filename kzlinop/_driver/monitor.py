@@ -14,58 +14,14 @@ from .._methods.base import Work
 from .._operators import Operator
 from .._operators.recover import Recovery
 from .._options import Options
-from .._result import History, StageSummary, Status
+from .._result import History, Status
 from .._typing import Array
 from .progress import ProgressBar
+from .shaping import Shaping
 from .solution import Solution
 
 # A thinned history records this many iterations for each e-fold of their count.
 RECORDS = 25
-
-
-class Settled(NamedTuple):
-    """The right-hand sides that were solved together, in one iteration before the driver's."""
-
-    x: Array  # these three have a place for every column of b
-    residual_norm: Array
-    status: Array
-    rest: Array  # the columns that are left, which are all that the driver sees
-    stage: StageSummary
-    work: Work
-
-    def with_rest(self, settled: Array, values: list[Any]) -> Array:
-        merged = settled.copy()
-        for column, value in zip(self.rest, values, strict=True):
-            merged[..., column] = value
-        return merged
-
-
-class Shaping(NamedTuple):
-    """Puts one value for each right-hand side into the form that the caller gave b."""
-
-    vector: bool  # whether b is 1-D
-    empty: Array | None = None  # x, if b has no columns
-    restore: Callable[[Array], Array] | None = None  # for a problem in its real form
-    settled: Settled | None = None
-
-    def numbers(self, norms: list[float]) -> Any:
-        if self.settled:
-            return self.settled.with_rest(self.settled.residual_norm, norms)
-        return norms[0] if self.vector else np.array(norms, float)
-
-    def statuses(self, statuses: list[Status | None]) -> Array:
-        if self.settled:
-            return self.settled.with_rest(self.settled.status, statuses)
-        return np.array(statuses, object)
-
-    def unknowns(self, xs: list[Array]) -> Array:
-        if self.settled:
-            x = self.settled.with_rest(self.settled.x, xs)
-        elif self.vector:
-            x = xs[0]
-        else:
-            x = self.empty if self.empty is not None else np.stack(xs, axis=1)
-        return x if self.restore is None else self.restore(x)
 
 
 class Moment(NamedTuple):

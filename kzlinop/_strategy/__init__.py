@@ -29,7 +29,7 @@ def carry_out(context: Context, driver: Driver) -> None:
     except Halted:
         goals = [goal for goal in goals if goal.settled and not goal.minimum]
     except MemoryError as error:
-        driver.recover_from(error)
+        driver.salvage(error)
         for goal in goals:
             if goal.minimum or not goal.settled:
                 goal.fail(Status.BREAKDOWN, Outcome.OUT_OF_MEMORY)
