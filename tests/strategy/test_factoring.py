@@ -70,7 +70,8 @@ def test_each_factorization_keeps_the_nearest_solution(monkeypatch, row, shape, 
 def test_any_shape_form_and_scale_is_factored(form, shape, scale):
     A, B, _ = sparse_system(*shape, float)
     result = solve(form(A * scale), B[:, 0] * scale, rtol=1e-9, M="factor")
-    assert (result.success, set(preconditioners(result))) == (True, {"factor"})
+    assert result.success
+    assert {stage.preconditioner for stage in result.stages if stage.iterations} == {"factor"}
     assert_close(result.x, nearest(A, B[:, 0]), 1e-8)
     exact = solve(form(A * scale), B[:, 0] * scale, M="factor", lstsq=False)
     assert exact.status is (
