@@ -144,5 +144,6 @@ LONG_DESCENT = 16_384
 RECOVERY_MARGIN, LONG_ROW = 1.5, 16
 # Solving with the rows took as long as 10 to 150 passes through the operator.
 RECOVERED_PASSES = 30
-# Columns of equal norm seem to have this spread, when an operator's are estimated by probes.
-PROBED_SPREAD = 4.5
+# Probes make an operator's columns look 3 to 4.5 times as uneven as they are, and scaling by those
+# estimates leaves as much unevenness. So their spread counts for this many times less.
+PROBED_SPREAD = 12

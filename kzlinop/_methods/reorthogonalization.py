@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 AUTO_SHARE = 1 / 8
 # And it stops once the basis is full, unless its largest Rayleigh quotient was this many times
 # the last. That is 4 at most where the singular values lie evenly, and none is found twice.
-STANDING_OUT = 5
+# At 7, the vectors saved a twentieth of an FFT's products and added a seventh to its time.
+STANDING_OUT = 8
 # The most bytes for `True`, over all right-hand sides.
 MOST_BYTES = 1e9
 # Vectors that are allocated at once.

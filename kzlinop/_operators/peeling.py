@@ -36,9 +36,11 @@ THINNING = 8
 RESIDUES_PER_ENTRY, RESIDUES_PER_FOLD = 3, 2
 # The tolerances by which a finished row may differ from another random product.
 SLACK = 4
-# After the first round, random groups serve rows with up to so many unknown entries: this many
+# After the primes, random groups serve rows with up to so many unknown entries: this many
 # for each entry, and the last at least. On 15 matrices, primes alone took a ninth more products.
 FEW_ENTRIES, GROUPS_PER_ENTRY, FEWEST_GROUPS = 16, 0.7, 3
+# One prime may well divide the width of a grid, and the next then finishes its stencil.
+PRIME_ROUNDS = 2
 # A row that crowds them all is taken to be this many times longer than was thought.
 CROWDED_GROWTH = 1.1
 # So few rows may be reached by chance.
@@ -121,6 +123,7 @@ class Peeling:
         self.moduli: set[int] = set()
         self.whole: tuple[Code, Array] | None = None  # for all the columns, with its images
         self.spent = 0  # the products of the rounds so far
+        self.halved = len(self.open), 0  # the open rows, and `spent`, when those last had halved
         self._gauge()
         self.plan = self._choose()
 
@@ -132,7 +135,7 @@ class Peeling:
         """Pauses between rounds, with `plan` up to date."""
         while len(self.open):
             yield
-            if self.moduli and 0 < self.plan.load <= FEW_ENTRIES:
+            if len(self.moduli) >= PRIME_ROUNDS and 0 < self.plan.load <= FEW_ENTRIES:
                 count = max(round(GROUPS_PER_ENTRY * self.plan.load), FEWEST_GROUPS)
                 yield from self._peel_at_random(count, self.plan.ratios)
             elif self.plan.load:
@@ -189,7 +192,10 @@ class Peeling:
             return Plan(0)
         by_rows = self.has_adjoint and count < n
         units = Plan(count if by_rows else n, by_rows=by_rows)
-        if self.spent >= units.products:  # so that a wrong forecast at most doubles the cost
+        if 2 * count <= self.halved[0]:
+            self.halved = count, self.spent
+        # So that a wrong forecast at most doubles the cost.
+        if self.spent >= n or self.spent - self.halved[1] >= units.products:
             return units
         loads = np.minimum(np.ceil(self.loads), n).astype(np.intp)
         longer = count - np.cumsum(np.bincount(loads))
@@ -210,7 +216,6 @@ class Peeling:
             modulus % factor == 0 for factor in range(2, math.isqrt(modulus) + 1)
         ):
             modulus += 1
-        self.moduli.add(modulus)
         return modulus
 
     def _images(self, vectors: Iterable[Array], count: int) -> Array:
@@ -225,6 +230,7 @@ class Peeling:
     def _peel_by_residue(self, modulus: int, ratios: int) -> Iterator[None]:
         n = self.view.shape[1]
         code = Code(n, modulus, ratios, self.rng)
+        self.moduli.add(modulus)
         probes, residues = code.probes.T.copy(), range(min(modulus, n))
 
         def spread(residue: int) -> Iterator[Array]:
