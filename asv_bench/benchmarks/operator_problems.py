@@ -76,6 +76,12 @@ def _bell(size: int) -> Any:
     return np.outer(line, line) / line.sum() ** 2
 
 
+def stencil(side: int) -> Any:
+    """Five points, as in an implicit step of the heat equation."""
+    line = scipy.sparse.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (side, side))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
+
+
 def interpolation(*dims: int) -> Fit:
     """From one point in fifty, with a penalty on the Laplacian."""
     pylops, x = _package("pylops"), _field(*dims)
@@ -136,7 +142,7 @@ def centred(m: int, n: int) -> Fit:
 SPARSE: dict[str, Callable[[], Fit]] = {
     "interpolation, 384²": lambda: interpolation(384, 384),
     "gradient field, 384²": lambda: gradient_field(384, 384),
-    "3 × 3 blur, 384²": lambda: blur(384, 3, 1e-3),
+    "3 × 3 blur, 384²": lambda: blur(384, 3, 0.01),
     "interpolation, 48³": lambda: interpolation(48, 48, 48),
 }
 DENSE: dict[str, Callable[[], Fit]] = {
