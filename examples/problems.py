@@ -91,7 +91,13 @@ def large_index() -> dict[str, dict[str, str]]:
 
 
 def large(name: str) -> Workload:
-    """One of those. docs/contributing.md describes the files."""
+    """One of those.
+
+    The folder has a `SOURCES.tsv` like the workloads', which also has `nnz`. A name without a file
+    there is a workload. `NAME.npz` holds `b`, any further right-hand sides as the columns of `B`,
+    and either CSR's `data`, `indices`, `indptr` and `shape`, or the `angles` and `offsets` of
+    parallel beams. In a name that ends in `_tfidf`, the data are word counts.
+    """
     path, facts = Path(large_folder(), f"{name}.npz"), large_index()[name]
     if not path.exists():
         A, b, *_ = workload(name)

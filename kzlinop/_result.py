@@ -49,6 +49,21 @@ class Status(enum.Enum):
     with an x that is as good as the precision allows. In single precision, where that would
     happen at ordinary tolerances, the test allows for the rounding error.
 
+    Rounding in ``A @ x`` is allowed for up to a tenth of the residual. That allowance is bounded by
+    the data: by b and the start, times the condition number that a factorization measured, or else
+    1/√eps. An x that has blown up earns no more. On a large undamped problem a row method has no
+    evidence of its own for the fit, so CG on unit columns measures the least residual for it.
+
+    **Failure.** The kernels' estimates only decide when to compute the true residual. Where
+    rounding could explain a success, as it often can in float32, a second computation in double
+    precision must agree. An operator with only products is taken at its word.
+
+    A method that has reached its rounding floor is restarted from the true residual. If that gains
+    less than 30%, the status is `STAGNATED`. A row method that gains less than 10% while its
+    iterations double takes turns with CG on unit columns. The status is `INCONSISTENT` only if that
+    certifies a fit to 1e-6, with a residual above the tolerance. If it finds a solution, the row
+    method goes on where it was.
+
     Examples
     --------
     >>> from kzlinop import Status, solve
@@ -143,8 +158,8 @@ class StageSummary(NamedTuple):
         One of the names that ``Result.method`` can hold, or "recovery" for finding the matrix of
         an operator.
     preconditioner : str or None
-        "rows" or "columns" if those were scaled to norm 1, "factor" for a factorization, and
-        "diagonal" or "operator" for your own M. "ssor" for sweeps over the columns.
+        "rows" or "columns" if those were scaled to norm 1, "ssor" for sweeps over the columns,
+        "factor" for a factorization, and "diagonal" or "operator" for your own M.
     iterations : int
         Those of this stage alone.
     reason : str

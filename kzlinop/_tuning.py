@@ -64,11 +64,11 @@ COLUMN_SWEEPS, SWEEP_GAIN = 32, 4
 # changes no stage in the set.
 LU_PREFERENCE = 4
 # Within bounds: the passes after which projections are left, and the factorizations that Newton's
-# method and the interior-point method take. docs/bounds.md has the problems.
+# method and the interior-point method take, on the problems of docs/performance.md.
 RK_PASSES = 500
 NEWTON_STEPS, INTERIOR_STEPS = 8, 40
 
-# Inequalities and outliers, on the problems of docs/row-methods.md.
+# Inequalities and outliers, on the problems of docs/performance.md.
 
 # A step this far past a violated inequality lands inside the feasible set, where a projection only
 # nears its boundary. Nearer 2, it would be slow on a set with no interior.
@@ -80,7 +80,7 @@ WORST_ROWS = 0.03
 # The iterations after which a stall ends quantile Kaczmarz, and CG on the violations.
 LONG_QUANTILE_RUN, LONG_CG_RUN = 128, 1024
 
-# Promises that docs/choosing.md makes.
+# Promises that docs/choosing.md and docs/algorithms.md make.
 
 # With a side this short, or twice as long if the other is SLENDER times longer still, a dense
 # factorization costs a few passes. x is then as accurate as LAPACK's.
@@ -114,7 +114,7 @@ PASS_OVERHEAD, PYTHON_OVERHEAD = 50, 10_000
 THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
 
 # The iterations of an L1 fit, with a factorization and without. With one, the matrices of
-# docs/row-methods.md took 3 to 46. Without, random sparse rows took 29, and networks 100 to 4,000.
+# docs/performance.md took 3 to 46. Without, random sparse rows took 29, and networks 100 to 4,000.
 FACTORED_HUBER_STEPS, HUBER_STEPS = 20, 200
 # The spread of the columns' norms beyond which it does not try unscaled. A sparse 60,000 x 8,000
 # with norms over six decades took 167 iterations scaled, and had not finished unscaled in minutes.

@@ -1,4 +1,4 @@
-"""The tables of docs/row-methods.md. Their peers come with the `bench` extra."""
+"""Inequalities, outliers and greedy rows. Their peers come with the `bench` extra."""
 
 from __future__ import annotations
 

@@ -92,7 +92,7 @@ def solve(
     sampling : {"shuffle", "uniform", "norm", "cyclic", "greedy"}, optional
         The order of rows for rk, ark and sark: a new permutation each pass, or independent
         draws. For rk only: draws by squared row norm, the stored order, or the farthest from x
-        of every four random rows.
+        of every four random rows, which reads A four times in an iteration.
     cycle : int, optional
         For sark: the steps between flushes of its caches. The default, ``sqrt(6 / density)``,
         balances their cost against that of the steps.
@@ -101,10 +101,10 @@ def solve(
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Each side is a number or n numbers, and None, alone or in a list, is no bound. Every
         iterate keeps to them. "auto" and cgnr find the minimum within them, and so does rk with
-        `damp`. Without it, rk only projects, and refuses ``lstsq=True``. See :doc:`bounds`.
+        `damp`. Without it, rk only projects, and refuses ``lstsq=True``. See :doc:`constraints`.
     rng : seed or numpy.random.Generator, optional
         Passed to `numpy.random.default_rng`. The same seed, options, release and machine give
-        the same bits.
+        the same bits. Without it, the ark that "auto" runs on a damped problem has a fixed seed.
     history : bool, optional
         Record the true residual, time and operations of every iteration, as a `History`.
     progress : bool, optional
@@ -130,10 +130,10 @@ def solve(
         the weighted one. A row of weight zero is ignored, and may hold NaN or infinity.
     inequalities : True or array_like of bool, shape (m,), optional
         These rows mean ``A[i] @ x <= b[i]``, and only their violations count in the residual.
-        For "auto" and rk, on real systems. See :doc:`row-methods`.
+        For "auto" and rk, on real systems. See :doc:`constraints`.
     outliers : float, optional
         The share of rows, below 0.5, that may be wrong. The test of success covers the rest,
-        and ``Result.rejected`` marks those left out. For "auto" and rk. See :doc:`row-methods`.
+        and ``Result.rejected`` marks those left out. For "auto" and rk. See :doc:`regression`.
     reorthogonalize : "auto", bool or int, optional
         For cgnr: keep each gradient orthogonal to the first ones, which saves products for
         memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
@@ -163,6 +163,42 @@ def solve(
     - b = 0 gives x = 0, as in SciPy, unless `damp`, `bounds` or `inequalities` says otherwise.
     - With ``M="columns"``, or your own M, x has the least ``norm(inv(M) @ (x - x0))``.
     - With `bounds` or `inequalities`, x may be any of those that do equally well.
+    - With `outliers`, if no factorization fits in memory and the columns' norms differ more than
+      30-fold, "auto" scales the columns as ``M="columns"`` does. ``Result.stages`` shows it.
+
+    **A damp for each unknown** copies nothing: CG and the factorizations see A stacked on
+    ``diag(damp)``, and row methods scale the columns as they read them. rk and ark project up to
+    eight free columns out of the rows. With more, or with any for sark, cgmn or greedy steps, a row
+    method sweeps a transposed copy of A. rk with `bounds` needs every damp above zero. Values that
+    span many decades slow a row method, so leave those to "auto". A wide A is factored on its long
+    side, where a single damp would use the short one.
+
+    **Bounds.** A minimum is ``LEAST_SQUARES``, or ``CONVERGED`` if its residual meets the
+    tolerance; with ``lstsq=False`` one above the tolerance is ``INCONSISTENT``. Without `damp` or
+    ``lstsq=True``, rk may run first, while it looks set to reach a solution or the noise level
+    `atol`. `relax` and `sampling` imply rk. ``method="cgnr"``, ``M=None`` and a diagonal M give
+    projected CG, and an M that mixes the unknowns is refused. A sparse factorization and a whole
+    active-set solve each count as one iteration. If the columns that are not at a bound have a
+    condition number above about 10⁶, it takes a dense factorization or `damp` to finish.
+
+    **Inequalities, outliers and greedy rows** combine with each other, and with `bounds`, `relax`,
+    `weights`, a diagonal M, float32, many right-hand sides and any form of A. None takes another
+    method than rk, any other M, or MPI. Only greedy rows take `damp`, ``lstsq=True`` or an
+    operator that is linear only over the reals. The residual norm, the history and the progress
+    bar count only violations and kept rows, as the test does.
+
+    With `inequalities`, a feasible `x0` is returned as it is. If b and `atol` are zero, `x0` is
+    still the start, and the tolerance is the rounding error of ``A @ x0``, which is
+    ``4 * eps * norm(A, "fro") * norm(x0)``. A run that stands still without a proof that no point
+    is feasible ends as ``MAXITER``.
+
+    With `outliers`, the test leaves out the ``k = floor(outliers * m)`` rows with the largest
+    ``abs(r[i]) / norm(A[i])``, where m counts no row of weight zero. Those that agree with x are
+    taken back, as far as the tolerance has room for them. The tolerance takes ``norm(b)`` without
+    its k largest entries, so that a gross error cannot loosen it; the least nonzero entry always
+    stays. On exact data, x is right to rounding level where A is factored, and otherwise to 1e-4
+    of the tolerance. With ``method="rk"``, an x that meets the tolerance and that the L1 fit
+    confirms is returned as it is.
 
     **Types.** The working type is float32, float64, complex64 or complex128, promoted over A, b
     and x0. Integers and booleans count as float64, and only `kzlinop.compat` takes `longdouble`.

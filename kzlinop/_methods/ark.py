@@ -1,8 +1,14 @@
 """Accelerated randomized Kaczmarz: Algorithm 2 of Liu and Wright, "An Accelerated
 Randomized Kaczmarz Algorithm", in a form whose step costs only the row's nonzeros.
 
-Where λ is adaptive, x and v are mixed once for a block of steps, which then cost as little
-as plain projections.
+After an idea of Lee and Sidford, the vectors are kept as `x = U + e·D` and `v − x = c·D`, so mixing
+them changes two scalars. D is rescaled when c falls below 1e-3. A cyclic order can diverge under
+momentum, so none is offered.
+
+With an adaptive λ, shuffled rows and double precision, x and v are mixed only two or four times in
+every min(m, n) steps. That takes about as many passes, and each costs as little as plain
+projections. The length of a block depends on the nonzeros, so above 1,024 unknowns a dense and a
+sparse copy of A can give different iterates.
 """
 
 from __future__ import annotations

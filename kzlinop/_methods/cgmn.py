@@ -4,6 +4,9 @@ The steps of a forward sweep from x, with no right-hand side, are C x for a matr
 with the same row space as A. A backward sweep from zero applies Cᴴ, and CᴴC is the
 I − Q of a double sweep. So CGMN is CGLS on C. With several parts, each sweeps its own
 rows from its own copy of x, and Cᴴ adds up their results.
+
+Neighbouring rows tend to be alike, so a tall matrix is swept in a fixed order that puts them far
+apart. Others are swept in the stored order.
 """
 
 from __future__ import annotations

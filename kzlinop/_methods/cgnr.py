@@ -1,4 +1,10 @@
-"""Conjugate gradients on the normal equations, as CGLS: AᴴA is never formed."""
+"""Conjugate gradients on the normal equations, as CGLS: AᴴA is never formed.
+
+One reading of a matrix gives both Ap and AᴴAp. The gradient then comes from a recurrence, and is
+computed afresh each time it has fallen 10⁴-fold. In a long run, `auto` switches to a copy of A in
+sliced ELLPACK format, which nearly halves an iteration if rows are short. The copy, with one for
+the adjoint if both are small, takes up to about twice A's memory.
+"""
 
 from __future__ import annotations
 

@@ -2,7 +2,7 @@
 
 Row i of `[A, damp * I]` is `ratio[i]` times as long as `damp`, and those ratios alone bound the
 rate. Allen-Zhu, Qu, Richtárik and Yuan, "Even faster accelerated coordinate descent using
-non-uniform sampling", draw rows in proportion to them. docs/damped.md has the formulas.
+non-uniform sampling", draw rows in proportion to them. docs/algorithms.md has the formulas.
 """
 
 from __future__ import annotations

@@ -4,6 +4,11 @@ Huber's loss is quadratic within a band, and linear outside it. So no row pulls 
 band is wide, and unlike in quantile Kaczmarz, none is ever ignored. As the band narrows, the
 minimum moves straight towards the least-squares fit of the rows inside it. If those agree, and
 the others stay on their sides, that fit is an L1 minimum.
+
+The rows are first cut down to their median norm on unit columns, so units do not matter. Each
+Huber fit is by nonlinear CG. If the rows within the band never agree, the nearest rows that the
+test keeps are fitted by least squares, until that set stops changing. It runs after quantile
+Kaczmarz has met the tolerance or stalled, or under `auto` if that looks slower.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 A wrong x can meet the tolerance in two ways. The rows that see its error are mostly rejected. Or
 a wrong row is kept, and all those that would contradict it are rejected.
+
+So after a success, a few solves with the kept rows look for a direction d in which the rejected
+rows carry more than half of ‖Ad‖², and for a kept row that only rejected rows could check.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""What rk, ark and sark share: an iteration is a pass of row steps in a drawn order."""
+"""What rk, ark and sark share: an iteration is a pass of row steps in a drawn order.
+
+Dense rows are taken two or four at a time. Where m and n both exceed 16,384 and rows are short, a
+shuffle keeps tiles of 256 neighbouring rows together, for the cache.
+"""
 
 from __future__ import annotations
 

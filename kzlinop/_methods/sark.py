@@ -1,5 +1,8 @@
 """ARK with cached updates: Algorithm 4 of Liu and Wright, "An Accelerated Randomized
-Kaczmarz Algorithm"."""
+Kaczmarz Algorithm".
+
+It caches x and v − x in place of x and y, whose difference would be lost to rounding.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,15 @@
-"""A forward and a backward sweep over the columns, which is SSOR on AᴴA."""
+"""A forward and a backward sweep over the columns, which is SSOR on AᴴA.
+
+An iteration reads one triangle of the Gram matrix twice, by Eisenstat's trick, with ω = 1.4. It
+runs on one thread and one rank, for one right-hand side after another. Long rows fill that
+triangle, so `auto` passes it over if an iteration is predicted to cost more than four of plain
+CG's. The triangle counts towards the limit on memory, and the evidence for a fit comes from
+products with A itself.
+
+Sweeps leave a null-space component in x. Where `doubletons` finds the whole null space, beyond any
+doubt from rounding, x is kept orthogonal to it. Otherwise further solves restore the nearest
+solution, as for scaled columns, and the sweeps run only in place of those.
+"""
 
 from __future__ import annotations
 

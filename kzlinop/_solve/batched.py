@@ -2,6 +2,9 @@
 
 The plan spends far longer on each right-hand side than the active set does. So they are first
 solved here, a block at a time, and only those that are not certified go on to the plan.
+
+That takes one thread. Each is certified from its own true residual and gradient. It is not done
+under MPI, with a `maxiter` below 16, or for a column whose `atol` is a noise level.
 """
 
 from __future__ import annotations

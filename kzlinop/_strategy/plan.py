@@ -1,6 +1,6 @@
 """The one loop: choose a candidate, run it up to its next review, and learn from the report.
 
-Reviews come each time that a run has doubled its iterations. docs/choosing.md tells it in words.
+Reviews come each time that a run has doubled its iterations. docs/algorithms.md tells more.
 """
 
 from __future__ import annotations

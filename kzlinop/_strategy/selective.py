@@ -1,4 +1,4 @@
-"""The candidates for inequalities and outliers. docs/row-methods.md tells them in words."""
+"""The candidates for inequalities and outliers. docs/algorithms.md tells them in words."""
 
 from __future__ import annotations
 
@@ -54,6 +54,11 @@ def outliers_table(context: Context) -> Table:
 
 
 def inequalities_table(context: Context) -> Table:
+    """With `method`, `relax` and `sampling` at their defaults, rk oversteps each inequality.
+
+    CG on the violations takes over if that looks slow, with a factorization if that is slow too.
+    Otherwise `relax` holds for every row, and if rk stalls, that CG runs on the side, as a test.
+    """
     selection, options = context.problems[0].selection, context.options
     assert selection is not None
     row = partial(Candidate, minimizes=False, first_review=tuning.ROW_REVIEW)
