@@ -1,4 +1,4 @@
-"""The tables of docs/operators.md: solves behind an operator, with their products."""
+"""Solves behind an operator, with their products."""
 
 from __future__ import annotations
 

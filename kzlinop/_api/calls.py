@@ -137,7 +137,8 @@ def solve(
     reorthogonalize : "auto", bool or int, optional
         For cgnr: keep each gradient orthogonal to the first ones, which saves products for
         memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
-        up to 1 GB of them. "auto" keeps a few for an operator, unless ``M=None``. Not with
+        up to 1 GB of them. For an operator, unless ``M=None``, "auto" keeps about nine, or more
+        if it is tall or small, and drops them if no singular value stands out. Not with
         `bounds`, or an M that mixes the unknowns.
 
     Returns
@@ -205,6 +206,18 @@ def solve(
     Sparse pandas frames and pydata/sparse arrays stay sparse. An A that cannot be used where it
     lies, such as a float32 A with a float64 b, is copied once, and success is then confirmed on
     your own A. Do not change A from another thread during a solve.
+
+    **Operators.** ``aslinearoperator(B)`` and PyLops' ``MatrixMult``, also scaled, transposed or
+    conjugated, are used as the matrix itself; their subclasses are not. For others, see
+    :doc:`operators`. A least-squares verdict takes nine more products. They measure the column
+    norms, the adjoint, and the precision in which the operator really computes, which may be lower
+    than its ``dtype``.
+
+    An operator that is linear only over the reals, such as a real FFT, is solved on real and
+    imaginary parts. Its ``rmatvec`` must be the adjoint for ``Re(y^H x)``. If it takes only real
+    vectors, x is real, and `x0` must be. An operator with a real ``dtype`` that returns complex
+    values is a `TypeError`, unless it is PyLops' ``toreal`` or ``toimag``, or sets
+    ``clinear=False``.
 
     **Missing data.** `weights` copy nothing, unless A has NaN or infinity in a row of weight
     zero. A matrix in memory is then copied once, with those rows set to zero; a mapped file or
