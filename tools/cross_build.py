@@ -3,8 +3,8 @@
     pip install meson ninja Cython numpy scipy ziglang
     python tools/cross_build.py macos-arm64
 
-It also needs pkg-config, and micromamba to fetch the target's Python from conda-forge. The
-target windows-gcc needs MinGW-w64 (Debian's g++-mingw-w64-x86-64-posix). The others use Zig.
+It also needs pkg-config, and micromamba to fetch the target's Python from conda-forge. For
+Windows it needs MinGW-w64 (Debian's g++-mingw-w64-x86-64-posix). macOS uses Zig's clang.
 """
 
 import argparse
@@ -29,9 +29,7 @@ class Target(NamedTuple):
 
 TARGETS = {
     "windows-gcc": Target("windows", "x86_64", "win-64", "win_amd64", None),
-    "windows-clang": Target("windows", "x86_64", "win-64", "win_amd64", "x86_64-windows-gnu"),
     "macos-arm64": Target("darwin", "aarch64", "osx-arm64", "macosx_14_0_arm64", "aarch64-macos"),
-    "macos-x86_64": Target("darwin", "x86_64", "osx-64", "macosx_14_0_x86_64", "x86_64-macos"),
 }
 
 
