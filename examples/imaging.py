@@ -1,11 +1,16 @@
 """Reconstruct a non-negative image from a sinogram, by Kaczmarz's method and by lsqr.
 
-    python examples/imaging.py                              a phantom, with 2% noise
-    python examples/imaging.py A.npz sinogram.npy           your matrix and your data
-    python examples/imaging.py --astra [sinogram.npy]       ASTRA's parallel or fan beams
+    python examples/imaging.py                                   a phantom, with 2% noise
+    python examples/imaging.py A.npz sinogram.npy --noise 0.01   your matrix and your data
+    python examples/imaging.py --astra sinogram.npy --size 256   ASTRA's parallel beams
+    python examples/imaging.py --astra sinogram.npy --arc 360 --fan 400 150
 
-Further iterations only fit the noise, so both stop at its level, or after a set number.
-For any other geometry, pass `from_astra(projector_id)` to `reconstruct`.
+It writes `figures/imaging.png`, and the image as `imaging.npy`. The sinogram holds line integrals,
+with a row for each view; a flat one gets shuffled rays. Grazing rays are dropped.
+
+Further iterations only fit the noise, so both stop at its level, or after a set number: 20 passes,
+or up to 200 as `--noise` falls below 2%. For any other 2-D geometry of ASTRA's, call
+`reconstruct(from_astra(projector_id), sinogram, noise, passes, relax)`.
 """
 
 from __future__ import annotations

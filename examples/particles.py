@@ -6,6 +6,8 @@
 The complex system matrix has a row for each frequency and coil, and a column for each voxel.
 The spectra have a column for each scan. A few passes are shown beside the exact minimum of
 |A x - b|^2 + damp^2 |x|^2, to which they converge.
+
+It draws them in `figures/particles.png`, and saves the images as `particles.npy`.
 """
 
 from __future__ import annotations

@@ -1,6 +1,14 @@
 """Test problems, shared by the examples, the benchmarks and the tests.
 
 The first three follow section 6 of Liu and Wright's paper, so their rows have unit norm.
+
+Real matrices are used if `KZLINOP_MATRICES` names a folder of `NAME.npz` files, from
+`scipy.sparse.save_npz`, with any published right-hand side as `NAME.rhs.npy`. It needs the sets
+below, and young1c and qc324. The right-hand sides of a9a and w8a are the class labels.
+
+`KZLINOP_WORKLOADS` names a folder of the same form for the workloads of docs/performance.md. Its
+`SOURCES.tsv` has the columns `name`, `kind`, `damp`, `least_residual` and `lsqr_iterations`. NIST's
+certified coefficients are `NAME.x.npy`. For `KZLINOP_LARGE`, see `large`.
 """
 
 from __future__ import annotations
@@ -17,7 +25,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 # From the SuiteSparse Matrix Collection (Davis and Hu); a9a and w8a are from LIBSVM
-# (Chang and Lin). docs/contributing.md says how to store them.
+# (Chang and Lin).
 MAIN_SET = (
     "illc1850", "well1033", "ash219", "Trefethen_300", "bibd_16_8", "df2177", "nemsafm",
     "Maragal_4", "ch8-8-b1", "n3c6-b3", "abtaha2", "lp_pds_10", "lp_osa_14", "lp_ken_18",
