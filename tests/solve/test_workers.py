@@ -47,6 +47,7 @@ def test_the_bits_of_auto_do_not_depend_on_the_cpus(monkeypatch):
     assert np.array_equal(threaded, solve(A, b, workers=2).x)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="threadpoolctl cannot find OpenMP that is linked in")
 def test_all_workers_means_as_many_as_threadpoolctl_allows():
     A = banded(20_000, 30)
     b = right_side(A)
