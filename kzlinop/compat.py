@@ -26,7 +26,7 @@ def lsqr(
     calc_var: bool = False,
     x0: ArrayLike | None = None,
 ) -> tuple[Array, int, int, float, float, float, float, float, float, Array]:
-    """Minimize ``norm(b - A @ x)**2 + damp**2 * norm(x - x0)**2``, as SciPy's `lsqr` does.
+    """Minimize ``norm(b - A @ x)**2 + damp**2 * norm(x - x0)**2``, as SciPy's lsqr does.
 
     With `iter_lim`, or a tolerance above the default, x is LSQR's own iterate, so stopping early
     regularizes as it does in SciPy. Otherwise x may be nearer the minimum than SciPy's: A is
@@ -137,7 +137,7 @@ def lsmr(
     show: bool = False,
     x0: ArrayLike | None = None,
 ) -> tuple[Array, int, int, float, float, float, float, float]:
-    """Minimize ``norm(b - A @ x)**2 + damp**2 * norm(x - x0)**2``, as SciPy's `lsmr` does.
+    """Minimize ``norm(b - A @ x)**2 + damp**2 * norm(x - x0)**2``, as SciPy's lsmr does.
 
     With `maxiter`, or a tolerance above the default, x is LSMR's own iterate, whose `normar`
     falls at every step. Otherwise x may be nearer the minimum than SciPy's, as in `lsqr`.
