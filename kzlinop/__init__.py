@@ -2,6 +2,9 @@
 
 from importlib import metadata as _metadata
 
+from . import _kernels  # noqa: F401  (first, since it explains a missing build)
+
+# isort: split
 from . import compat, mpi
 from ._api import Solver, ark, solve, to_sparse
 from ._compare import Comparison, compare
