@@ -53,7 +53,8 @@ def matmul(matrix: Any, vectors: Array) -> Any:
 
 
 def _buffer_size(library: ModuleType) -> int:
-    blas = library.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})
+    # NumPy 1.25 has no such record.
+    blas = getattr(library.__config__, "CONFIG", {}).get("Build Dependencies", {}).get("blas", {})
     return WHEEL_BUFFER if blas.get("name") == "scipy-openblas" else DEFAULT_BUFFER
 
 
