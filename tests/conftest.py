@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -35,3 +37,11 @@ def as_if_large(monkeypatch):
     """No check may lean on a dense factorization, as for a matrix with thousands of columns."""
     monkeypatch.setattr("kzlinop._tuning.SMALL_ENTRIES", 0)
     monkeypatch.setattr("kzlinop._tuning.SMALL_VECTORS", 0)
+
+
+@pytest.fixture
+def ctrl_c():
+    """Presses it. A shell starts a background job with that signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, before)

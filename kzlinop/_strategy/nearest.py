@@ -50,14 +50,17 @@ def move_to_nearest(context: Context, driver: Driver, goals: list[Goal], spent: 
         for goal in goals
         if not (_is_answer(context, goal, unique) and _accept(context, driver, goal))
     ]
-    if goals and goals[0].minimum and context.names[0] == "cgnr":
+    # With the caller's M, nearest means in its norm, and a singular one may not reach x̂ at all.
+    plain = context.base is context.cache.plain
+    if goals and goals[0].minimum and plain and context.names[0] == "cgnr":
         finder = goals[0].minimum.candidate
         # Sweeps on the rows may be quick. If not, a few more solves like that one show the space.
         goals = _solve_for_fit(context, driver, goals, unique, spent * tuning.NEAREST_SOLVES)
         if goals and (basis := _null_space(context, driver, finder, goals[0].problem)) is not None:
             goals = [g for g in goals if not _accept(context, driver, g, _without(basis, g))]
     for goal in _solve_for_fit(context, driver, goals, unique) if goals else ():
-        if unique or context.least_damp:  # which makes the minimum unique, if only weakly
+        # Damping makes the minimum unique, if only weakly.
+        if (unique and context.options.M_kind != "operator") or context.least_damp:
             _accept(context, driver, goal)
 
 

@@ -1,7 +1,6 @@
 """An operator's matrix from its products: right on each row's scale, or a clear error."""
 
 import itertools
-import signal
 import tracemalloc
 
 import numpy as np
@@ -262,10 +261,10 @@ def test_what_the_operator_raises_halfway_is_passed_on(error):
     assert_rows_agree(to_sparse(operator), S)
 
 
-def test_ctrl_c_is_answered_within_a_product():
+def test_ctrl_c_is_answered_within_a_product(ctrl_c):
     def product(x):
         if operator.products == 30:
-            signal.raise_signal(signal.SIGINT)
+            ctrl_c()
         return S @ x
 
     operator = Counted(S.shape, product)

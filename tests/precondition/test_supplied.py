@@ -34,7 +34,7 @@ def test_a_diagonal_gives_the_iterates_of_the_scaled_matrix(form, name, dtype, c
     raw, x0 = (A / UNITS).astype(dtype), random(30, dtype, 2)
     options = {"method": name, "maxiter": 4, "rtol": 0, "lstsq": False, "rng": 0}
     result = solve(form(raw), b, x0=(x0 * UNITS).astype(dtype), M=-UNITS, **options)
-    assert preconditioners(result) == ["diagonal"]
+    assert [stage.preconditioner for stage in result.stages if stage.iterations] == ["diagonal"]
     expected = solve(A, b, x0=x0, **options).x
     assert_close((result.x.T / UNITS).T, expected, 1e3 * np.finfo(dtype).eps)
 
@@ -240,3 +240,13 @@ def test_a_malformed_diagonal_matrix(name, value):
     getattr(M, name)[1] = value
     with pytest.raises(ValueError, match=r"^M.*rebuild"):
         solve(np.eye(3), np.ones(3), M=M)
+
+
+@pytest.mark.parametrize("name", ["auto", "cgnr"])
+def test_a_last_stage_keeps_to_the_norm_of_a_diagonal_M(as_if_large, name):
+    A = random((200, 12)) * np.logspace(0, 12, 12)
+    A, b = np.c_[A, A[:, 0]], random(200, seed=1)
+    result = solve(A, b, M=np.r_[np.ones(12), 2], method=name, lstsq=True)
+    # The shortest x / M gives the repeated column four times the other's share.
+    assert result.success == (result.x[-1] == pytest.approx(4 * result.x[0], 1e-2) != 0)
+    assert result.success or result.status is Status.STAGNATED

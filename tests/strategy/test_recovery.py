@@ -1,7 +1,6 @@
 """`auto` and `compat` recover an operator's rows where that pays, yet answer to its products."""
 
 import itertools
-import signal
 import tracemalloc
 
 import numpy as np
@@ -122,12 +121,13 @@ def is_probe(x):
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
-def test_what_is_raised_halfway_is_passed_on_and_spoils_no_solver(error):
+def test_what_is_raised_halfway_is_passed_on_and_spoils_no_solver(ctrl_c, error):
     probes = itertools.count()
 
     def product(x):
         if is_probe(x) and next(probes) == 10:
-            signal.raise_signal(signal.SIGINT) if error is KeyboardInterrupt else None
+            if error is KeyboardInterrupt:
+                ctrl_c()
             raise RuntimeError
         return A @ x
 
