@@ -99,7 +99,9 @@ class Cgnr(Krylov):
     def _make_recurrence(self, shift: float | Array) -> None:
         combine = combiner(self.operator.comm, self.batch.n)
         self.step = self.cg = OnePassCgls(self.batch, self.estimates, combine, shift)
-        self.cg.refresh_share = self.refresh_share
+        # Heavy rows take a run far past its tolerance, where it needs the care of `AccurateCgnr`.
+        heavy = isinstance(self.operator, Rows) and self.operator.heavy_row_weights is not None
+        self.cg.refresh_share = AccurateCgnr.refresh_share if heavy else self.refresh_share
 
     def _load(self, starts: Sequence[Start]) -> float:
         """Returns W, which gives C a norm of 1 at most, or near it for an opaque operator."""

@@ -14,7 +14,7 @@ from .sparse import SparseGram
 
 
 class Balanced(Factor):
-    """The weights cost passes and change no price, so they wait until it is chosen."""
+    """The weights cost passes and change no cost, so they wait until it is chosen."""
 
     def _balance(self) -> None:
         if self.row_weights is None:

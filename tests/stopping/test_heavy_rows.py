@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import poisson, random
+from helpers import assert_close, nearest, of_rank, poisson, random
 
 from kzlinop import Status, ark, solve
 from kzlinop._problem import Problem
@@ -53,6 +53,15 @@ def test_a_row_that_makes_x_sum_to_one_within_bounds(method, form, by_weights):
     result = solve(form(A), b, bounds=(0, None), weights=weights, method=method, rng=0)
     assert result.status is Status.CONVERGED
     assert np.allclose(result.x, x, 0, 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_going_on_for_the_light_rows_leads_into_no_null_space(layout, seed):
+    rows = np.r_[1e8, 1e4, np.ones(9)][:, None]
+    A, x = of_rank(11, 16, 3, seed=seed), random(16, seed=seed + 9)
+    result = solve(layout(A * rows), (A * rows) @ x, M=None, method="cgnr", rtol=1e-3)
+    assert result.status is Status.CONVERGED
+    assert_close(result.x, nearest(A, A @ x), 1e-2)
 
 
 def test_a_start_that_solves_only_the_heavy_rows_is_no_answer():
