@@ -100,7 +100,8 @@ class Cgnr(Krylov):
         combine = combiner(self.operator.comm, self.batch.n)
         self.step = self.cg = OnePassCgls(self.batch, self.estimates, combine, shift)
         # Heavy rows take a run far past its tolerance, where it needs the care of `AccurateCgnr`.
-        heavy = isinstance(self.operator, Rows) and self.operator.heavy_row_weights is not None
+        stored = self.unscaled and isinstance(self.operator, Rows)
+        heavy = stored and self.operator.heavy_row_weights is not None
         self.cg.refresh_share = AccurateCgnr.refresh_share if heavy else self.refresh_share
 
     def _load(self, starts: Sequence[Start]) -> float:
