@@ -13,6 +13,8 @@ SINGLE_EPS = 2.0**-23
 TINY = 5e-324
 # And a tolerance that stands in for zero, and is still positive when scaled down.
 UNREACHABLE = 1e-100
+# Terms of A @ x that are this much larger than their sum are mostly magnified noise.
+CANCELLATION = 1e3
 
 
 def is_single(dtype: np.dtype[Any]) -> bool:

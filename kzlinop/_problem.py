@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._floats import power_of_two
-from ._operators import Operator
+from ._floats import CANCELLATION, DOUBLE_EPS, is_single, power_of_two
+from ._operators import Operator, Rows
 from ._selection import Selection
 from ._typing import Array
 
@@ -51,22 +51,35 @@ class Problem(NamedTuple):
     def measure(self, x: Array, precise: bool = False) -> Iterate:
         """The true residual; if `precise`, from the caller's own A and without the kernels."""
         operator = self.operator
-        size = operator.kernels.norm(x)
-        if size < math.inf:
-            if precise:
-                r = self.b - operator.precise_product(x)
-            else:
-                r = operator.residual(x, self.b, self.workers)
-            plain = norm = operator.norm(self.counted(r))
-            if operator.stack is not None:
-                plain = self._plain_norm(r)
-            gain = operator.frobenius_bound
-            if self.damp:
-                norm = math.hypot(plain, self.damp * operator.kernels.norm(x - self.x0))
-                gain = math.hypot(gain, self.damp)
-            if norm < math.inf:
-                return Iterate(x, r, plain, norm, 4 * operator.eps * (gain * size + self.b_norm))
-        return Iterate(x, self.b, math.inf, math.inf, 0.0)
+        if not (size := operator.kernels.norm(x)) < math.inf:
+            return Iterate(x, self.b, math.inf, math.inf, 0.0)
+        if precise:
+            return self._with_residual(x, size, self.b - operator.precise_product(x))
+        return self._with_residual(x, size, operator.residual(x, self.b, self.workers))
+
+    def cancels(self, iterate: Iterate) -> bool:
+        """Whether the terms of A @ x dwarf b, and only `measure_extended` has digits to spare."""
+        if not isinstance(self.operator, Rows) or is_single(self.operator.dtype):
+            return False
+        return self.rounding_level(iterate) > CANCELLATION * DOUBLE_EPS * self.b_norm
+
+    def measure_extended(self, x: Array) -> Iterate:
+        assert isinstance(self.operator, Rows)
+        r = self.operator.extended_residual(x, self.b)
+        return self._with_residual(x, self.operator.kernels.norm(x), r)
+
+    def _with_residual(self, x: Array, size: float, r: Array) -> Iterate:
+        operator = self.operator
+        plain = norm = operator.norm(self.counted(r))
+        if operator.stack is not None:
+            plain = self._plain_norm(r)
+        gain = operator.frobenius_bound
+        if self.damp:
+            norm = math.hypot(plain, self.damp * operator.kernels.norm(x - self.x0))
+            gain = math.hypot(gain, self.damp)
+        if not norm < math.inf:
+            return Iterate(x, self.b, math.inf, math.inf, 0.0)
+        return Iterate(x, r, plain, norm, 4 * operator.eps * (gain * size + self.b_norm))
 
     def residual_norm(self, x: Array) -> float:
         return self._plain_norm(self.operator.residual(x, self.b, self.workers))

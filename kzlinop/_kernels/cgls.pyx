@@ -357,7 +357,6 @@ cdef class OnePassCgls(Cgls):
         cdef double gamma, mismatch, shift = self.shift
         cdef double fall = sqrt(self.eps) if self.iterations >= EARLY_ITERATIONS else self.eps
         cdef Column* column
-        cdef const Estimate* estimate
         cdef bint stale = False, projected = self.project is not None
         cdef Vectors twice, once = self.times_diagonal(self.P, self.shifted_p)
 
@@ -388,9 +387,7 @@ cdef class OnePassCgls(Cgls):
             column.gamma_peak = max(column.gamma_peak, column.recurred)
             if self.active(j):
                 self.judge_residual(j)
-                estimate = self.estimates.columns + j
-                if estimate.residual > estimate.residual_threshold:
-                    stale |= column.recurred < max(fall, self.refresh_share) * column.gamma_peak
+                stale |= column.recurred < max(fall, self.refresh_share) * column.gamma_peak
         if stale or self.two_passes:
             self.refresh()
         if projected:

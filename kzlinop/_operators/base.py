@@ -239,6 +239,17 @@ class Rows(Operator):
         self.comm.guard(lambda: np.copyto(out, self.origin.product(v.T, adjoint).T))
         return out
 
+    def extended_residual(self, x: Array, b: Array) -> Array:
+        """`b - A @ x`, summed in `longdouble`. That is slow, and on some systems no wider."""
+        r, x = b.copy(), x.astype(np.promote_types(x.dtype, np.longdouble))
+
+        def subtract() -> None:
+            for span, block in self.blocks():
+                r[span] = b[span] - block @ x
+
+        self.comm.guard(subtract)
+        return r
+
     def multiply_in_double(self, vectors: Array, adjoint: bool = False, workers: int = 1) -> Array:
         """As `multiply`, but in double precision whatever the type of the entries."""
         if not is_single(self.dtype):

@@ -29,6 +29,8 @@ from .lapack import BLOCK_ENTRIES, pieces_of
 GRAM_CONDITION = 1e6
 # Columns that are this near the span of the others are tested for being in it.
 NULL_CANDIDATE = 1e-4
+# In one combination of null vectors, their errors may cancel by chance.
+COMBINATIONS = 3
 # A null vector with errors below this needs no refinement.
 ACCURATE_NULL = 1e-11
 # The factor is copied out of the Gram matrix in strips of this many columns.
@@ -149,10 +151,10 @@ class DenseGram(Factor):
         comm, n, k = self.operator.comm, len(self.scale), len(others)
         for piece in pieces_of(X.T, lapack.FULL_SPEED):
             piece[:] = comm.on_root(partial(lapack.solve_upper, self.R, piece.T)).T
-        # One combination of them shows the rank, and how good they all are.
-        first = np.zeros((1, n), X.dtype)
-        first[0, others] = mix = np.cos(np.arange(k) ** 1.5)
-        first[0, self.pivots] = -comm.on_root(lambda: X @ mix)
+        # A few combinations of them show the rank, and how good they all are.
+        first = np.zeros((min(k, COMBINATIONS), n), X.dtype)
+        first[:, others] = mix = np.cos(np.arange(len(first) * k) ** 1.5).reshape(-1, k)
+        first[:, self.pivots] = -comm.on_root(lambda: mix @ X.T)
         refined = first.copy()
         if not self._refine(refined):
             return False

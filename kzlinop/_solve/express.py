@@ -18,7 +18,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._driver.forecast import Trend, forecast
-from .._floats import DOUBLE_EPS, TINY, power_of_two
+from .._floats import CANCELLATION, DOUBLE_EPS, TINY, power_of_two
 from .._kernels import Estimates, OnePassCgls, Product
 from .._methods.cgnr import FLOOR_EXPONENT, AccurateCgnr, condition_seen
 from .._operators.stored import StoredRows
@@ -29,7 +29,7 @@ from .._result import Result, StageSummary, Status
 from .._stopping import Residual
 from .._strategy.context import has_short_side
 from .._strategy.limits import first_turn
-from .messages import CANCELLATION, converged
+from .messages import converged
 
 # From this cost of a pass on, a factorization may come first.
 LARGEST_PASS = OVERHEAD / tuning.OPENING_PASSES

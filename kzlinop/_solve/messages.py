@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._driver import Outcome, Solution
-from .._floats import DOUBLE_EPS
+from .._floats import CANCELLATION, DOUBLE_EPS
 from .._options import Options
 from .._precondition import Factor
 from .._result import SUCCESS, Status
@@ -13,8 +13,6 @@ from .tiny_rows import tiny_rows_warning
 
 # From this condition number on, it may be why an iterative solve failed.
 ILL_CONDITIONED = 1e4
-# Terms of A @ x that are this much larger than their sum are mostly magnified noise.
-CANCELLATION = 1e3
 # Past 1 / eps to this power, a matrix can hardly be told from a singular one.
 NEAR_SINGULAR = 0.8
 

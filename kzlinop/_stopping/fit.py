@@ -149,7 +149,6 @@ class Fit(NamedTuple):
             drift = operator.norm(iterate.residual - evidence.residual) / iterate.norm
             if drift <= max(rtol / 2, allowance):
                 floor = max(SETTLED_RESOLUTION * rtol, operator.eps * (4 + 2 * root_n))
-                floor *= FINAL_LEEWAY if evidence.final else 1
                 own = evidence.gradient
                 if own is not None and slopes.norm(own * slopes.scale) <= floor:
                     return 1.0

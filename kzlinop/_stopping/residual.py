@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
 from typing import NamedTuple
 
 from .._floats import TINY
@@ -41,13 +42,13 @@ class Residual(NamedTuple):
     ) -> Verdict:
         """Collective."""
         tolerance, products = problem.tolerance, 0
-        if iterate.norm <= tolerance and (
-            problem.operator.is_copy or iterate.norm + iterate.rounding_bound > tolerance
-        ):
+        near = iterate.norm + iterate.rounding_bound > tolerance
+        if iterate.norm <= tolerance and (near or problem.operator.is_copy):
             # A stale copy or rounding could explain this success, so the caller's A must agree.
-            second, products = problem.measure(iterate.x, precise=True), 1
-            if second.norm > iterate.norm:
-                iterate = second
+            others = [problem.measure(iterate.x, precise=True)]
+            if near and problem.cancels(iterate):
+                others.append(problem.measure_extended(iterate.x))
+            iterate, products = max(iterate, *others, key=attrgetter("norm")), len(others)
         hidden = _hidden(problem, iterate) if iterate.norm <= tolerance else 0.0
         norm = max(iterate.norm, hidden)
         gap = norm / self.aim(problem)

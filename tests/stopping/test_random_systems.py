@@ -87,6 +87,24 @@ def test_no_verdict_on_a_hard_system_is_false(kind):
     assert sum(trial.solvable and trial.auto for trial in trials) >= len(trials) / 8
 
 
+RARE = {
+    "the residual is small only as it is rounded": 1011556,
+    "momentum piles up rounding in the null space": 1044356,
+    "CG stalls above a small singular value in single precision": 1060930,
+    "a stale gradient leads into the null space": 1079239,
+    "a stale gradient is zero": 1089054,
+    "the second stage could fit the rounding in b": 1091265,
+    "errors cancel in one combination of null vectors": 8224,
+}
+
+
+@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
+def test_rare_traps(seed):
+    (trial,) = verdicts.trials(1, seed)
+    assert trial.fault is None
+    assert trial.status in ("CONVERGED", "LEAST_SQUARES")
+
+
 def test_one_long_column_does_not_make_rows_dependent():
     A, b = hard_system(Dice(53082))  # 3 x 14 in float32, of full rank, with one column of 7e4
     assert A.shape == (3, 14)

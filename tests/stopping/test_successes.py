@@ -1,5 +1,8 @@
 """A success is a right fit, whatever the units, the method and the form of A."""
 
+import itertools
+import math
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -17,6 +20,15 @@ LINE = np.array([1 / (73 * 86400), 10 - 1.7e9 / (73 * 86400)])
 
 def opaque(A):
     return LinearOperator(A.shape, A.dot, A.conj().T.dot, dtype=A.dtype)
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="longdouble is double here")
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_a_residual_that_rounding_has_cancelled_is_no_success(order, layout):
+    A, b = np.array([[1.0, 1, 1, 0], [0, 0, 0, 1]]), np.array([0.0, 1])
+    x0 = np.r_[np.array([2.0**55, 1, -(2.0**55)])[list(order)], 1]
+    result = solve(layout(A), b, x0=x0, maxiter=1)
+    assert result.success == (math.fsum(result.x[:3]) == 0)
 
 
 def test_a_line_through_timestamps(form):
