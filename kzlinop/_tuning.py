@@ -68,6 +68,23 @@ LU_PREFERENCE = 4
 RK_PASSES = 500
 NEWTON_STEPS, INTERIOR_STEPS = 8, 40
 
+# Witnesses, and the nearest solution. `tests/verdicts.py` checks these.
+
+# The fit that pins the least residual down, to tell whether it is within the tolerance.
+PROOF_TOLERANCE = 1e-6
+# A witness that gets this far below the tolerance has shown that the system is solvable.
+WITNESS_SHARE = 1e-3
+# Damping bounds the error in x by that of the fit over damp. It pins x down if that is no more
+# than this many times rtol * |x - x0|.
+PINNED = 1000
+# The most null vectors to look for by probes, which keeps memory at O(m + n).
+MOST_PROBES = 64
+# A Gaussian probe that shrinks to this length had no part in a null space, but for a chance of
+# the same size.
+VANISHED = 1e-4
+# A probe is solved to eps to these powers: to see whether it vanishes, and then as a null vector.
+PROBE_EXPONENTS = (0.5, 0.8)
+
 # Inequalities and outliers, on the problems of docs/performance.md.
 
 # A step this far past a violated inequality lands inside the feasible set, where a projection only

@@ -102,7 +102,7 @@ class Solver:
             if system.source.opaque:  # which rows to recover, if any, depends on b
                 return system, system.source.fingerprint() if need_rows else None
             form = system.real_form(np.zeros(system.source.shape[0], np.float32), None, options)
-            solved = system.real_system(form) if form else system
+            solved = system.real_matrix(form) if form else system
             solved.operator(solved.source.dtype, need_rows, options.threads)
             return system, system.source.fingerprint()
 

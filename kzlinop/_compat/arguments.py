@@ -11,9 +11,9 @@ import scipy.sparse
 from .._floats import widened
 from .._operators import Source
 from .._operators.arrays import as_array, refuse_word, require_finite, working_type
+from .._operators.narrowing import narrowed, narrowed_system
 from .._solve import System
 from .._typing import Array
-from .narrowing import narrowed, narrowed_system
 from .rules import Norms
 
 

@@ -13,7 +13,6 @@ from .._strategy import Context, tables
 from .._strategy.goal import Goal
 from .._strategy.named import PLAIN
 from .._strategy.plan import Plan
-from .._strategy.recovery import move_to_rows
 from .iteration import FIRST_REVIEW, Iteration
 from .rules import FITTED, FITTED_TO_ROUNDING, SOLVED, SOLVED_TO_ROUNDING, Answer, State
 
@@ -64,15 +63,10 @@ def planned(iteration: Iteration, known: Factor | None) -> Answer | None:
     context = Context(cache, setup, names, [solution.problem])
     driver = CompatDriver(setup, [solution], Monitor(options, perf_counter()))
     driver.iteration = iteration
-    table = (
-        PLAIN,
-        *(() if rules.may_regularize else (*tables.FACTORIZATIONS, tables.RECOVERY)),
-    )
-    goals = [Goal(solution.problem, solution.start)]
+    rivals = () if rules.may_regularize else (*tables.FACTORIZATIONS, tables.RECOVERY)
+    goal = Goal(solution.problem, solution.start)
     try:
-        (plan := Plan(context, driver, table, goals)).run()
-        if plan.goals and (moved := move_to_rows(context, driver, goals)):
-            Plan(moved, driver, table, goals, plan.choice.spent).run()
+        Plan(context, driver, lambda _: (PLAIN, *rivals), [goal]).run()
     except Halted:
         return iteration.answer
     return _judge(driver, rtol)

@@ -19,7 +19,6 @@ from .solution import Solution
 from .stage import Outcome, Progress, Report, Stage
 
 HALTS = {Status.MAXITER: "reached maxiter", Status.STOPPED: "was stopped by the callback"}
-SHORT_OF_MEMORY = Outcome.OUT_OF_MEMORY.value
 
 
 class Halted(Exception):
@@ -36,16 +35,21 @@ class Driver:
         self.lam: float | None = None
         self.factor: Factor | None = None  # the last that was built or used
         self.halt: Status | None = None
+        self.short_of_memory = False  # whether a stage has failed for that
         self._runs: dict[object, Run] = {}  # those that can be resumed
         self._other_work = NO_WORK
         self._last: tuple[Run, int] | None = None  # the run of the last stage, and where it began
+        self._note_recovery(monitor.recovery)
 
     def build(self, preconditioner: Preconditioner, purpose: str = "") -> Exception | None:
-        """Set it up, or return why that failed. With a `purpose`, that is a stage of its own."""
+        """Do its set-up, or a round of it, or return why that failed. With a `purpose`, that is a
+        stage of its own."""
         if self.halt:
             raise Halted
         if preconditioner.ready:
             return None
+        if isinstance(preconditioner, RecoveredRows):
+            return self._recover(preconditioner)
         if isinstance(preconditioner, Factor):
             spare = preconditioner.memory_limit - preconditioner.peak_bytes
             if self.factor and self.factor.bytes > spare:
@@ -57,6 +61,7 @@ class Driver:
         except (Unsuitable, MemoryError) as error:
             what = "factorization" if isinstance(preconditioner, Factor) else "set-up"
             cause = "out of memory" if isinstance(error, MemoryError) else error
+            self.short_of_memory |= isinstance(error, MemoryError)
             self._note(StageSummary("cgnr", preconditioner.name, 0, f"the {what} failed: {cause}"))
             error.__cause__ = error.__context__ = error.__traceback__ = None  # which hold memory
             return error
@@ -73,25 +78,24 @@ class Driver:
             xs = [solution.best.iterate.x for solution in self.solutions]
             self.halt = self.monitor.look(Moment(1, settled.stage.method, None, xs, self.work))
 
-    def recover(self, rows: RecoveredRows) -> None:
+    def _recover(self, rows: RecoveredRows) -> Exception | None:
         """Do its next round."""
-        if self.halt:
-            raise Halted
         self._other_work = self._other_work.plus(Work(*rows.advance(self.monitor.watch)))
-        if rows.failed:
-            self.note_recovery(rows.recovery)
+        if not rows.failed:
+            return None
+        self._note_recovery(rows.recovery)
+        return Unsuitable()
 
-    def note_recovery(self, recovery: Recovery | None) -> None:
+    def _note_recovery(self, recovery: Recovery | None) -> None:
         """One that has ended. Ranks would each tell of their own."""
         if recovery and recovery.ended and self.setup.preconditioner.operator.comm.serial:
             self._note(recovery.summary())
 
     def change(self, setup: Setup) -> None:
-        """Go on with the recovered rows of the same matrix. No earlier stage can be resumed."""
-        for run in list(self._runs.values()):
-            self._close(run.stage)
+        """Go on with another form of the same matrix. No earlier stage can be resumed."""
+        self._close_all()
         self.setup = setup
-        self.note_recovery(self.monitor.recovery)
+        self._note_recovery(self.monitor.recovery)
 
     def start(self, stage: Stage, most: int) -> Report:
         """Run a stage, whose preconditioner is built, for at most that many iterations."""
@@ -106,8 +110,9 @@ class Driver:
         except MemoryError:
             if not (self.stages or stage.preconditioner.cost):
                 raise  # there is no iterate to lose, and nothing that needs less
-            self._note(StageSummary("cgnr", stage.preconditioner.name, 0, SHORT_OF_MEMORY))
-            self.factor = None  # the next stage needs its room
+            reason = Outcome.OUT_OF_MEMORY.value
+            self._note(StageSummary("cgnr", stage.preconditioner.name, 0, reason))
+            self.factor, self.short_of_memory = None, True  # the next stage needs its room
             failed = tuple(
                 Progress(problem.column, stage.test.opening(problem, start), Outcome.OUT_OF_MEMORY)
                 for problem, start in stage.starts
@@ -137,7 +142,7 @@ class Driver:
         if self.monitor.looking or not self.setup.preconditioner.operator.comm.serial:
             raise error
         traceback.clear_frames(error.__traceback__)
-        self.factor = None
+        self.factor, self.short_of_memory = None, True
         for run in only or self._runs.values():
             run.salvage()
 
@@ -146,8 +151,7 @@ class Driver:
         if (recovery := self.monitor.recovery) and not recovery.ended:
             recovery.abandon("not worth its cost")
             self.stages.insert(-1, recovery.summary())
-        for run in list(self._runs.values()):
-            self._close(run.stage)  # which leaves room for the result
+        self._close_all()  # which leaves room for the result
         for column, solution in enumerate(self.solutions):
             solution.failure, solution.cause = failures.get(column, (self.halt, None))
 
@@ -215,6 +219,10 @@ class Driver:
             self._other_work = self._other_work.plus(run.work())
         if run and self._last and self._last[0] is run:
             self._last = None
+
+    def _close_all(self) -> None:
+        for run in list(self._runs.values()):
+            self._close(run.stage)
 
     def _moment(self, run: Run) -> Moment:
         moving: dict[int, Array] = {}

@@ -98,9 +98,9 @@ def _sparse_null_vectors(
         settled = np.zeros(n, bool)
         for start in range(0, count, width):
             block = (colours >= start) & (colours < start + width)
-            null, hopeless = _verify(B, factor, Z.select(block), colours[block], drop, tolerance)
+            null, spurious = _verify(B, factor, Z.select(block), colours[block], drop, tolerance)
             passed += null
-            settled[hopeless] = True
+            settled[spurious] = True
         settled[np.concatenate([_variables(part) for part in passed])] = True
         variables = variables[~settled[variables]]
         if variables.size == 0:
@@ -132,7 +132,7 @@ def _verify(
     Returns those that pass, and the variables of those that a finer `drop` could not help.
     """
     norms = _norms(Z)
-    hopeless = [_variables(Z)[~(norms <= MAX_GROWTH)]]
+    spurious = [_variables(Z)[~(norms <= MAX_GROWTH)]]
     passed: list[Compressed] = []
     again, previous = norms <= MAX_GROWTH, np.full(norms.size, np.inf)
     for _ in range(SPARSE_REFINEMENTS + 1):
@@ -148,14 +148,14 @@ def _verify(
         null = residuals <= tolerance
         passed.append(_without_zeros(Z.select(null)))
         far = ~(residuals <= max(FAR_FROM_NULL, tolerance))
-        hopeless.append(_variables(Z)[far])
+        spurious.append(_variables(Z)[far])
         again = ~null & ~far & (residuals < previous / 2)
         # A candidate that is far from null would spoil the correction of others of its colour.
         if again.any() and not far.any():
             z = Z.data - factor.solve_sparse_rows(gradient).take(places)
             Z = Z._replace(data=z * (abs(z) > (drop * norms).repeat(Z.lengths)))
             previous = residuals
-    return passed, np.concatenate(hopeless)
+    return passed, np.concatenate(spurious)
 
 
 def _without_zeros(Z: Compressed) -> Compressed:

@@ -47,6 +47,7 @@ __all__ = [
     "Method",
     "MethodFactory",
     "RandomStream",
+    "Rk",
     "Setup",
     "able_to",
     "any_cg",

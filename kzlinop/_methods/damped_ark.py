@@ -18,7 +18,7 @@ from .._floats import is_single
 from .._kernels import BlockMomentum, Momentum
 from .._operators import Rows
 from .._precondition import Preconditioner, Start
-from .._precondition.unstacked import free_columns
+from .._precondition.damped_rows import free_columns
 from .._typing import Array
 from .ark import SHORTEST_BLOCK, Ark
 from .base import RandomStream, Setup, Work

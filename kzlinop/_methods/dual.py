@@ -6,7 +6,7 @@ import math
 
 from .._floats import largest_exponent, widened
 from .._operators import Operator
-from .._precondition.unstacked import free_columns
+from .._precondition.damped_rows import free_columns
 from .._typing import Array
 from .base import Method
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._floats import inverses
 from .._kernels import Batch, Chain, RowSteps, Sampler, Step
 from .._precondition import Start
-from .._precondition.unstacked import free_columns
+from .._precondition.damped_rows import free_columns
 from .._typing import Array
 from .base import Setup
 from .dual import DualMethod

@@ -62,8 +62,8 @@ def call(operator: Any, v: Array, adjoint: bool = False, copy: bool = True) -> A
         if not adjoint:
             raise
         raise NoAdjoint(
-            "A has no rmatvec, which method='cgnr' and 'auto' need; define it, or use "
-            "method='cgmn' or 'ark', which recover the matrix from matvec alone"
+            "A has no rmatvec, which CG on its products needs; define it, or use solve with the "
+            "default method and M, or method='cgmn' or 'ark', which recover the matrix from matvec"
         ) from error
     return _at_most_double(np.array(out) if copy else np.asarray(out))
 

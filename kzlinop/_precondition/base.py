@@ -42,6 +42,7 @@ class Preconditioner:
     name: str | None = None  # as `Result.stages` shows it
     keeps_nearest = True  # whether x stays in x0 + range(Aᴴ), or in what the caller asked for
     ready = True  # whether `setup` has been done
+    replaces_operator = False  # whether it yields a better form of A, for the plan to begin anew
     columns: Array | None = None  # the diagonal by which `operator` is already multiplied
     row_weights: Array | None = None  # for cgnr, which has no weights of its own
     # What ARK found out about this system, for the next solve to start from.

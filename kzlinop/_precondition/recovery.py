@@ -15,6 +15,7 @@ class RecoveredRows(Preconditioner):
     operator has its `recovered` rows, and no method runs with this."""
 
     ready = failed = False
+    replaces_operator = True
     recovery: Recovery | None = None
 
     def __init__(self, operator: Operator, damp: float) -> None:
@@ -52,6 +53,8 @@ class RecoveredRows(Preconditioner):
                 rows = recovery.take_rows(opaque.kernels, opaque.comm)
                 rows.measure()
                 opaque.rows, self.ready = rows, True
+                # A wrong rmatvec has led the iterates so far into the null space.
+                self.keeps_nearest = rows.origin.rows is None
         except (TooDense, NotLinear, MemoryError) as error:
             recovery.abandon(getattr(error, "reason", "out of memory"))
             self.failed = True

@@ -14,7 +14,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._driver import Driver, Monitor, Settled
 from .._factorization import require_room
-from .._methods import Setup
+from .._methods import Cgnr, Setup
 from .._methods.active_set import DenseActiveSet
 from .._methods.base import Work
 from .._options import Options
@@ -53,7 +53,8 @@ def solve_together(
     if setup.bounds is None or b.ndim == 1 or b.shape[1] < tuning.BATCHED_COLUMNS:
         return None
     context = Context(cache, setup, names, ())
-    may_factor = context.may_build or (context.options.M_kind == "factor" and "cgnr" in names)
+    demanded = context.options.M_kind == "factor" and context.method is Cgnr
+    may_factor = context.may_build or demanded
     if not (may_factor and cache.operator.comm.serial and setup.maxiter >= tuning.SMALL_LIMIT):
         return None
     factor = build_judge(context, Driver(setup, (), Monitor(setup.options, 0.0)))

@@ -103,6 +103,6 @@ def _factor(driver: Driver, context: Context) -> Factor | None:
 
 def _shortage(driver: Driver) -> str:
     """For a failure: the stage that would have succeeded may have had no room."""
-    short = any("out of memory" in stage.reason for stage in driver.stages)
-    short &= all(s.cause is not Outcome.OUT_OF_MEMORY for s in driver.solutions)  # as it then says
+    said = any(solution.cause is Outcome.OUT_OF_MEMORY for solution in driver.solutions)
+    short = driver.short_of_memory and not said
     return " A stage ran out of memory, so more of that may help." if short else ""

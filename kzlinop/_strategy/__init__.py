@@ -16,7 +16,6 @@ from .goal import Goal
 from .judges import fit_test
 from .nearest import move_to_nearest
 from .plan import Plan
-from .recovery import move_to_rows
 from .tables import table_for
 
 
@@ -46,11 +45,9 @@ def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
             test = fit_test(context, Residual(), final=True)
             driver.accept(problem.column, test.check(problem, goal.start.iterate), "")
             goal.fail(Status.INCONSISTENT)
-    plan = Plan(context, driver, table_for(context), goals)
+    plan = Plan(context, driver, table_for, goals)
     plan.run()
-    if plan.goals and (moved := move_to_rows(context, driver, goals)):
-        context, plan = moved, Plan(moved, driver, table_for(moved), goals, plan.choice.spent)
-        plan.run()
+    context = plan.context
     unfinished = []
     for goal in goals:
         if goal.minimum is None:

@@ -42,8 +42,8 @@ class Entry:
 class Choice:
     """The candidates that are still `open`, and the one that is running."""
 
-    def __init__(self, context: Context, table: Table) -> None:
-        self.context = context
+    def __init__(self, context: Context, table: Table, spent: float = 0.0) -> None:
+        self.context, self.spent = context, spent
         self.open: list[Entry] = []
         made: dict[type[Preconditioner] | None, Preconditioner | None] = {None: context.base}
         for candidate in table:
@@ -54,7 +54,6 @@ class Choice:
                     self.open.append(Entry(candidate, preconditioner))
         self.first = self.open[0] if self.open else None
         self.present: Entry | None = None
-        self.spent = 0.0
 
     def next(self, iterations: int) -> Entry | None:
         """After that many iterations of the solve. Collective."""

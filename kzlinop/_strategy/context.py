@@ -9,13 +9,13 @@ from typing import TypeVar
 
 from .. import _tuning as tuning
 from .._lazy import lazy
-from .._methods import Setup
+from .._methods import METHODS, Cgnr, Setup
 from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
 from .._operators.stored import in_memory
 from .._precondition import Factor, Preconditioner
 from .._problem import Problem
-from .limits import default_maxiter, memory_limit
+from .limits import default_maxiter, memory_limit, worthwhile_workers
 
 P = TypeVar("P", bound=Preconditioner)
 
@@ -52,18 +52,19 @@ class Context:
         self, cache: Cache, setup: Setup, names: tuple[str, ...], problems: Sequence[Problem]
     ) -> None:
         self.cache, self.operator, self.damp = cache, cache.operator, cache.damp
-        self.base = setup.preconditioner  # the caller's preconditioner, or none
+        self.setup, self.base = setup, setup.preconditioner  # the caller's M, or none
         self.options = options = setup.options
         self.names, self.problems = names, problems
+        self.methods = [METHODS[name] for name in names]
+        self.method = self.methods[0]
         self.maxiter, self.workers = setup.maxiter, setup.workers
         self.bounded = setup.bounds is not None
         # Whether a least-squares solution is a success.
         self.minimizes = self.damp > 0 or (options.lstsq is not False and not options.selects)
-        self.expects_noise = bool(self.damp or self.operator.stack) or (
-            options.lstsq is True and is_tall(self.operator)
-        )
+        self.damped = bool(self.damp or self.operator.stack)
+        self.expects_noise = self.damped or (options.lstsq is True and is_tall(self.operator))
         # Whether the choice of method is open, and that of a preconditioner too.
-        self.chooses = options.method == "auto" and names[0] == "cgnr"
+        self.chooses = options.method == "auto" and self.method is Cgnr
         self.chooses &= options.M_kind != "operator"
         self.may_build = self.chooses and options.M_kind == "auto"
         # An atol above the relative tolerance is a noise level, where the early iterate is wanted.
@@ -84,6 +85,11 @@ class Context:
         return self.operator.stack.least_damp() if self.operator.stack else self.damp
 
     @property
+    def has_free_unknowns(self) -> bool:
+        """Whether some are damped, and others not."""
+        return self.operator.stack is not None and not self.operator.stack.damp.all()
+
+    @property
     def longest_stall(self) -> float:
         """The iterations after which a row method that has stalled is given up."""
         return tuning.PATIENCE_SHARE * max(self.maxiter, default_maxiter(self.operator, False))
@@ -91,6 +97,14 @@ class Context:
     def is_beyond_maxiter(self, preconditioner: Preconditioner) -> bool:
         """Whether its set-up costs more than all the iterations that the caller allows."""
         return self.may_build and preconditioner.cost > self.maxiter * self.operator.pass_cost
+
+    def on_rows(self) -> Context:
+        """The same solve, once the operator's rows have been recovered."""
+        cache = self.cache.on_rows()
+        workers = worthwhile_workers(cache.operator, len(self.problems), self.options.threads)
+        problems = [p._replace(operator=cache.operator, workers=workers) for p in self.problems]
+        setup = self.setup._replace(preconditioner=cache.plain, workers=workers)
+        return Context(cache, setup, self.names, problems)
 
     def on_the_side(self) -> Context:
         """For systems with the same matrix and no damping, that have a solution."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .. import _tuning as tuning
 from .._driver import Driver
 from .._precondition import DenseGram, DenseQr, Preconditioner, Side, Unsuitable
 from .._precondition.bounded import CholeskyRFactor, QrRFactor
@@ -9,11 +10,6 @@ from .._stopping import Criterion, Fit, Judge, Residual
 from .candidate import Candidate
 from .context import Context
 from .limits import is_small
-
-# The fit that pins the least residual down, to tell whether it is within the tolerance.
-PROOF_TOLERANCE = 1e-6
-# A witness that gets this far below the tolerance has shown that the system is solvable.
-WITNESS_SHARE = 1e-3
 
 
 def criterion_for(
@@ -23,7 +19,7 @@ def criterion_for(
     if not context.is_main:
         return Residual()
     final = preconditioner.keeps_nearest and not candidate.witness
-    share = 1 if final else WITNESS_SHARE if candidate.witness else 0.5
+    share = 1 if final else tuning.WITNESS_SHARE if candidate.witness else 0.5
     residual = Residual(share, context.direct or preconditioner.needs_refinement)
     if not candidate.minimizes:
         return residual
@@ -34,7 +30,7 @@ def criterion_for(
 
 def fit_test(context: Context, residual: Residual, final: bool) -> Fit:
     if not context.minimizes:
-        return Fit(residual, PROOF_TOLERANCE, grants=False, strict=True)
+        return Fit(residual, tuning.PROOF_TOLERANCE, grants=False, strict=True)
     return Fit(residual, context.options.rtol * (1 if final else 0.5), grants=final)
 
 

@@ -7,17 +7,12 @@ import math
 from collections.abc import Sequence
 
 from .. import _tuning as tuning
-from .._methods import METHODS, Ark, Cgnr, Method, MethodFactory, Setup, any_cg
+from .._methods import Ark, Cgnr, Method, MethodFactory, Setup, any_cg
 from .._methods.damped_ark import DampedArk
 from .._methods.dual import damps_rows
 from .._methods.selective import SelectiveRk
-from .._precondition import (
-    ColumnScaling,
-    Preconditioner,
-    Start,
-    Transposed,
-)
-from .._precondition.unstacked import Unstacked
+from .._precondition import ColumnScaling, Start, Transposed
+from .._precondition.damped_rows import DampedRows
 from . import predictions as predict
 from .candidate import Candidate, Table
 from .context import Context
@@ -38,53 +33,46 @@ def is_unscaled(context: Context) -> bool:
 def _method(context: Context) -> MethodFactory:
     if context.options.sampling == "greedy":
         return SelectiveRk
-    return any_cg if context.names[0] == "cgnr" else METHODS[context.names[0]]
+    return any_cg if context.method is Cgnr else context.method
 
 
 def named_table(context: Context) -> Table:
     """The method itself, in the form that the problem needs, and a witness."""
-    method, operator = _method(context), context.operator
+    method = _method(context)
     on_rows = method_on_rows(context, method)
     if context.bounded:  # nothing here can show that the bounds exclude every solution
-        if context.damp or operator.stack:
-            unscaled = Unstacked if operator.stack else Preconditioner
-            on_rows = on_rows._replace(preconditioner=unscaled, minimizes=True, cold=True)
-        return (on_rows._replace(patience=math.inf),)
-    if METHODS[context.names[0]].minimizes:
+        return ((_damped(on_rows) if context.damped else on_rows)._replace(patience=math.inf),)
+    if context.method.minimizes:
         return on_rows._replace(minimizes=True), WITNESS
     if not (context.damp or context.options.lstsq is True):
         return on_rows, WITNESS
-    if not Transposed.suits(operator, context.damp):  # only CG can do without stored columns
-        on_columns = PLAIN
-    else:
-        on_columns = method_on_columns(context, method)
-    if not damps_rows(operator, context.damp) or operator.stack:  # no bound on the columns' error
-        on_columns = on_columns._replace(certifies=on_columns is PLAIN)
-    if (damped := _on_damped_rows(context, method)) is None:
+    on_columns = PLAIN  # only CG can do without stored columns
+    if Transposed.suits(context.operator, context.damp):
+        # A single damp bounds the error of the sweeps' fit. Otherwise that takes a judge.
+        bounded_error = context.damp > 0 and damps_rows(context.operator, context.damp)
+        on_columns = method_on_columns(context, method)._replace(certifies=bounded_error)
+    if not _suits_damped_rows(context):
         return on_columns, last_resort(WITNESS)
-    return damped, on_columns._replace(predict=None), last_resort(WITNESS)
+    if method is Ark and context.options.lam == "auto" and context.options.sampling == "shuffle":
+        on_rows = on_rows._replace(method=DampedArk)
+    return _damped(on_rows), on_columns._replace(predict=None), last_resort(WITNESS)
 
 
-def _on_damped_rows(context: Context, method: MethodFactory) -> Candidate | None:
-    options, stack = context.options, context.operator.stack
-    frees = "free columns" in METHODS[context.names[0]].honours and options.sampling != "greedy"
-    stuck = stack is not None and not (frees or stack.damp.all())
-    if stuck or not damps_rows(context.operator, context.damp):
-        return None
-    if method is Ark and options.lam == "auto" and options.sampling == "shuffle":
-        method = DampedArk
-    return method_on_rows(context, method)._replace(
-        preconditioner=Unstacked if stack else None,
-        applies=is_unscaled, minimizes=True, cold=True, patience=0,
-    )  # fmt: skip
+def _damped(on_rows: Candidate) -> Candidate:
+    return on_rows._replace(preconditioner=DampedRows, minimizes=True, cold=True, patience=0)
+
+
+def _suits_damped_rows(context: Context) -> bool:
+    frees = "free columns" in context.method.honours and context.options.sampling != "greedy"
+    able = is_unscaled(context) and (frees or not context.has_free_unknowns)
+    return able and damps_rows(context.operator, context.damp)
 
 
 def method_on_rows(context: Context, method: MethodFactory) -> Candidate:
     """CG has plateaus of its own. A row method that stalls for long will not finish."""
-    patient = METHODS[context.names[0]].krylov
     return Candidate(
         method, None, predict.opening, minimizes=False, first_review=tuning.ROW_REVIEW,
-        patience=math.inf if patient else context.longest_stall,
+        patience=math.inf if context.method.krylov else context.longest_stall,
     )  # fmt: skip
 
 
@@ -102,7 +90,7 @@ def second_stage_table(context: Context, unique: bool) -> Table:
     if not Transposed.suits(context.operator, 0.0):
         return (PLAIN,)
     method = _method(context)
-    if context.names[0] == "cgnr" or not unique:
+    if context.method is Cgnr or not unique:
         return (method_on_rows(context, method),)
     # If it stalls, x̂ itself is the answer.
     return (method_on_columns(context, method)._replace(patience=0),)

@@ -16,6 +16,7 @@ from .. import _tuning as tuning
 from .._driver import Driver
 from .._factorization import require_room
 from .._floats import widened
+from .._methods import Cgnr
 from .._operators.base import LANES, Rows
 from .._precondition.lapack import Span
 from .._problem import Iterate, Problem
@@ -29,17 +30,6 @@ from .judges import build_judge, fit_test
 from .plan import Plan
 from .tables import nearest_table
 
-# Damping bounds the error in x by that of the fit over damp. It pins x down if that is no more
-# than this many times rtol * |x - x0|.
-PINNED = 1000
-# The most null vectors to look for by probes, which keeps memory at O(m + n).
-MOST_PROBES = 64
-# A Gaussian probe that shrinks to this length had no part in a null space, but for a chance of
-# the same size.
-VANISHED = 1e-4
-# A probe is solved to eps to these powers: to see whether it vanishes, and then as a null vector.
-PROBE_EXPONENTS = (0.5, 0.8)
-
 
 def move_to_nearest(context: Context, driver: Driver, goals: list[Goal], spent: float) -> None:
     """`spent` is what it cost to find their minima."""
@@ -52,7 +42,7 @@ def move_to_nearest(context: Context, driver: Driver, goals: list[Goal], spent: 
     ]
     # With the caller's M, nearest means in its norm, and a singular one may not reach x̂ at all.
     plain = context.base is context.cache.plain
-    if goals and goals[0].minimum and plain and context.names[0] == "cgnr":
+    if goals and goals[0].minimum and plain and context.method is Cgnr:
         finder = goals[0].minimum.candidate
         # Sweeps on the rows may be quick. If not, a few more solves like that one show the space.
         goals = _solve_for_fit(context, driver, goals, unique, spent * tuning.NEAREST_SOLVES)
@@ -75,7 +65,7 @@ def _is_answer(context: Context, goal: Goal, unique: bool) -> bool:
     if context.least_damp:
         moved = problem.operator.kernels.norm(minimum.x - problem.x0)
         size = problem.b_norm if minimum.norm <= problem.tolerance else minimum.norm
-        pinned = size <= PINNED * context.least_damp * moved
+        pinned = size <= tuning.PINNED * context.least_damp * moved
         if unique or pinned or context.base is not context.cache.plain:
             return True
     assert goal.minimum is not None
@@ -111,10 +101,9 @@ def _solve_for_fit(
             rtol = fit_test(context, Residual(), final=True).rtol
             tolerance = max(tolerance, rtol * minimum.norm / 2)
         # Where there is no solution, a row method's momentum piles up rounding in the null space.
-        start = goal.best if unique else goal.nearest if context.names[0] == "cgnr" else goal.start
+        start = goal.best if unique else goal.nearest if context.method is Cgnr else goal.start
         seconds.append(_side_goal(problem, b, start.iterate.x, tolerance, problem.column))
-    side = context.on_the_side()
-    plan = Plan(side, driver, nearest_table(side, unique), seconds)
+    plan = Plan(context.on_the_side(), driver, partial(nearest_table, unique=unique), seconds)
     plan.run(worth)
     left = []
     for goal, second in zip(goals, seconds, strict=True):
@@ -148,7 +137,7 @@ def _null_space(context: Context, driver: Driver, finder: Candidate, like: Probl
     scale = np.where(lengths > 0, 1 / lengths, 0.0)
     found: list[Array] = []
     count = 1
-    while len(found) + count <= MOST_PROBES:
+    while len(found) + count <= tuning.MOST_PROBES:
         try:  # for the probes, and the copies that their SVD makes
             operator.comm.attempt(partial(require_room, 8 * (len(found) + count) * scale.nbytes))
         except MemoryError:
@@ -161,10 +150,10 @@ def _null_space(context: Context, driver: Driver, finder: Candidate, like: Probl
         found += [rest * lengths for rest in rests]
         vectors = np.array(found, widened(operator.dtype)).T
         U, values = operator.comm.on_root(lambda: np.linalg.svd(vectors, False)[:2])  # noqa: B023
-        if (rank := int(np.count_nonzero(values > 100 * VANISHED))) < len(found):
+        if (rank := int(np.count_nonzero(values > 100 * tuning.VANISHED))) < len(found):
             basis = U[:, :rank]
             # Error in the entry of a short column would dwarf the true entries.
-            basis[np.abs(basis) < 100 * operator.eps ** PROBE_EXPONENTS[-1]] = 0
+            basis[np.abs(basis) < 100 * operator.eps ** tuning.PROBE_EXPONENTS[-1]] = 0
             return basis * scale[:, None]
         if len(found) > 1:  # a lone null vector is common, and one more probe confirms it
             count = max(2 * count, LANES if isinstance(operator, Rows) else 1)
@@ -177,14 +166,14 @@ def _shrink(
     """Solve A x = 0 from each of these starts. None if that fails."""
     operator, side = context.operator, context.on_the_side()
     zero, lengths = np.zeros_like(like.b), operator.column_norms()
-    for exponent in PROBE_EXPONENTS[len(xs) > 1 :]:
+    for exponent in tuning.PROBE_EXPONENTS[len(xs) > 1 :]:
         tolerance = operator.eps**exponent * math.sqrt(len(lengths))
         goals = [_side_goal(like, zero, x, tolerance, column) for column, x in enumerate(xs)]
-        Plan(side, driver, (finder._replace(applies=None, witness=False),), goals).run()
+        Plan(side, driver, lambda _: (finder._replace(applies=None, witness=False),), goals).run()
         if any(goal.failure[0] is not Status.STAGNATED for goal in goals):
             return None
         xs = [goal.best.iterate.x for goal in goals]
-        if all(operator.kernels.norm(x * lengths) <= VANISHED for x in xs):
+        if all(operator.kernels.norm(x * lengths) <= tuning.VANISHED for x in xs):
             break
     return xs
 

@@ -6,11 +6,11 @@ Reviews come each time that a run has doubled its iterations. docs/algorithms.md
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from .. import _tuning as tuning
 from .._driver import Driver, Outcome, Progress, Report, Stage
-from .._precondition import Factor, Preconditioner, RecoveredRows, Unsuitable
+from .._precondition import Factor, Preconditioner, Unsuitable
 from .._problem import Iterate
 from .._stopping import Fit
 from .candidate import Table
@@ -22,63 +22,63 @@ from .limits import first_turn
 
 
 class Plan:
-    """Settles goals by the candidates of one table."""
+    """Settles goals by the candidates of the table for its context."""
 
     def __init__(
         self,
         context: Context,
         driver: Driver,
-        table: Table,
+        table_for: Callable[[Context], Table],
         goals: Iterable[Goal],
-        spent: float = 0.0,
     ) -> None:
-        """What an earlier plan has `spent` on these goals justifies set-up as well."""
-        self.context, self.driver, self.choice = context, driver, Choice(context, table)
-        self.goals = {goal.problem.column: goal for goal in goals if not goal.settled}
-        self.choice.spent = spent
+        self.context, self.driver, self.table_for = context, driver, table_for
+        self.choice, self.all_goals = Choice(context, table_for(context)), list(goals)
+        self.goals = {goal.problem.column: goal for goal in self.all_goals if not goal.settled}
         self.method = ""  # the last that ran
 
     def run(self, worth: float = math.inf) -> None:
         """It stops early once finishing is forecast to cost more than it is `worth`."""
-        choice = self.choice
-        while self.goals and (entry := choice.next(self.driver.iterations)):
-            left = choice.present
-            if entry is left and choice.spent + choice.forecast() > worth:
+        while self.goals and (entry := self.choice.next(self.driver.iterations)):
+            left = self.choice.present
+            if entry is left and self.choice.spent + self.choice.forecast() > worth:
                 return
-            if isinstance(entry.preconditioner, RecoveredRows):
-                if self._recover(entry, entry.preconditioner):
-                    return
+            if not (entry.report or self._build(entry.preconditioner)):
                 continue
             if left and left.stage and entry is not left and not entry.candidate.cold:
                 self._learn(left, self.driver.inspect(left.stage))  # the next starts from there
-            if not self.goals:
-                return
-            if entry.report or self._build(entry.preconditioner):
+            if self.goals and entry.preconditioner.replaces_operator:
+                self._begin_anew(entry)
+            elif self.goals:
                 self._learn(entry, self._take_turn(entry))
-            else:
-                choice.close(choice.sharing(entry.preconditioner))
-
-    def _recover(self, entry: Entry, rows: RecoveredRows) -> bool:
-        """One round. True after the last, when another plan is to go on from the present x."""
-        self.driver.recover(rows)
-        if rows.failed:
-            self.choice.close([entry])
-        elif rows.ready and (left := self.choice.present) and left.stage:
-            self._learn(left, self.driver.inspect(left.stage))
-        return rows.ready
 
     def _build(self, preconditioner: Preconditioner) -> bool:
-        """False if it is of no use."""
+        """Whether it can be used now. If not, it is closed, or has further rounds to go."""
         error = self.driver.build(preconditioner)
         # Near the limit on memory it may have given up for that, which another solve may lift.
         roomy = 2 * preconditioner.bytes <= preconditioner.memory_limit
         if isinstance(error, Unsuitable) and roomy:
             self.context.cache.unsuitable.add(type(preconditioner))
-        if not error and self.context.is_beyond_maxiter(preconditioner):
-            # Someone who stops early on an ill-posed problem is guarding against its solution.
-            condition = preconditioner.scaled_condition if isinstance(preconditioner, Factor) else 1
-            return condition < tuning.REGULAR_CONDITION
-        return not error
+        if error or self._spoils_early_stopping(preconditioner):
+            self.choice.close(self.choice.sharing(preconditioner))
+            return False
+        return preconditioner.ready
+
+    def _spoils_early_stopping(self, preconditioner: Preconditioner) -> bool:
+        """Someone who stops early on an ill-posed problem is guarding against its solution."""
+        return (
+            isinstance(preconditioner, Factor)
+            and self.context.is_beyond_maxiter(preconditioner)
+            and not preconditioner.scaled_condition < tuning.REGULAR_CONDITION
+        )
+
+    def _begin_anew(self, entry: Entry) -> None:
+        """With the table for the new operator. The iterates stay, and what has been spent."""
+        self.context = context = self.context.on_rows()
+        self.driver.change(context.setup)
+        for goal in self.all_goals:
+            goal.problem = context.problems[goal.problem.column]
+            goal.nearest = goal.nearest if entry.keeps_nearest else goal.start
+        self.choice = Choice(context, self.table_for(context), self.choice.spent)
 
     def _take_turn(self, entry: Entry) -> Report:
         driver, choice, maxiter = self.driver, self.choice, self.context.maxiter

@@ -39,8 +39,8 @@ from .._precondition.bounded import (
     StoredColumns,
     UnitColumns,
 )
+from .._precondition.damped_rows import DampedRows
 from .._precondition.ssor import ColumnSweeps
-from .._precondition.unstacked import Unstacked
 from . import predictions as predict
 from .candidate import Candidate, Table
 from .context import Context
@@ -53,7 +53,7 @@ def may_have_solution(context: Context) -> bool:
 
 
 def suits_sweeps(context: Context) -> bool:
-    allowed = "cgmn" in context.names and _has_rows(context)
+    allowed = Cgmn in context.methods and _has_rows(context)
     return allowed and not suits_unit_rows(context) and not context.damp
 
 
@@ -72,14 +72,16 @@ def suits_unit_columns(context: Context) -> bool:
 def suits_projections(context: Context) -> bool:
     consistent = not (context.damp or context.options.lstsq is True)
     serial = context.operator.comm.serial
-    return consistent and serial and "rk" in context.names and _has_rows(context)
+    return consistent and serial and Rk in context.methods and _has_rows(context)
 
 
 def suits_dual(context: Context) -> bool:
     """Shuffled rows need A in memory, and the duality gap needs digits to spare."""
     operator = context.operator
     return (
-        isinstance(operator, Rows)
+        context.damped
+        and is_unscaled(context)
+        and isinstance(operator, Rows)
         and operator.comm.serial
         and not (operator.mapped or context.has_noise_level)
         and damps_rows(context.operator, context.damp)
@@ -106,17 +108,16 @@ FACTORIZATIONS: Table = (
     _factored(SparseGram),
     _factored(SparseRowGram),
 )
-_DUAL = Candidate(
-    PlannedArk, None, predict.damped_ark, cold=True, first_review=tuning.DUAL_REVIEW, patience=0
-)
 # These need a few vectors each.
 ITERATIONS: Table = (
     PLAIN,
     SWEEPS,
     Candidate(Cgnr, UnitRows, predict.sweeps, suits_unit_rows, minimizes=False),
-    _DUAL._replace(applies=lambda c: c.damp > 0 and is_unscaled(c) and suits_dual(c)),
-    _DUAL._replace(preconditioner=Unstacked, applies=suits_dual),
-)
+    Candidate(
+        PlannedArk, DampedRows, predict.damped_ark, suits_dual,
+        cold=True, first_review=tuning.DUAL_REVIEW, patience=0,
+    ),
+)  # fmt: skip
 # Once it has the rows, the table for a matrix takes over.
 RECOVERY = Candidate(any_cg, RecoveredRows, predict.recovered)
 AUTO: Table = (
@@ -157,7 +158,7 @@ def table_for(context: Context) -> Table:
     options = context.options
     if options.selects:
         return outliers_table(context) if options.outliers else inequalities_table(context)
-    if context.bounded and "cgnr" in context.names:
+    if context.bounded and context.method is Cgnr:
         if options.M_kind == "factor" or context.direct:
             return (*BOUNDED_FACTORIZATIONS, *map(last_resort, BOUNDED[1:3]))
         return BOUNDED if context.may_build else BOUNDED_ITERATIONS

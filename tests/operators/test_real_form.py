@@ -97,8 +97,9 @@ def test_without_rmatvec():
     operator = LinearOperator(C.shape, lambda x: C @ x.conj(), dtype=complex)
     x = random(6, complex)
     assert_close(solve(operator, operator @ x, method="cgmn", rtol=1e-10).x, x, 1e-8)
+    assert_close(solve(operator, operator @ x, rtol=1e-10).x, x, 1e-8)
     with pytest.raises(ValueError, match="no rmatvec"):
-        solve(operator, operator @ x)
+        solve(operator, operator @ x, method="cgnr")
 
 
 def test_options_follow_their_rows_and_unknowns():

@@ -209,8 +209,10 @@ def test_matvec_alone_is_enough_and_only_sees_vectors():
     x, info = ark(operator, np.ones(5), 1e-10, rng=0)
     assert info == 0
     assert_close(x, np.r_[1 / scales[:5], 0, 0, 0], 1e-8)
-    with pytest.raises(ValueError, match=r"no rmatvec.*method='cgmn'"):
-        solve(operator, np.ones(5))
+    assert_close(solve(operator, np.ones(5), rtol=1e-10).x, x, 1e-8)
+    for options in {"method": "cgnr"}, {"M": None}:
+        with pytest.raises(ValueError, match=r"no rmatvec.*method='cgmn'"):
+            solve(operator, np.ones(5), **options)
 
 
 def test_an_operator_that_is_not_linear():

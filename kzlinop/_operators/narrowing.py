@@ -9,12 +9,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._floats import widened
-from .._operators.arrays import is_extended
-from .._operators.containers import as_matrix
-from .._operators.products import as_operator, call
-from .._operators.real_form import declares_real_linearity
-from .._operators.source import is_operator
 from .._typing import Array
+from .arrays import is_extended
+from .containers import as_matrix
+from .products import as_operator, call
+from .real_form import declares_real_linearity
+from .source import is_operator
 
 
 def narrowed(name: str, values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Damping for each unknown, in the form that row methods have for a single `damp`."""
+"""A damped problem as row methods take it: the rows of `[A, damp * I]`, for a single `damp`."""
 
 from __future__ import annotations
 
@@ -58,28 +58,27 @@ class FreeColumns:
         return x
 
 
-class Unstacked(Preconditioner):
-    """From `[A; diag(damp)]` to A with columns scaled for one damping, less the free ones.
+class DampedRows(Preconditioner):
+    """With a `damp` for each unknown, A's columns are scaled to share one, less the free ones.
 
     A method must start from x0, or the nearest point within the bounds.
     """
 
-    ready = analysed = False
     free: FreeColumns | None = None
 
     def __init__(self, operator: Operator, damp: float) -> None:
-        assert operator.stack is not None
-        self.top, self.diagonal = operator.stack
-        super().__init__(self.top, float(self.diagonal.max()))
+        self.ready = self.analysed = self.is_uniform = operator.stack is None
+        if operator.stack is not None:
+            self.top, self.diagonal = operator.stack
+            operator, damp = self.top, float(self.diagonal.max())
+        super().__init__(operator, damp)
 
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
-        return (
-            (stack := operator.stack) is not None
-            and isinstance(stack.top, Rows)
-            and operator.comm.serial
-            and int(np.count_nonzero(stack.damp == 0)) <= MOST_FREE
-        )
+        if (stack := operator.stack) is None:
+            return damp > 0
+        few_free = int(np.count_nonzero(stack.damp == 0)) <= MOST_FREE
+        return few_free and isinstance(stack.top, Rows) and operator.comm.serial
 
     def analyse(self, patience: float = math.inf) -> None:
         self.setup()
@@ -102,6 +101,8 @@ class Unstacked(Preconditioner):
         self.columns, self.operator = columns, scaled(self.top, None, columns)
 
     def transform(self, start: Start) -> Start:
+        if self.is_uniform:
+            return start
         residual, lower = np.split(start.residual, [self.top.shape[0]])
         moved = np.divide(-lower, self.diagonal, out=np.zeros_like(lower), where=self.diagonal > 0)
         if self.free is None:
@@ -110,7 +111,7 @@ class Unstacked(Preconditioner):
         return Start(start.x, self.free.projected(residual), start.norm, moved, offset=offset)
 
     def restore(self, correction: Array) -> Array:
-        (m, n), free = self.top.shape, self.free
+        (m, n), free = self.operator.shape, self.free
         x, units = correction[:n], 1.0 if self.columns is None else self.columns
         if free is None:
             return x * units
@@ -123,4 +124,4 @@ class Unstacked(Preconditioner):
 
 
 def free_columns(preconditioner: Preconditioner) -> FreeColumns | None:
-    return preconditioner.free if isinstance(preconditioner, Unstacked) else None
+    return preconditioner.free if isinstance(preconditioner, DampedRows) else None

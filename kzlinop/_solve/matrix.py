@@ -1,0 +1,121 @@
+"""A, and what solves have made of it and found out about it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import _kernels
+from .._lazy import lazy
+from .._methods import METHODS
+from .._operators import Operator, Rows, Source, scaled
+from .._operators.arrays import (
+    as_columns,
+    require_finite,
+    working_type,
+)
+from .._operators.communicator import SERIAL, Communicator
+from .._operators.real_form import RealForm
+from .._operators.recover import Watch
+from .._operators.stacked import stacked
+from .._options import Options
+from .._strategy import Cache
+from .._typing import Array
+
+# A Solver keeps what it built for this many combinations of type, damping and weights.
+KEPT_CACHES = 2
+
+
+class Matrix:
+    recovers_rows = False  # from an operator, even for a method that can do without
+
+    def __init__(self, A: Any, comm: Communicator = SERIAL) -> None:
+        self.source = A if isinstance(A, Source) else Source(A)
+        self.comm = comm
+        self.kernels = _kernels.active
+        self._operators: dict[np.dtype[Any], Operator] = {}
+        self._caches: list[tuple[Operator, Array | None, Cache]] = []
+
+    def operator(
+        self, dtype: np.dtype[Any], need_rows: bool, workers: int, watch: Watch | None = None
+    ) -> Operator:
+        """A in that working type, prepared on first use. Collective."""
+        operator = self._operators.get(dtype)
+        if operator is None or (need_rows and not isinstance(operator, Rows)):
+            if operator is not None and (rows := operator.recovered()):
+                return rows
+            operator = self.source.prepare(
+                dtype, need_rows, self.kernels, self.comm, workers, watch
+            )
+            operator.measure()
+            self._operators[dtype] = operator
+        return operator
+
+    def needs_rows(self, names: tuple[str, ...], options: Options) -> bool:
+        """Rows are worth recovering from an operator only where nothing else will do."""
+        products_serve = "products alone" in METHODS[names[0]].honours
+        return (
+            self.recovers_rows
+            or not (products_serve and self.comm.serial)
+            or options.M_kind == "factor"
+        )
+
+    def cache(self, operator: Operator, roots: Array | None, damp: float | Array) -> Cache:
+        caches = self._caches
+        for held, held_roots, cache in caches:
+            stack = cache.operator.stack
+            same = held is operator and np.array_equal(stack.damp if stack else cache.damp, damp)
+            if same and (held_roots is roots or np.array_equal(held_roots, roots)):  # type: ignore[arg-type]
+                return cache
+        if isinstance(damp, float):
+            cache = Cache(operator if roots is None else scaled(operator, rows=roots), damp)
+        else:
+            cache = Cache(stacked(operator, roots, damp), 0.0)
+        if roots is not None:
+            require_finite("A times the weights", cache.operator.frobenius)
+        self._caches = [(operator, roots, cache), *caches[: KEPT_CACHES - 1]]
+        return cache
+
+    def real_form(self, b: Any, x0: Any, options: Options) -> RealForm | None:
+        """The real system to solve instead: for bounds, or if A is linear only over the reals."""
+        if options.bounds is None:
+            return None if self.source.operator is None else self.source.real_form(b, x0)
+        b, _, dtype = self.checked(b, x0)
+        return self.source.with_real_unknowns(b, dtype, frugal=options.M is None)
+
+    def real_matrix(self, form: RealForm) -> Matrix:
+        if form.source is self.source:
+            return self
+        if form not in self._real_matrices:
+            self._real_matrices[form] = Matrix(form.source, self.comm)
+        real = self._real_matrices[form]
+        real.kernels, real.recovers_rows = self.kernels, self.recovers_rows
+        return real
+
+    @lazy
+    def _real_matrices(self) -> dict[RealForm, Matrix]:
+        return {}
+
+    def single_column(self, b: Any, caller: str) -> Array:
+        column = as_columns("b", b, self.source.shape[0], self.source.shape)
+        if column.ndim == 2 and column.shape[1] != 1:
+            raise ValueError(
+                f"b has {column.shape[1]} columns, and {caller} takes one; use kzlinop.solve"
+            )
+        return column if column.ndim == 1 else column[:, 0]
+
+    def checked(self, b: Any, x0: Any) -> tuple[Array, Array | None, np.dtype[Any]]:
+        """b and x0 as arrays that fit A, and the type to work in."""
+        shape, dtype = self.source.shape, self.source.dtype
+        b = as_columns("b", b, shape[0], shape)
+        if b.dtype != dtype:
+            dtype = np.promote_types(dtype, working_type("b", b.dtype))
+        if x0 is not None:
+            x0 = as_columns("x0", x0, shape[1], shape)
+            if x0.ndim == 2 and x0.shape[1] not in (1, b.shape[1] if b.ndim == 2 else 1):
+                raise ValueError(
+                    f"x0 must have one column, or one for each of b's; got {x0.shape} and {b.shape}"
+                )
+            dtype = np.promote_types(dtype, working_type("x0", x0.dtype))
+        return b, x0, dtype

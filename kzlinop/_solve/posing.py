@@ -1,0 +1,186 @@
+"""From the caller's arguments to checked problems, one for each right-hand side."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._driver import Shaping, Solution
+from .._methods import METHODS, RandomStream, Rk, Setup, candidates
+from .._operators import Operator
+from .._operators.arrays import (
+    as_bounds,
+    as_damping,
+    as_root_weights,
+    require_finite,
+    split_columns,
+)
+from .._operators.real_form import RealForm
+from .._operators.recover import Watch
+from .._options import Options
+from .._precondition import as_diagonal, supplied
+from .._problem import Iterate, Problem
+from .._result import Status
+from .._selection import Selection, select
+from .._stopping import Residual, Verdict
+from .._strategy import Cache
+from .._strategy.limits import default_maxiter, worthwhile_workers
+from .._typing import Array
+from .batched import solve_together, wants_rows
+from .matrix import Matrix
+from .selected import begin_selected
+
+VECTOR = Shaping(vector=True)
+
+
+class Posed(NamedTuple):
+    """A solve that is checked and ready to run."""
+
+    cache: Cache
+    setup: Setup
+    names: tuple[str, ...]  # of the methods that may run
+    solutions: list[Solution]
+    shape: Shaping
+
+
+def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None = None) -> Posed:
+    """Check and prepare everything, and solve the columns that need no plan. Collective."""
+    if form := matrix.real_form(b, x0, options):
+        return _pose_real(matrix, form, b, x0, options, watch)
+    if options.bounds is not None and not options.bounded:
+        options = dataclasses.replace(options, bounds=None)
+    comm, (m, n) = matrix.comm, matrix.source.shape
+    b, x0, dtype = matrix.checked(b, x0)
+    if not comm.serial:
+        dtype = comm.common_type(dtype)
+    count = b.shape[1] if b.ndim == 2 else 1
+    bounds = None if options.bounds is None else as_bounds(options.bounds, n, dtype)
+    roots = None if options.weights is None else as_root_weights(options.weights, m)
+
+    damp = options.damp
+    if type(damp) is not float:
+        damp = as_damping(damp, n)
+        options = dataclasses.replace(options, damp=damp)
+
+    names = candidates(options, b.ndim == 2)
+    projects = bounds is not None and METHODS[names[0]] is Rk
+    workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
+    if matrix.source.opaque and comm.serial and wants_rows(options, count, n):
+        with contextlib.suppress(ValueError):  # then its products must do
+            matrix.operator(dtype, True, workers, watch)
+    operator = matrix.operator(dtype, matrix.needs_rows(names, options), workers, watch)
+    cache = matrix.cache(operator, roots, damp)
+    if kind is not None and (rows := operator.recovered()):
+        operator, cache = rows, cache.on_rows()
+    if workers != 1 or not comm.serial:
+        if options.method == "auto":
+            workers = worthwhile_workers(operator, count, workers)
+        workers = min(*comm.gather(workers), max(operator.total_rows, count, 1))
+    if cache.operator.stack:
+        if projects and not damp.all():
+            raise ValueError("rk with bounds needs every damp above 0; use method='auto'")
+        options = dataclasses.replace(options, damp=0.0, lstsq=True)
+    base = cache.plain
+    if kind not in ("auto", None, "factor"):
+        base = supplied(options.M, kind, cache.operator, options.damp)
+        base = cache.built.setdefault(kind, base) if kind == "columns" else base
+        if not base.ready:
+            base.setup()
+
+    maxiter = options.maxiter or default_maxiter(operator, projects, bounds is not None)
+    setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
+    if settled := solve_together(cache, setup, names, b, x0, roots):
+        b = b[:, settled.rest]
+        x0 = x0[:, settled.rest] if x0 is not None and x0.shape[1:] == (count,) else x0
+    bs = split_columns(b, dtype)
+    x0s: list[Any] = [None] if x0 is None else split_columns(x0, dtype)
+    selection = select(options, cache.operator, roots) if options.selects else None
+    solutions = []
+    for column, vector in enumerate(bs):
+        if roots is not None:
+            vector[roots == 0] = 0  # it may be NaN
+            vector *= roots
+        start = x0s[column if len(x0s) > 1 else 0]
+        solutions.append(
+            _begin(cache.operator, vector, start, options, bounds, workers, column, selection)
+        )
+    empty = None if count else np.empty((n, 0), dtype)
+    shape = VECTOR if b.ndim == 1 else Shaping(False, empty, settled=settled)
+    return Posed(cache, setup, names, solutions, shape)
+
+
+def _pose_real(
+    matrix: Matrix, form: RealForm, b: Any, x0: Any, options: Options, watch: Watch | None
+) -> Posed:
+    if options.bounds is None and not matrix.comm.serial:
+        raise ValueError("A is linear only over the reals; under MPI, give its real form")
+    if options.selects and (form.complex_rows or form.complex_unknowns):
+        raise ValueError(
+            "inequalities and outliers need a real system, with bounds or where A is linear "
+            "only over the reals; give its real form, with real and imaginary parts stacked"
+        )
+    m, n = matrix.source.shape
+    changes: dict[str, Any] = {}
+    b, x0, _ = matrix.checked(b, x0)
+    if options.weights is not None:
+        changes["weights"] = form.repeat_rows(as_root_weights(options.weights, m) ** 2)
+    if form.complex_unknowns:
+        if type(options.damp) is not float:
+            changes["damp"] = form.repeat_unknowns(np.full(n, as_damping(options.damp, n)))
+        if options.M_kind == "operator":
+            raise ValueError(
+                "A has complex unknowns and is linear only over the reals, so it takes no "
+                "M but a diagonal"
+            )
+        if options.M_kind == "diagonal":
+            changes["M"] = form.repeat_unknowns(as_diagonal(options.M, n))
+    real = matrix.real_matrix(form)
+    x0 = None if x0 is None else form.to_unknowns(x0)
+    posed = pose(real, form.to_rows(b), x0, dataclasses.replace(options, **changes), watch)
+    return posed._replace(shape=posed.shape._replace(restore=form.from_unknowns))
+
+
+def _begin(
+    operator: Operator,
+    b: Array,
+    x0: Array | None,
+    options: Options,
+    bounds: tuple[Array, Array] | None,
+    workers: int,
+    column: int,
+    selection: Selection | None,
+) -> Solution:
+    """The problem for one right-hand side, and the verdict on its start."""
+    b_norm = operator.norm(b)
+    if not b_norm < math.inf:
+        require_finite("b", b_norm)
+    if x0 is not None:
+        require_finite("x0", operator.kernels.norm(x0))
+    tolerance = max(options.rtol * b_norm, options.atol)
+    zero = np.zeros(operator.shape[1], operator.dtype)
+    if operator.stack is not None:
+        lower = zero if x0 is None else operator.stack.damp * x0
+        b = np.concatenate([b, lower[: operator.shape[0] - len(b)]], dtype=b.dtype)
+        require_finite("damp * x0", b_norm := operator.norm(b))
+    zero_allowed = bounds is None or not np.clip(zero, *bounds).any()
+    # As in SciPy's solvers, b = 0 gives x = 0 from any start, unless that is no minimum.
+    if x0 is None or (
+        zero_allowed and not (b_norm or options.damp or options.inequalities is not None)
+    ):
+        x0 = zero
+    problem = Problem(
+        operator, b, b_norm, x0, tolerance, options.rtol, options.damp, bounds, workers, column
+    )
+    if selection is not None:
+        return begin_selected(problem, selection, options.atol)
+    if x0 is zero and zero_allowed:
+        start, met = Iterate(zero, b, b_norm, b_norm, 0.0), b_norm <= tolerance
+        return Solution(problem, Verdict(start, 1.0, met, Status.CONVERGED if met else None))
+    start = problem.measure(problem.clipped(x0).copy())
+    if start.norm == math.inf:
+        raise ValueError("A @ x0 overflows; start from a smaller x0")
+    return Solution(problem, Residual().check(problem, start))
