@@ -352,11 +352,14 @@ def _table(lines: Lines, path: Path, vector: bool) -> np.ndarray:
             and body.texts[0][-1] != '"'
         )
     )
-    if len(first) > 1 and first == [str(k) for k in range(len(first))] and len(body.texts) > 1:
+    if first == [str(k) for k in range(len(first))] and len(body.texts) > 1:
         decimals = all("." in cell for cell in _cells(body.texts[1], delimiter))
-        body.refuse(decimals, "this may be pandas' heading; save with header=False, or write 0.0")
-        if delimiter and not start:
+        remedy = "save with header=False and index=False, or write 0.0"
+        body.refuse(decimals and len(first) > 1, f"this may be pandas' heading; {remedy}")
+        if (delimiter or decimals) and not start:
             _note(path, f"took line {body.numbers[0]} as numbers, though it may be pandas' heading")
+    if delimiter and not labelled and len(first) > 1 and _counts_lines(body, delimiter):
+        _note(path, "took the first column as numbers, though it may be pandas' index")
     if start:
         labels = ", and the first column as labels" * labelled
         _note(path, f"took all above line {body.numbers[0]} as a heading{labels}")
@@ -365,6 +368,11 @@ def _table(lines: Lines, path: Path, vector: bool) -> np.ndarray:
     return _numbers(
         body, delimiter, len(first) - labelled, f"as in line {body.numbers[0]}", labelled
     )
+
+
+def _counts_lines(body: Lines, delimiter: str) -> bool:
+    numbered = (text.startswith(f"{k}{delimiter}") for k, text in enumerate(body.texts))
+    return len(body.texts) > 1 and all(numbered)
 
 
 def _note(path: Path, guess: str) -> None:

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._driver import Outcome, Shaping, Solution
 from .._methods.kept_rows import KeptRows, Undecided
 from .._precondition import Factor
+from .._precondition.diagonal import column_spread
 from .._problem import Problem
 from .._result import Result, Status
 from .._selection import Selection
@@ -87,4 +89,6 @@ def describe_selected(solution: Solution, norm: float, maxiter: int | None) -> s
         remedy = "The system may be infeasible. Raise maxiter, or use scipy.optimize.linprog"
     else:
         remedy = "Raise outliers or maxiter, or set atol to the noise level of the good rows"
+    if column_spread(problem) > tuning.UNEVEN_COLUMNS:
+        remedy += ". The columns differ much in size, which M='auto' and 'columns' allow for"
     return f"{ending}: {where}. {remedy}."

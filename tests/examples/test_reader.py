@@ -259,6 +259,8 @@ def test_one_of_several_arrays(tmp_path):
         ("about 1.5\n2\n3\n", "all above line 2 as a heading"),
         ("1.5\n\n3\n", "no number, from line 2"),
         ("0,1,2\n3,4,5\n", "pandas' heading"),
+        (pd.Series([1.5, 2.25]).to_csv(index=False), "pandas' heading"),
+        (pd.DataFrame([[1.5, 2], [3, 4]]).to_csv(header=False), "pandas' index"),
     ],
 )
 def test_no_guess_is_silent(read, capsys, text, note):
