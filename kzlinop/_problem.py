@@ -95,7 +95,10 @@ class Problem(NamedTuple):
         scale = power_of_two(iterate.norm, operator.dtype)
         unit = iterate.residual * (1 / scale)
         if precise:
-            gradient = operator.precise_product(unit, adjoint=True)
+            # In an operator's own precision, the heavy rows' part could absorb the light ones'.
+            heavy = operator.penalties
+            parts = [unit] if heavy is None else [unit * heavy.weights, unit * (1 - heavy.weights)]
+            gradient = np.sum([operator.precise_product(p, adjoint=True) for p in parts], axis=0)
             operator.comm.add_up(gradient)
         else:
             gradient = operator.adjoint(unit.astype(operator.dtype, copy=False), self.workers)

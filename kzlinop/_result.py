@@ -40,7 +40,13 @@ class Status(enum.Enum):
     **Heavy rows.** Rows that are a hundred times longer than the light ones, such as penalties,
     make ``rtol * norm(b)`` so large that the light rows could be ignored. So `CONVERGED` also
     needs a relative residual within ``10 * rtol`` once the heavy rows are cut down to size, or
-    else a fit that is right. That does not apply where `atol` is the larger tolerance.
+    else a fit that is right. That does not apply where `atol` is the larger tolerance. The light
+    rows are the shortest tenth, or a smaller group that A cannot do without. For an operator, one
+    random product estimates the lengths.
+
+    A penalty on the diagonal may have any size. A heavy row that ties unknowns together should be
+    at most 1e12 times the others, or 1e6 in single precision or if A is large and sparse. Beyond
+    that, noisy data may end `STAGNATED`.
 
     **The fit.** Its test does not depend on the units of the columns. For a large problem it
     rests on an estimate, which :doc:`algorithms` describes. The gradient must be small too:

@@ -39,6 +39,7 @@ class Solver:
     -----
     You may change A between solves. Each solve takes a checksum of A's entries, and starts
     afresh if it differs from the last. A recovered operator is compared by four products instead.
+    An array of `damp` is copied, so pass a new one to `solve`.
 
     Threads may share a `Solver`. A pickle or copy of one holds A and the options, and prepares
     A again when it is first used.

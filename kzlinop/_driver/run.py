@@ -17,7 +17,8 @@ from .solution import Solution
 from .stage import Outcome, Report, Stage
 from .tracker import Tracker
 
-# A restart from the true residual must gain this much to earn another.
+# A restart from the true residual must gain this much to earn another, on every earlier one. Or
+# else two iterates could take turns, each better by another measure.
 RESTART_GAIN = 0.7
 
 
@@ -27,7 +28,7 @@ class Run:
     def __init__(self, stage: Stage, setup: Setup, solutions: Sequence[Solution]) -> None:
         self.stage, self.setup, self.solutions = stage, setup, solutions
         self.trackers: dict[int, Tracker] = {}  # the latest, by the column of the caller's b
-        self.restarted_from: dict[int, Verdict] = {}
+        self.restarted_from: dict[int, list[Verdict]] = {}
         self.iterations = 0  # with those before any restart
         self.forecast, self.levelled = 0.0, False
         self.paused = self.has_paused = False  # for want of evidence, which happens once
@@ -98,15 +99,14 @@ class Run:
             tracker.check_by = 0 if outcome else tracker.check_by
         elif outcome:
             self._release(tracker)
-            column = tracker.problem.column
-            before = self.restarted_from.get(column, tracker.first)
+            before = self.restarted_from.setdefault(tracker.problem.column, [tracker.first])
             if (
                 outcome in (Outcome.ROUNDING, Outcome.DIVERGED)
                 and self.method.restarts
-                and tracker.best.improves(before, RESTART_GAIN)
+                and all(tracker.best.improves(earlier, RESTART_GAIN) for earlier in before)
             ):
                 self.restarts.append(tracker)
-                self.restarted_from[column] = tracker.best
+                before.append(tracker.best.without_vectors())
             else:
                 tracker.end(outcome)
         if self.stage.accepted:

@@ -101,7 +101,7 @@ class Cgnr(Krylov):
         self.step = self.cg = OnePassCgls(self.batch, self.estimates, combine, shift)
         # Heavy rows take a run far past its tolerance, where it needs the care of `AccurateCgnr`.
         stored = self.unscaled and isinstance(self.operator, Rows)
-        heavy = stored and self.operator.heavy_row_weights is not None
+        heavy = stored and self.operator.heavy_rows is not None
         self.cg.refresh_share = AccurateCgnr.refresh_share if heavy else self.refresh_share
 
     def _load(self, starts: Sequence[Start]) -> float:

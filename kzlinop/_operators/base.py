@@ -19,6 +19,8 @@ from .._lazy import lazy
 from .._typing import Array
 from .arrays import require_finite
 from .communicator import Communicator
+from .heavy import HeavyRows, heavy_rows
+from .precision import INEXACT_FACTOR, ROUNDING_RANGE
 
 if TYPE_CHECKING:
     from .opaque import Opaque
@@ -34,8 +36,6 @@ LANES, FEWEST_FOR_LANES = 8, 3
 DENSE_ENTRY, ROW, START, COMPLEX = 1 / 3, 3, 200, 2.5
 # Where a product runs the caller's code, it costs this many times as much, and this much more.
 PYTHON_FACTOR, PYTHON_CALL = 4, 30_000
-# A row this much longer than the light ones, as a penalty is, hides them from |r|.
-HEAVY = 100
 
 
 class Stack(NamedTuple):
@@ -171,25 +171,27 @@ class Operator:
     def row_norms(self) -> Array:
         """Those of A, or signs of them: a random product has them as standard deviations."""
         probe = np.random.default_rng(0).standard_normal(self.shape[1]) / 8
-        return np.abs(self.residual(probe.astype(self.dtype), None))
+        norms = np.abs(self.residual(probe.astype(self.dtype), None))
+        faint = (norms > 0) & (norms < ROUNDING_RANGE * self.eps * norms.max(initial=0))
+        if faint.any():  # they are rounding error, as an FFT leaves in a zero row, if not linear
+            again = np.abs(self.residual((INEXACT_FACTOR * probe).astype(self.dtype), None))
+            change = np.abs(again[faint] / (INEXACT_FACTOR * norms[faint]) - 1)
+            norms[faint] *= np.median(change) < math.sqrt(self.eps)
+        return norms
 
     @lazy
-    def heavy_row_weights(self) -> Array | None:
-        """What cuts every row down to the length that nine in ten exceed; None if no row is
-        heavy. Damping is no row of A, so it is not what they hide. Collective."""
-        if self.stack is not None:
-            weights = self.stack.top.heavy_row_weights
-            return None if weights is None else np.pad(weights, (0, self.shape[0] - len(weights)))
-        norms = self.row_norms()
-        if self.comm.serial and not (
-            len(norms) and norms[norms.argmax()] > HEAVY * norms[norms.argmin()]
-        ):
+    def heavy_rows(self) -> HeavyRows | None:
+        """Damping is no row of A, so it is not what they hide. Collective."""
+        if self.stack is None:
+            return heavy_rows(self, self.row_norms())
+        if (top := self.stack.top.heavy_rows) is None:
             return None
-        nonzero = norms[norms > 0]
-        tenth = len(nonzero) // 10
-        light = float(np.partition(nonzero, tenth)[tenth]) if len(nonzero) else math.inf
-        lights, longest = zip(*self.comm.gather((light, norms.max(initial=0))), strict=True)
-        return np.minimum(min(lights) / norms, 1) if max(longest) > HEAVY * min(lights) else None
+        return HeavyRows(self, np.pad(top.weights, (0, self.shape[0] - len(top.weights))))
+
+    @property
+    def penalties(self) -> HeavyRows | None:
+        """Collective."""
+        return self.heavy_rows if self.heavy_rows and self.heavy_rows.are_penalties else None
 
     @property
     def opaque(self) -> Opaque | None:

@@ -14,7 +14,7 @@ from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
 from .._typing import Array
 from .base import Operator, Rows
 from .communicator import Communicator
-from .precision import eps_behind, fits_single, relative_difference
+from .precision import INEXACT_FACTOR, eps_behind, fits_single, relative_difference
 from .products import apply, input_type, not_finite
 
 if TYPE_CHECKING:
@@ -30,8 +30,6 @@ DOT_PROBES = 2
 INSPECTED_PRODUCTS = 2
 # Vectors that a product may allocate, and the most bytes that glibc learns from.
 TEMPORARIES, LARGEST_BLOCK = 8, 30 << 20
-# A factor with a full mantissa, so that a multiple of a vector rounds differently.
-INEXACT_FACTOR = math.sqrt(0.6)
 
 
 class Opaque(Operator):
@@ -44,6 +42,7 @@ class Opaque(Operator):
     frobenius = 0.0
     calls_python = True
     rows: Rows | None = None  # once they have been recovered
+    is_linear = True  # until a recovery finds otherwise
 
     def __init__(
         self, operator: Any, dtype: np.dtype[Any], kernels: Any, comm: Communicator

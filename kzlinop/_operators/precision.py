@@ -15,6 +15,8 @@ from .._typing import Array
 ROUNDING_RANGE = 1024
 # Two evaluations in float32 differ by a quarter of its eps or more.
 EPS_PER_DIFFERENCE = 4
+# A factor with a full mantissa, so that a multiple of a vector rounds differently.
+INEXACT_FACTOR = math.sqrt(0.6)
 
 
 def relative_difference(u: Array, v: Array) -> float:

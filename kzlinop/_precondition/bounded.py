@@ -149,6 +149,7 @@ class RFactor(Factor):
     columns: Array
     r_factor: Array
     leading: Array  # the columns of R that form a regular triangle
+    tolerance: float  # within which a column depends on others
     magnified_error = 0.0  # in R's other columns, beyond the usual rounding
 
     @property
@@ -182,8 +183,17 @@ class RFactor(Factor):
         return 1 / float(np.vdot(inverse, inverse))
 
     def new_active_set(self) -> ActiveSet:
-        tolerance = rank_tolerance(self.operator) + self.magnified_error
-        return ActiveSet(self.r_factor, self.leading, tolerance)
+        return ActiveSet(self.r_factor, self.leading, self.tolerance + self.magnified_error)
+
+    def bounded_step(self, gradient: Array, lower: Array, upper: Array) -> Array:
+        """To the minimum, or NaN. All are for unit columns, as is the room of each. Collective."""
+
+        def solve() -> Array:
+            step, *rooms = np.stack([gradient, lower, upper], dtype=DOUBLE)[:, None]
+            gains, _ = self.new_active_set().solve_each(step, *rooms)
+            return step[0] if gains[0] < math.inf else step[0] * math.nan
+
+        return self.operator.comm.on_root(solve)
 
     def bounded_fit_error(
         self, gradient: Array, lower: Array, upper: Array, limit: float
@@ -243,7 +253,8 @@ class QrRFactor(RFactor, DenseQr):
         if self.damp:
             stacked = np.vstack([stacked, np.diag(self.damp * unit)])
         R, order = self.operator.comm.on_root(lambda: lapack.pivoted_triangle_of(stacked))
-        rank = int(np.count_nonzero(np.abs(R.diagonal()) > rank_tolerance(self.operator)))
+        tolerance = rank_tolerance(self.operator, R.diagonal())
+        rank = int(np.count_nonzero(np.abs(R.diagonal()) > tolerance))
         self.keep_r_factor(R[:rank], order)
         return reduced
 

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from .._floats import widened
+from .._floats import DOUBLE_EPS, widened
 from .._operators import Operator, Rows, scaled
 from .._typing import Array
 from .base import Preconditioner, Start
 
-# Each free column takes five vectors of length m, and eight operations in each step.
-MOST_FREE = 8
+# Each free column takes eight operations in each step, and vectors of length m at the peak.
+MOST_FREE, VECTORS = 8, 17
 # Free columns cancel in the steps. If they are this many times as large as the others, that
 # costs too many digits, and they are scaled to zero.
 CANCELLING = 100
@@ -32,7 +32,8 @@ class FreeColumns:
         F = top.multiply(units).T.astype(wide)
         lengths = np.abs(F).max(axis=0, initial=0)
         U, values, _ = np.linalg.svd(F / np.where(lengths > 0, lengths, 1), full_matrices=False)
-        self.basis = Q = U[:, values > 16 * rows.eps * values.max(initial=0)]
+        rounding = 16 * rows.eps + len(F) * DOUBLE_EPS  # in the entries, and in the SVD's sums
+        self.basis = Q = U[:, values > rounding * values.max(initial=0)]
         self.inverse = np.linalg.pinv(Q.conj().T @ F, 0)  # which gives the shortest coefficients
 
         self.images = np.zeros((n, Q.shape[1]), wide)  # AᴴQ
@@ -71,6 +72,8 @@ class DampedRows(Preconditioner):
         if operator.stack is not None:
             self.top, self.diagonal = operator.stack
             operator, damp = self.top, float(self.diagonal.max())
+            further = max(int(np.count_nonzero(self.diagonal == 0)) - 1, 0)  # one is within O(m)
+            self.bytes = further * VECTORS * operator.shape[0] * widened(operator.dtype).itemsize
         super().__init__(operator, damp)
 
     @staticmethod

@@ -139,6 +139,8 @@ class DenseGram(Factor):
             if self.scaled_condition > GRAM_CONDITION * math.sqrt(guess):
                 break
             dependent = ~chosen & nonzero[order]
+            pivots = self.R.diagonal() if self.side is Side.COLUMNS and guess < len(order) else None
+            self.tolerance = rank_tolerance(self.operator, pivots)
             if not dependent.any():
                 return order[dependent], X
             X = trapezoid.part(guess, dependent)
@@ -170,7 +172,7 @@ class DenseGram(Factor):
                     return False
                 piece[:] = -null[:, self.pivots]
         # Rounding error in the entry of a short column would dwarf the true entries.
-        noise = 10 * error + rank_tolerance(self.operator) / math.sqrt(n)
+        noise = 10 * error + self.tolerance / math.sqrt(n)
         for piece in lapack.small_pieces(X.T):
             piece[np.abs(piece) < noise] = 0
         return True
@@ -178,7 +180,7 @@ class DenseGram(Factor):
     def _refine(self, vectors: Array) -> bool:
         """Improve these null vectors in place. False if A does not annihilate them."""
         operator, scale, flip = self.operator, self.scale, self.side is Side.ROWS
-        allowed = rank_tolerance(operator) ** 2 * (np.abs(vectors) ** 2).sum(axis=1)
+        allowed = self.tolerance**2 * (np.abs(vectors) ** 2).sum(axis=1)
         for steps_left in (2, 1, 0):
             images = self.multiply(vectors * scale, flip, 1)
             squares = np.array([operator.kernels.norm(image) ** 2 for image in images])
@@ -206,6 +208,10 @@ class DenseGram(Factor):
         if (null := self.null) is None:
             return vectors
         return self.operator.comm.on_root(lambda: null.remove_from(vectors))
+
+    def step(self, gradient: Array) -> Array:
+        """To the minimum, with nothing left out."""
+        return self.solve(gradient[None])[0]
 
     def fit_error(self, gradient: Array) -> float:
         chosen = (gradient * self.scale)[self.pivots, None]

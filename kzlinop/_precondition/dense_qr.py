@@ -98,11 +98,11 @@ class DenseQr(Factor):
         require_room(self.bytes)
         rows = self.operator
         norms = rows.column_norms()
+        _ = rows.penalties and rows.penalties.light_share  # which takes every rank
         # In a list, so that `_decompose` can let go of it.
         reduced = [self._reduced(inverses(norms, widened(rows.dtype)))]
-        self.R, self.basis, self.order, self.scale, self.scaled_condition = rows.comm.on_root(
-            lambda: self._decompose(reduced, norms)
-        )
+        parts = rows.comm.on_root(lambda: self._decompose(reduced, norms))
+        self.R, self.basis, self.order, self.scale, self.scaled_condition, self.tolerance = parts
         self.noise: Array | None = None
         if self.scaled_condition > NOISY_CONDITION:
             self.noise = rows.comm.on_root(self._noise)
@@ -121,10 +121,10 @@ class DenseQr(Factor):
 
     def _decompose(
         self, reduced: list[Array], norms: Array
-    ) -> tuple[Array, Array | None, Array, Array, float]:
-        """R, Z, the order of the columns, the scale of R's columns, and the condition number."""
-        n, tolerance = len(norms), rank_tolerance(self.operator)
+    ) -> tuple[Array, Array | None, Array, Array, float, float]:
+        """R, Z, the order and scale of R's columns, the condition number, and the rank's cut."""
         R, order = lapack.pivoted_triangle_of(reduced.pop())
+        n, tolerance = len(norms), rank_tolerance(self.operator, R.diagonal())
         rank = int(np.count_nonzero(np.abs(R.diagonal()) > tolerance))
         if rank == 0:
             raise Unsuitable("A is zero")
@@ -159,7 +159,7 @@ class DenseQr(Factor):
             lapack.add_to_triangle(square, damping)
         if self.damp:
             condition = lapack.triangular_condition(square)
-        return square, basis, order, scale, condition
+        return square, basis, order, scale, condition, tolerance
 
     def without_null(self, vectors: Array) -> Array:
         if (basis := self.basis) is None:
@@ -177,19 +177,22 @@ class DenseQr(Factor):
         return lapack.solve_upper(self.R, columns * self.scale[:, None], adjoint=True)
 
     def solve(self, vectors: Array) -> Array:
-        def solve() -> Array:
-            half = self._half_solve(vectors)
-            if self.noise is not None:
-                # It would throw x far along a direction that hardly shows in the residual.
-                # What is real stands out once the residual is smaller.
-                sizes = np.abs(half)
-                half[sizes < self.noise * sizes.max(axis=0)] = 0
-            columns = lapack.solve_upper(self.R, half) * self.scale[:, None]
-            out = np.empty(vectors.shape, self.R.dtype)
-            out[:, self.order] = (columns if self.basis is None else self.basis @ columns).T
-            return out
+        return self.operator.comm.on_root(lambda: self._solve(vectors, self.noise))
 
-        return self.operator.comm.on_root(solve)
+    def step(self, gradient: Array) -> Array:
+        return self.operator.comm.on_root(lambda: self._solve(gradient[None], None))[0]
+
+    def _solve(self, vectors: Array, noise: Array | None) -> Array:
+        half = self._half_solve(vectors)
+        if noise is not None:
+            # It would throw x far along a direction that hardly shows in the residual.
+            # What is real stands out once the residual is smaller.
+            sizes = np.abs(half)
+            half[sizes < noise * sizes.max(axis=0)] = 0
+        columns = lapack.solve_upper(self.R, half) * self.scale[:, None]
+        out = np.empty(vectors.shape, self.R.dtype)
+        out[:, self.order] = (columns if self.basis is None else self.basis @ columns).T
+        return out
 
     def fit_error(self, gradient: Array) -> float:
         return self.operator.comm.on_root(

@@ -57,6 +57,6 @@ class RecoveredRows(Preconditioner):
                 self.keeps_nearest = rows.origin.rows is None
         except (TooDense, NotLinear, MemoryError) as error:
             recovery.abandon(getattr(error, "reason", "out of memory"))
-            self.failed = True
+            self.failed, opaque.is_linear = True, not isinstance(error, NotLinear)
         products = recovery.products - before
         return products / 2, 2 * products * opaque.entries

@@ -21,6 +21,7 @@ from .._options import Options
 from .._precondition.bounded import RFactor
 from .._result import StageSummary, Status
 from .._stopping.batched import BatchedTests, Problems
+from .._stopping.fit import sees_light_rows
 from .._strategy import Cache, Context
 from .._strategy.judges import build_judge
 from .._typing import Array
@@ -58,7 +59,7 @@ def solve_together(
     if not (may_factor and cache.operator.comm.serial and setup.maxiter >= tuning.SMALL_LIMIT):
         return None
     factor = build_judge(context, Driver(setup, (), Monitor(setup.options, 0.0)))
-    if not isinstance(factor, RFactor):
+    if not (isinstance(factor, RFactor) and sees_light_rows(cache.operator, factor, 0.0)):
         return None
     batch = Batch(context, factor, setup.bounds, b.shape[1])
     starts = np.zeros((1, len(batch.x))) if x0 is None else np.atleast_2d(x0.T)

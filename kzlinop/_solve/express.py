@@ -61,7 +61,7 @@ def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None
     weight, scale = 1 / power_of_two(rows.frobenius), power_of_two(b_norm)
     estimates = Estimates(batch)
     cg = OnePassCgls(batch, estimates, None, 0.0)
-    if test.direct or rows.heavy_row_weights is not None:
+    if test.direct or rows.heavy_rows is not None:
         cg.refresh_share = AccurateCgnr.refresh_share
     np.multiply(b, 1 / scale, out=cg.r[0, :, 0])
     cuts = 0, batch.m

@@ -67,6 +67,8 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         return f"The callback stopped the solve; {where}. Pass x as x0 to go on."
     if solution.cause is Outcome.OUT_OF_MEMORY:
         return f"Ran out of memory: {where}. Free some, and pass x as x0 to go on."
+    if (opaque := problem.operator.opaque) and not opaque.is_linear:
+        return f"A's products are not linear, or not repeatable: {where}. Check its matvec."
     if not has_true_adjoint(problem):
         return (
             f"A's rmatvec is not the adjoint of its matvec, by a relative "
@@ -76,7 +78,9 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
     if status is Status.INCONSISTENT:
         return f"A x = b has no solution{within}: {where}. Use lstsq=True, or a looser tolerance."
     if status is Status.STAGNATED and solution.best.hidden > problem.tolerance:
-        return f"Rounding error stops progress: {where}. Try M='factor', or set atol."
+        default = options.method == options.M_kind == "auto"
+        remedy = "Make the heavy rows lighter" if default else "Try method='auto' with M='auto'"
+        return f"Rounding error stops progress: {where}. {remedy}, or set atol."
     if status is Status.STAGNATED:
         wider = ", or use float64" if problem.operator.eps > DOUBLE_EPS else ""
         return f"Rounding error stops progress: {where}. Loosen rtol or atol{wider}."

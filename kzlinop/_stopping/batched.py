@@ -49,7 +49,8 @@ class BatchedTests:
         self.factor, self.bounds, self.rtol, self.atol = factor, bounds, rtol, atol
         self.exact, self.curvature = factor.new_active_set(), factor.least_curvature()
         self.rows, self.damp = factor.operator.stack or (factor.operator, factor.damp)
-        self.light, self.damped = self.rows.heavy_row_weights, bool(np.any(self.damp))
+        self.light = self.rows.heavy_rows and self.rows.heavy_rows.weights
+        self.damped = bool(np.any(self.damp))
 
     def pose(self, b: Array, x0: Array) -> Problems:
         b_norm = _norms(b)
@@ -78,6 +79,7 @@ class BatchedTests:
         # The rounding allowance owes nothing to x, and never hides the light rows.
         rounding = np.minimum(rows.eps * b_norm, share * light_b) / norm
         allowed = np.fmax(max(self.rtol, UNREACHABLE), rounding * (rounding <= LARGEST_ALLOWANCE))
+        np.fmin(allowed, LIGHT_SLACK * share * light_b / norm, out=allowed, where=converged)
         final, minimum = self._fit(x, gradient, norm, allowed, exact)
         return Verdicts(plain, converged, solved, final & (norm + b_norm < np.inf), minimum)
 

@@ -12,19 +12,19 @@ import math
 from typing import NamedTuple
 
 from .._floats import DOUBLE_EPS, UNREACHABLE, is_single
-from .._operators import Rows
+from .._operators import Operator, Rows
 from .._precondition import DenseGram, DenseQr
 from .._precondition.bounded import RFactor
 from .._problem import Iterate, Problem
 from .._result import Status
-from .residual import Residual
+from .residual import LIGHT_SLACK, Residual, light_tolerance
 from .slopes import Slopes
 from .verdict import NO_EVIDENCE, Evidence, Verdict
 
 # An error along a singular value σ, for unit columns, shows only σ times as large in the
 # gradient. These are the least σ that are still seen: where CG's own gradient has reached
 # rounding level, and where x has stood still in a long run or a factorization agrees.
-SETTLED_RESOLUTION = 1e-9
+SETTLED_RESOLUTION = 1e-12
 STANDSTILL_RESOLUTION = 1e-3
 # An x that stands still is evidence only while its gradient goes on falling, by this much.
 # On a plateau the method has met a singular value that is too small for it.
@@ -32,11 +32,13 @@ STILL_FALLING = 2
 # A sparse factorization shifts the Gram matrix by about 1e-12, so it sees an error along
 # σ = 1e-10 this many times too small.
 SHIFT_BLINDNESS = 1e-4
-# How far above its usual rounding level CG's gradient may stay, once no restart helps.
+# How far above its usual rounding level an active set's error may stay, once no restart helps.
 FINAL_LEEWAY = 4
 # Rounding is allowed for only up to this share of the residual. Beyond it, the system may as
 # well have a solution.
 LARGEST_ALLOWANCE = 0.1
+# Light rows with singular values down to the inverse of this must be above a judge's rank cut.
+CLEAR_OF_NULL = 1000
 # An active set measures no further than this many times the tolerance, unless the run has ended.
 PLAINLY_WRONG = 100
 
@@ -80,9 +82,14 @@ class Fit(NamedTuple):
         self, problem: Problem, verdict: Verdict, evidence: Evidence, precise: bool
     ) -> Verdict:
         rtol = max(self.rtol, UNREACHABLE)
+        if _is_behind_penalties(problem, verdict) and not _allowed(
+            problem.rounding_share(verdict.iterate)
+        ):
+            # |r| may be the heavy rows' rounding, which is too large a unit for the light ones.
+            rtol = min(rtol, light_tolerance(problem) / verdict.iterate.norm)
         optimality = error = duality = _duality_gap(problem, verdict.iterate, evidence)
         if (gap := duality / rtol) > 1:  # else the gradient cannot be any larger
-            optimality, error, gap = self._by_gradient(problem, verdict, evidence, precise)
+            optimality, error, gap = self._by_gradient(problem, verdict, rtol, evidence, precise)
             gap = duality / rtol if gap > 1 and duality < math.inf else gap
         status = verdict.status
         if gap <= 1 and verdict.iterate.norm <= problem.tolerance:
@@ -96,15 +103,17 @@ class Fit(NamedTuple):
         )  # fmt: skip
 
     def _by_gradient(
-        self, problem: Problem, verdict: Verdict, evidence: Evidence, precise: bool
+        self, problem: Problem, verdict: Verdict, rtol: float, evidence: Evidence, precise: bool
     ) -> tuple[float, float, float]:
         """The optimality, a measure of the error, and the factor by which the fit is too poor."""
-        slopes, rtol = Slopes(problem, verdict.iterate, precise), max(self.rtol, UNREACHABLE)
+        slopes = Slopes(problem, verdict.iterate, precise)
         error, gap = math.inf, _gradient_gap(slopes, rtol, evidence)
         if gap <= 1 or evidence.settled or evidence.final:
             error = slopes.damping_bound()
             if (gap := error / rtol) > 1:
-                error, measured = self._measure(slopes, rtol, evidence) if slopes.size else (0, 0)
+                hidden = _is_behind_penalties(problem, verdict)
+                measure = self._measure_light if hidden else self._measure
+                error, measured = measure(slopes, rtol, evidence) if slopes.size else (0, 0)
                 gap = min(gap, measured)
             if self.grants and verdict.iterate.norm > problem.tolerance:
                 # Asked again, as the column norms may have told more about an operator.
@@ -140,6 +149,32 @@ class Fit(NamedTuple):
         within = evidence.final and iterate.norm <= problem.tolerance
         return error, error / max(rtol, allowance if within else _allowed(allowance))
 
+    def _measure_light(
+        self, slopes: Slopes, rtol: float, evidence: Evidence
+    ) -> tuple[float, float]:
+        """The same where only the light rows are in doubt. Rounding in the heavy ones is no excuse,
+        so they are cut down to size in the error, as they are in the test of the residual."""
+        problem, iterate, judge = slopes.problem, slopes.iterate, self.judge
+        operator = problem.operator
+        assert operator.penalties is not None
+        weights = operator.penalties.weights
+        if self.minimum is not None:
+            change, unseen = iterate.residual - self.minimum.residual, 0.0
+        elif not sees_light_rows(operator, judge, problem.rtol):
+            return slopes.size, math.inf
+        elif judge is None:
+            return self._measure(slopes, rtol, evidence)
+        else:
+            change = operator.precise_product(slopes.step(judge)) * iterate.norm
+            # The heavy rows' part of the gradient may have absorbed this much of the light ones'.
+            heavy = operator.norm((1 - weights) * iterate.residual)
+            unseen = DOUBLE_EPS * heavy * judge.scaled_condition
+        whole, light = operator.norm(change) + unseen, operator.norm(weights * change) + unseen
+        if not whole < math.inf:
+            return math.inf, math.inf
+        gap = min(whole / (rtol * iterate.norm), light / light_tolerance(problem))
+        return light / iterate.norm, gap
+
     def _gap_by_evidence(self, slopes: Slopes, rtol: float, evidence: Evidence) -> float:
         """It is infinite while evidence is lacking, so that CG goes on until it has settled."""
         problem, iterate, operator = slopes.problem, slopes.iterate, slopes.problem.operator
@@ -148,7 +183,7 @@ class Fit(NamedTuple):
         if evidence.residual is not None:
             drift = operator.norm(iterate.residual - evidence.residual) / iterate.norm
             if drift <= max(rtol / 2, allowance):
-                floor = max(SETTLED_RESOLUTION * rtol, operator.eps * (4 + 2 * root_n))
+                floor = max(SETTLED_RESOLUTION * rtol, _gradient_rounding(operator))
                 own = evidence.gradient
                 if own is not None and slopes.norm(own * slopes.scale) <= floor:
                     return 1.0
@@ -186,6 +221,24 @@ def _gradient_gap(slopes: Slopes, rtol: float, evidence: Evidence) -> float:
     ):
         allowance = _allowed(problem.rounding_share(iterate))
     return optimality / max(rtol, allowance)
+
+
+def _is_behind_penalties(problem: Problem, verdict: Verdict) -> bool:
+    return verdict.hidden > problem.tolerance and problem.operator.penalties is not None
+
+
+def sees_light_rows(operator: Operator, judge: Judge | None, rtol: float) -> bool:
+    """False if a judge may take their directions for null, or rounding hide their gradient."""
+    if operator.penalties is None or (judge is not None and not judge.nullity):
+        return True
+    if judge is not None:
+        return operator.penalties.light_share > CLEAR_OF_NULL * judge.tolerance
+    return operator.penalties.light_share * LIGHT_SLACK * rtol > _gradient_rounding(operator)
+
+
+def _gradient_rounding(operator: Operator) -> float:
+    """For unit columns, and a residual of norm 1."""
+    return operator.eps * (4 + 2 * math.sqrt(operator.shape[1]))
 
 
 def _allowed(share: float) -> float:

@@ -49,7 +49,7 @@ class Residual(NamedTuple):
             if near and problem.cancels(iterate):
                 others.append(problem.measure_extended(iterate.x))
             iterate, products = max(iterate, *others, key=attrgetter("norm")), len(others)
-        hidden = _hidden(problem, iterate) if iterate.norm <= tolerance else 0.0
+        hidden = _hidden(problem, iterate) if 0 < iterate.norm <= tolerance else 0.0
         norm = max(iterate.norm, hidden)
         gap = norm / self.aim(problem)
         if norm > tolerance:
@@ -62,16 +62,21 @@ class Residual(NamedTuple):
 
 
 def _hidden(problem: Problem, iterate: Iterate) -> float:
-    """The light rows' residual, as large beside |b| as it is beside their own right-hand side.
+    """The light rows' residual, as large beside the tolerance as it is beside their own.
 
     Heavy rows make |b| large, and with it a relative tolerance. An absolute one stands as it is.
     """
     operator = problem.operator
-    if not iterate.norm or problem.tolerance > problem.rtol * problem.b_norm:
+    if problem.tolerance > problem.rtol * problem.b_norm or operator.heavy_rows is None:
         return 0.0
-    if (weights := operator.heavy_row_weights) is None:
-        return 0.0
-    b, selection = weights * problem.b, problem.selection
-    size = operator.norm(b if selection is None else selection.trusted(b))
-    share = operator.norm(weights * problem.counted(iterate.residual)) / size if size else 0.0
-    return share * problem.b_norm / LIGHT_SLACK
+    residual = operator.norm(operator.heavy_rows.weights * problem.counted(iterate.residual))
+    allowed = light_tolerance(problem)
+    return residual / allowed * problem.rtol * problem.b_norm if allowed else 0.0
+
+
+def light_tolerance(problem: Problem) -> float:
+    """On a residual whose heavy rows are cut down to size. Collective."""
+    assert problem.operator.heavy_rows is not None
+    b, selection = problem.operator.heavy_rows.weights * problem.b, problem.selection
+    size = problem.operator.norm(b if selection is None else selection.trusted(b))
+    return LIGHT_SLACK * problem.rtol * size

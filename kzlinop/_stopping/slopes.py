@@ -8,7 +8,8 @@ import numpy as np
 
 from .._floats import TINY
 from .._lazy import lazy
-from .._precondition.bounded import unit_scale
+from .._precondition import DenseGram, DenseQr
+from .._precondition.bounded import RFactor, unit_scale
 from .._problem import Iterate, Problem
 from .._typing import Array
 
@@ -57,6 +58,12 @@ class Slopes:
         if self.problem.bounds is None:
             return self.norm(self.gradient) / damp
         return self._gain((damp * self.scale) ** 2)
+
+    def step(self, judge: DenseGram | DenseQr) -> Array:
+        """To the minimum, as an exact factorization finds it."""
+        if isinstance(judge, RFactor):
+            return judge.bounded_step(self.gradient * self.scale, *self.rooms) * self.scale
+        return judge.step(self.gradient)
 
     def _gain(self, curvature: Array | float) -> float:
         """The root of what the variables gain, each moving alone against that curvature.

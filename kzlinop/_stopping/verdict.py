@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._problem import Iterate
 from .._result import Status
 from .._typing import Array
@@ -66,6 +68,10 @@ class Verdict(NamedTuple):
                     return self.error < other.error
                 return self.optimality < other.optimality
         return not other.fits_as_well(self, 0)
+
+    def without_vectors(self) -> Verdict:
+        """To compare with later, at no cost in memory."""
+        return self._replace(iterate=self.iterate._replace(x=np.empty(0), residual=np.empty(0)))
 
     def improves(self, other: Verdict, factor: float) -> bool:
         return (

@@ -157,6 +157,8 @@ class Plan:
         accuracy, at_floor = entry.candidate.accuracy, all(p.at_floor for p in unsettled)
         gained = all(p.best is self.goals[p.column].best for p in unsettled)
         gained &= all(p.outcome is not Outcome.OUT_OF_MEMORY for p in unsettled)
+        # A candidate that weights the rows otherwise may see what heavy ones hide.
+        gained &= not any(p.best.hidden for p in unsettled)
         if entry.candidate.witness or not (at_floor or (gained and accuracy)):
             return []
         least = math.inf if at_floor and accuracy else accuracy

@@ -132,6 +132,7 @@ DIRECT: Table = (
     Candidate(AccurateCgnr, None, predict.opening, may_have_solution, minimizes=False),
     *FACTORIZATIONS,
     last_resort(PLAIN),
+    last_resort(SWEEPS),
 )
 
 _descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tuning.LONG_DESCENT)
@@ -160,7 +161,7 @@ def table_for(context: Context) -> Table:
         return outliers_table(context) if options.outliers else inequalities_table(context)
     if context.bounded and context.method is Cgnr:
         if options.M_kind == "factor" or context.direct:
-            return (*BOUNDED_FACTORIZATIONS, *map(last_resort, BOUNDED[1:3]))
+            return (*BOUNDED_FACTORIZATIONS, *map(last_resort, BOUNDED[:3]))
         return BOUNDED if context.may_build else BOUNDED_ITERATIONS
     if options.M_kind == "factor":
         return (*FACTORIZATIONS, last_resort(PLAIN))

@@ -168,3 +168,26 @@ def test_bad_damping_gets_a_short_error(damp, words):
 def test_rk_cannot_bound_a_free_unknown():
     with pytest.raises(ValueError, match="every damp above 0; use method='auto'"):
         solve(np.eye(3), np.ones(3), damp=[0, 1, 1], bounds=(0, None), method="rk")
+
+
+@pytest.mark.parametrize("method", ["rk", "ark"])
+def test_an_intercept_beside_both_levels_of_a_factor(method):
+    m, level = 1500, np.arange(1500) % 2
+    A = np.c_[np.ones(m), level, 1 - level, random((m, 30), density=0.1)]
+    b, damp = random(m, seed=1) + level, np.r_[0, 0, 0, np.ones(30)]
+    x = np.linalg.lstsq(np.r_[A, np.diag(damp)], np.r_[b, 0 * damp], rcond=1e-11)[0]
+    result = solve(A, b, damp=damp, method=method, rtol=1e-8, rng=0)
+    assert result.success
+    assert_close(result.x, x, 1e-6)
+
+
+def test_free_unknowns_keep_to_a_few_dozen_vectors_with_no_preconditioner():
+    m, n = 40_000, 500
+    A = scipy.sparse.csr_array(scipy.sparse.random(m, n, 0.01, random_state=0))
+    b, damp = random(m), np.r_[np.zeros(8), np.ones(n - 8)]
+    tracemalloc.start()
+    result = solve(A, b, M=None, damp=damp)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.success
+    assert peak < 36 * b.nbytes

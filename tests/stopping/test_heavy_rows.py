@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import assert_close, nearest, of_rank, poisson, random
+from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import Status, ark, solve
 from kzlinop._problem import Problem
@@ -87,6 +88,84 @@ def test_noise_in_the_light_rows_gets_the_constrained_fit(layout, dtype):
     result = solve(layout(A.astype(dtype)), b.astype(dtype), rtol=1e-3)
     assert result.success
     assert np.allclose(result.x, x, 0, 1e-3)
+
+
+def penalized(known, penalty):
+    """A grid whose `known` nodes are held to values that vary, with the exact solution."""
+    line = scipy.sparse.csr_array(poisson(len(known)))
+    diagonal = penalty * known.ravel()
+    A = scipy.sparse.kronsum(line, line).toarray() + np.diag(diagonal)
+    b, lengths = diagonal * (2 + np.sin(np.arange(known.size))), np.linalg.norm(A, axis=1)
+    return A, b, np.linalg.solve(A / lengths[:, None], b / lengths)
+
+
+def boundary(penalty):
+    return penalized(np.pad(np.zeros((6, 6)), 1, constant_values=1), penalty)
+
+
+def small_hole(penalty):
+    return penalized(np.pad(np.zeros((3, 3)), 4, constant_values=1), penalty)
+
+
+def constrained(penalty, m=50, n=5, noise=0.0):
+    """x sums to one. The reference comes from the augmented system, which is well-conditioned."""
+    rng, C = np.random.default_rng(1), np.ones((1, n))
+    B, x = 0.3 * rng.random((m, n)), rng.dirichlet(np.full(n, 10))
+    c = B @ x + noise * rng.standard_normal(m)
+    augmented = np.block([[B.T @ B, C.T], [C, -np.eye(1) / penalty**2]])
+    x = np.linalg.solve(augmented, np.r_[B.T @ c, 1])[:n]
+    return np.r_[B, penalty * C], np.r_[c, penalty], x
+
+
+def constrained_noisy(penalty):
+    return constrained(penalty, noise=0.002)
+
+
+def constrained_larger(penalty):
+    return constrained(penalty, 100, 40, 1e-4)
+
+
+MAKERS = [boundary, small_hole, constrained, constrained_noisy, constrained_larger]
+PENALTIES = [("f", 1e4), ("f", 1e6), ("f", 1e12), ("d", 1e12), ("d", 1e15), ("d", 1e30)]
+
+
+@pytest.mark.parametrize("make", MAKERS)
+@pytest.mark.parametrize(("dtype", "penalty"), PENALTIES)
+@pytest.mark.parametrize("options", [{}, {"bounds": (-5, None)}, {"M": None}], ids=str)
+def test_no_penalty_hides_a_wrong_x(form, make, dtype, penalty, options):
+    A, b, x = make(penalty)
+    result = solve(form(A.astype(dtype)), b.astype(dtype), maxiter=2000, rng=0, **options)
+    within_reach = make in (boundary, small_hole) or penalty <= {"f": 1e6, "d": 1e12}[dtype]
+    assert result.success or "M" in options or not within_reach
+    if result.success:
+        assert_close(result.x, x, 1e-2)
+
+
+@pytest.mark.parametrize("count", [1, 20])
+def test_a_sum_of_one_in_single_precision(count):
+    A, b, x = constrained(1e6)
+    result = solve(A.astype("f"), np.tile(b.astype("f"), (count, 1)).T, bounds=(0, None))
+    assert result.success
+    assert np.allclose(result.x.T, x, 0, 1e-5)
+
+
+def test_rows_are_swept_where_no_factorization_sees_the_light_ones(layout):
+    A, b, x = constrained(1e20)
+    result = solve(layout(A), b)
+    assert (result.status, result.method) == (Status.CONVERGED, "cgmn")
+    assert_close(result.x, x, 1e-3)
+
+
+def test_an_operators_rounding_in_a_zero_row_is_no_light_row():
+    n = 256
+    mask = np.arange(n) % 32 > 0
+
+    def product(v):
+        return np.fft.ifft(np.fft.fft(mask * v)).real
+
+    operator = LinearOperator((n, n), product, product, dtype=float)
+    result = solve(operator, product(random(n)), method="cgnr")
+    assert (result.status, result.iterations) == (Status.CONVERGED, 1)
 
 
 def test_the_rounding_allowance_does_not_grow_with_an_x_that_has_blown_up():

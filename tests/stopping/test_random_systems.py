@@ -20,7 +20,7 @@ from helpers import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from verdict_cases import KINDS, SHARES, Case, Dice, hard_system, spectrum
+from verdict_cases import KINDS, SHARES, Case, Dice, draw, hard_system, spectrum
 from verdict_referee import WARNING, Referee
 
 from kzlinop import Status, solve
@@ -103,6 +103,12 @@ def test_rare_traps(seed):
     (trial,) = verdicts.trials(1, seed)
     assert trial.fault is None
     assert trial.status in ("CONVERGED", "LEAST_SQUARES")
+
+
+def test_restarts_do_not_go_round_in_a_circle():
+    result = draw(1065629).solve()
+    assert result.success
+    assert result.iterations < 100
 
 
 def test_one_long_column_does_not_make_rows_dependent():

@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.sparse
 from helpers import assert_close, assert_solves, random
 from hidden import Counted, hidden, stencil
-from scipy.sparse.linalg import lsqr, spsolve
+from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 from kzlinop import Solver, Status, _tuning, compat, solve
 from kzlinop._operators import recover
@@ -224,3 +224,11 @@ def test_compat_keeps_to_the_iterates_of_someone_who_stops_early():
     x = compat.lsqr(operator := hidden(A), B, iter_lim=100)[0]
     assert 200 <= operator.products < 210
     assert_close(x, lsqr(A, B, iter_lim=100)[0], 1e-6)
+
+
+def test_a_failure_names_an_operator_that_is_not_linear():
+    A = scipy.sparse.diags([-1.0, 2.01, -1], [-1, 0, 1], shape=(900, 900)).tocsr()
+    operator = LinearOperator(A.shape, lambda v: A @ np.clip(v, -1, 1), A.dot, dtype=float)
+    result = solve(operator, 3 * (A @ np.random.default_rng(0).standard_normal(900)))
+    assert not result.success
+    assert "not linear" in result.message

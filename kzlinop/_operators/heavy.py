@@ -1,0 +1,78 @@
+"""Rows so much longer than the others, as penalties are, that they hide those from a norm."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._lazy import lazy
+from .._typing import Array
+
+if TYPE_CHECKING:
+    from .base import Operator
+
+# How much longer than the light ones a heavy row is.
+HEAVY = 100
+
+
+class HeavyRows:
+    """`weights` cuts every row down to the length of the light ones.
+
+    They `are_penalties` if they are too few to determine x, and are a minority or all alike.
+    Otherwise A is merely badly scaled, and rounding in its long rows limits x as any other does.
+    """
+
+    def __init__(self, operator: Operator, weights: Array) -> None:
+        self.operator, self.weights = operator, weights
+        heavy = weights[(weights > 0) & (weights < 1 / HEAVY)]
+        mine = len(heavy), heavy.min(initial=1), heavy.max(initial=0)
+        counts, least, most = zip(*operator.comm.gather(mine), strict=True)
+        self.count: int = sum(counts)
+        alike = (
+            max(most) < HEAVY * min(least) or operator.opaque is not None
+        )  # for all one can tell
+        few = 2 * self.count <= operator.total_rows
+        self.are_penalties = self.count < operator.shape[1] and (few or alike)
+
+    @lazy
+    def light_share(self) -> float:
+        """Unit columns have a singular value about this small, which light rows alone make.
+
+        Of any `count + 1` columns, some combination vanishes in the heavy rows. It is near 1 if
+        each of those has a column to itself, as a penalty on the diagonal does. Collective.
+        """
+        whole, light = self.operator.column_norms(), self.operator.column_norms(self.weights)
+        shares = np.sort(light[whole > 0] / whole[whole > 0])
+        return float(shares[self.count]) if self.count < len(shares) else 1.0
+
+
+def heavy_rows(operator: Operator, norms: Array) -> HeavyRows | None:
+    """None if no row is heavy. Collective."""
+    comm = operator.comm
+    if comm.serial and not (len(norms) and norms[norms.argmax()] > HEAVY * norms[norms.argmin()]):
+        return None
+    nonzero = norms[norms > 0]
+    spare = sum(comm.gather(len(nonzero))) - operator.shape[1]
+    light = min(comm.gather(_light_norm(nonzero, spare)))
+    if not max(comm.gather(norms.max(initial=0))) > HEAVY * light:
+        return None
+    return HeavyRows(operator, np.minimum(light / norms, 1))
+
+
+def _light_norm(norms: Array, spare: int) -> float:
+    """That which nine rows in ten exceed, or that of a smaller group far below.
+
+    Such a group counts only if A has too few `spare` rows to do without it. Noise in a ray that
+    grazes an image, for one, must not count.
+    """
+    if not len(norms):
+        return math.inf
+    tenth = len(norms) // 10
+    shortest = np.sort(np.partition(norms, tenth)[: tenth + 1])
+    ranks = np.arange(1, tenth + 2)
+    # Among evenly spread norms, the k-th shortest is about k / tenth times the tenth's.
+    apart = (HEAVY * shortest * ranks[-1] < shortest[-1] * ranks) & (ranks > spare)
+    last = np.where(apart, shortest / ranks, np.inf).argmin() if apart.any() else tenth
+    return float(shortest[last])
