@@ -14,7 +14,7 @@ from .._methods import Method
 from .._problem import Iterate, Problem
 from .._result import Status
 from .._stopping import NO_EVIDENCE, Criterion, Evidence, Fit, Verdict
-from .._stopping.fit import STANDSTILL_RESOLUTION, STILL_FALLING
+from .._stopping.evidence import STANDSTILL_RESOLUTION, STILL_FALLING
 from .._tuning import STALL
 from .._typing import Array
 from .forecast import Trend

@@ -14,7 +14,7 @@ import numpy as np
 from .._floats import DOUBLE_EPS, inverses, power_of_two, widened
 from .._kernels import Termination
 from .._precondition import Factor, Inverse, Side, Start
-from .._stopping.fit import STANDSTILL_RESOLUTION
+from .._stopping.evidence import STANDSTILL_RESOLUTION
 from .._typing import Array
 from .base import Method, Setup, Work
 from .cgnr import Cgnr

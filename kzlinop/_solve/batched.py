@@ -21,7 +21,7 @@ from .._options import Options
 from .._precondition.bounded import RFactor
 from .._result import StageSummary, Status
 from .._stopping.batched import BatchedTests, Problems
-from .._stopping.fit import sees_light_rows
+from .._stopping.penalties import sees_light_rows
 from .._strategy import Cache, Context
 from .._strategy.judges import build_judge
 from .._typing import Array

@@ -1,7 +1,8 @@
 """The two tests of success. Each looks at a true residual and answers, and does nothing else."""
 
-from .fit import Fit, Judge, has_true_adjoint
+from .fit import Fit, has_true_adjoint
 from .residual import Residual
+from .slopes import Judge
 from .verdict import NO_EVIDENCE, Evidence, Verdict
 
 Criterion = Residual | Fit

@@ -14,8 +14,8 @@ from .._floats import UNREACHABLE
 from .._operators import Operator
 from .._precondition.bounded import RFactor
 from .._typing import Array
-from .fit import LARGEST_ALLOWANCE
 from .residual import DIRECT_ACCURACY, LIGHT_SLACK
+from .slopes import LARGEST_ALLOWANCE
 
 # Between this and its inverse, a norm is safe to take as the root of a sum of squares.
 LARGEST_NORM = 1e120

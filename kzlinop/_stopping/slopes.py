@@ -13,6 +13,18 @@ from .._precondition.bounded import RFactor, unit_scale
 from .._problem import Iterate, Problem
 from .._typing import Array
 
+# Rounding is allowed for only up to this share of the residual. Beyond it, the system may as
+# well have a solution.
+LARGEST_ALLOWANCE = 0.1
+
+# A factorization that is accurate enough to measure with. Within bounds it is an `RFactor`.
+Judge = DenseGram | DenseQr
+
+
+def allowed_share(share: float) -> float:
+    """Of the residual, for rounding that may be as large as that share."""
+    return share if share <= LARGEST_ALLOWANCE else 0.0
+
 
 class Slopes:
     """For a residual of norm 1. Collective."""
@@ -59,7 +71,7 @@ class Slopes:
             return self.norm(self.gradient) / damp
         return self._gain((damp * self.scale) ** 2)
 
-    def step(self, judge: DenseGram | DenseQr) -> Array:
+    def step(self, judge: Judge) -> Array:
         """To the minimum, as an exact factorization finds it."""
         if isinstance(judge, RFactor):
             return judge.bounded_step(self.gradient * self.scale, *self.rooms) * self.scale
