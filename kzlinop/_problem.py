@@ -118,17 +118,19 @@ class Problem(NamedTuple):
         return 4 * operator.measure_precision() * (terms + self.b_norm)
 
     def rounding_share(self, iterate: Iterate, condition: float | None = None) -> float:
-        """That level over |r|, as far as a test may allow for it.
+        """That level over |r|, but no more than a solution's can be."""
+        return min(self.rounding_level(iterate), self._most_rounding(condition)) / iterate.norm
 
-        A solution's terms exceed the data by at most the `condition` number for unit columns. An x
-        beyond that has blown up, and earns no more. If no factorization has measured the condition
-        number, it is taken for the largest that CG can cope with.
-        """
+    def has_blown_up(self, iterate: Iterate) -> bool:
+        return self.rounding_level(iterate) > self._most_rounding(None)
+
+    def _most_rounding(self, condition: float | None) -> float:
+        """A solution's terms exceed the data by at most the `condition` number for unit columns.
+        If no factorization has measured that, it is taken for the largest that CG can cope with."""
         operator, start = self.operator, self.clipped(self.x0)
         eps = operator.measure_precision()
         data = self.b_norm + operator.kernels.norm(self.column_norms() * start)
-        most = 4 * eps * data * (1 + max(condition or 0, eps**-0.5))
-        return min(self.rounding_level(iterate), most) / iterate.norm
+        return 4 * eps * data * (1 + max(condition or 0, eps**-0.5))
 
     def fit_distance(self, one: Iterate, other: Iterate) -> float:
         """`|A (x - y)|`, with the damping term."""

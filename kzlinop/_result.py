@@ -57,8 +57,9 @@ class Status(enum.Enum):
 
     Rounding in ``A @ x`` is allowed for up to a tenth of the residual. That allowance is bounded by
     the data: by b and the start, times the condition number that a factorization measured, or else
-    1/√eps. An x that has blown up earns no more. On a large undamped problem a row method has no
-    evidence of its own for the fit, so CG on unit columns measures the least residual for it.
+    1/√eps. An x that has blown up earns no more, and from plain CG none. On a large undamped
+    problem a row method has no evidence of its own for the fit, so CG on unit columns measures the
+    least residual for it.
 
     **Failure.** The kernels' estimates only decide when to compute the true residual. Where
     rounding could explain a success, as it often can in float32, a second computation in double

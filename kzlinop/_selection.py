@@ -49,7 +49,7 @@ class Selection(NamedTuple):
         """The rows that are farther from x than the quantile. A violated zero row is farthest.
 
         Those that are hardly farther are taken back, nearest first, if the tolerance has room.
-        So they change no verdict, and are not blamed.
+        So they change no verdict, and are not blamed. Nor is any row, if there is room for all.
         """
         if not self.outliers:
             return np.zeros(len(r), bool)
@@ -61,7 +61,7 @@ class Selection(NamedTuple):
             shares = (sizes / np.float64(self.tolerance)) ** 2
             if (room := ROOM**2 - shares.sum(where=~far)) > 0:
                 near = (distances <= GOOD_TAIL * quantile) | (sizes <= self.negligible)
-                rows = np.flatnonzero(far & near)
+                rows = np.flatnonzero(far & (near | (shares.sum() <= ROOM**2)))
                 rows = rows[np.argsort(distances[rows])]
                 far[rows[np.cumsum(shares[rows]) <= room]] = False
         return far

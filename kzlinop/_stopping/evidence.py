@@ -29,6 +29,8 @@ def gap_by_evidence(slopes: Slopes, rtol: float, evidence: Evidence, strict: boo
     """
     problem, iterate, operator = slopes.problem, slopes.iterate, slopes.problem.operator
     root_n, allowance = math.sqrt(operator.shape[1]), allowed_share(problem.rounding_share(iterate))
+    if allowance > rtol / 2 and evidence.estimate == math.inf and problem.has_blown_up(iterate):
+        allowance = 0.0  # plain CG has followed rounding into the null space
     certified, bound = False, math.inf
     if evidence.residual is not None:
         drift = operator.norm(iterate.residual - evidence.residual) / iterate.norm

@@ -65,10 +65,12 @@ class Slopes:
 
     def damping_bound(self) -> float:
         """On the error of the fit, since no singular value is below the damping."""
-        if not (damp := self.problem.damp):
+        stack = self.problem.operator.stack
+        damp = self.problem.damp if stack is None else stack.damp
+        if not np.all(damp):
             return math.inf
         if self.problem.bounds is None:
-            return self.norm(self.gradient) / damp
+            return self.norm(self.gradient / np.asarray(damp, float))
         return self._gain((damp * self.scale) ** 2)
 
     def step(self, judge: Judge) -> Array:

@@ -94,6 +94,9 @@ RARE = {
     "a stale gradient leads into the null space": 1079239,
     "a stale gradient is zero": 1089054,
     "the second stage could fit the rounding in b": 1091265,
+    "clean rows are a little farther from x than the rest": 2021501,
+    "only a damp for each unknown bounds the error": 2023385,
+    "x blows up behind an operator": 2021030,
     "errors cancel in one combination of null vectors": 8224,
 }
 
