@@ -35,10 +35,11 @@ class Selection(NamedTuple):
         """Of the tolerance: little enough to leave room for the good rows beyond the quantile."""
         return 0.5 if self.outliers else 1.0
 
-    def for_column(self, b: Array, b_norm: float, tolerance: float, eps: float) -> Selection:
+    def for_column(self, b: Array, size: float, tolerance: float, eps: float) -> Selection:
+        """`size` is that of the data: of the trusted b, and of A times the start."""
         if not self.outliers:
             return self
-        negligible = ROUNDINGS * eps * (b_norm + np.abs(b)) + NEGLIGIBLE * tolerance
+        negligible = ROUNDINGS * eps * (size + np.abs(b)) + NEGLIGIBLE * tolerance
         return self._replace(tolerance=tolerance, negligible=negligible)
 
     def violations(self, r: Array) -> Array:
@@ -49,7 +50,7 @@ class Selection(NamedTuple):
         """The rows that are farther from x than the quantile. A violated zero row is farthest.
 
         Those that are hardly farther are taken back, nearest first, if the tolerance has room.
-        So they change no verdict, and are not blamed. Nor is any row, if there is room for all.
+        So they change no verdict, and are not blamed.
         """
         if not self.outliers:
             return np.zeros(len(r), bool)
@@ -61,7 +62,7 @@ class Selection(NamedTuple):
             shares = (sizes / np.float64(self.tolerance)) ** 2
             if (room := ROOM**2 - shares.sum(where=~far)) > 0:
                 near = (distances <= GOOD_TAIL * quantile) | (sizes <= self.negligible)
-                rows = np.flatnonzero(far & (near | (shares.sum() <= ROOM**2)))
+                rows = np.flatnonzero(far & near)
                 rows = rows[np.argsort(distances[rows])]
                 far[rows[np.cumsum(shares[rows]) <= room]] = False
         return far

@@ -27,14 +27,15 @@ UNKNOWN = "Warning: the kept rows may determine x less than A does; it would cos
 def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solution:
     """The problem as the selection changes it, and the verdict on its start."""
     b_norm = problem.operator.norm(selection.trusted(problem.b))
+    x0 = problem.clipped(problem.x0)
+    image = problem.operator.norm(problem.operator.residual(x0, None)) if x0.any() else 0.0
     if selection.outliers and np.count_nonzero(problem.b) <= selection.outliers:
         # All of b may be wrong, and then only the start has a scale.
-        image = problem.operator.residual(problem.clipped(problem.x0), None)
-        b_norm = min(b_norm, problem.operator.norm(image) or math.inf)
+        b_norm = min(b_norm, image or math.inf)
     tolerance = max(problem.rtol * b_norm, atol)
-    selection = selection.for_column(problem.b, b_norm, tolerance, problem.operator.eps)
+    selection = selection.for_column(problem.b, b_norm + image, tolerance, problem.operator.eps)
     problem = problem._replace(selection=selection, b_norm=b_norm, tolerance=tolerance)
-    start = problem.measure(problem.clipped(problem.x0).copy())
+    start = problem.measure(x0.copy())
     if start.norm == math.inf:
         raise ValueError("A @ x0 overflows; start from a smaller x0")
     if not (b_norm or atol):
