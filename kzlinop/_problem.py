@@ -97,7 +97,7 @@ class Problem(NamedTuple):
         if precise:
             # In an operator's own precision, the heavy rows' part could absorb the light ones'.
             heavy = operator.penalties
-            parts = [unit] if heavy is None else [unit * heavy.weights, unit * (1 - heavy.weights)]
+            parts = [unit] if heavy is None else [unit * heavy.mask, unit * ~heavy.mask]
             gradient = np.sum([operator.precise_product(p, adjoint=True) for p in parts], axis=0)
             operator.comm.add_up(gradient)
         else:

@@ -26,7 +26,8 @@ class HeavyRows:
 
     def __init__(self, operator: Operator, weights: Array) -> None:
         self.operator, self.weights = operator, weights
-        heavy = weights[(weights > 0) & (weights < 1 / HEAVY)]
+        self.mask = (weights > 0) & (weights < 1 / HEAVY)
+        heavy = weights[self.mask]
         mine = len(heavy), heavy.min(initial=1), heavy.max(initial=0)
         counts, least, most = zip(*operator.comm.gather(mine), strict=True)
         self.count: int = sum(counts)

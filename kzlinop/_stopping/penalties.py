@@ -50,7 +50,7 @@ def light_error(slopes: Slopes, rtol: float, against: Judge | Iterate) -> tuple[
     else:
         change = operator.precise_product(slopes.step(against))
         # The penalties' part of the gradient may have absorbed this much of the light rows'.
-        heavy = operator.norm((1 - weights) * iterate.residual) / iterate.norm
+        heavy = operator.norm(operator.penalties.mask * iterate.residual) / iterate.norm
         unseen = DOUBLE_EPS * heavy * against.scaled_condition
     whole, light = operator.norm(change) + unseen, operator.norm(weights * change) + unseen
     if not whole < math.inf:

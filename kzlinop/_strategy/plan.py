@@ -158,8 +158,8 @@ class Plan:
         gained = all(p.best is self.goals[p.column].best for p in unsettled)
         gained &= all(p.outcome is not Outcome.OUT_OF_MEMORY for p in unsettled)
         # A candidate that weights the rows otherwise may see what heavy ones hide.
-        gained &= not any(p.best.hidden for p in unsettled)
-        if entry.candidate.witness or not (at_floor or (gained and accuracy)):
+        hidden = any(p.best.hidden > self.goals[p.column].problem.tolerance for p in unsettled)
+        if entry.candidate.witness or hidden or not (at_floor or (gained and accuracy)):
             return []
         least = math.inf if at_floor and accuracy else accuracy
         return [other for other in self.choice.open if other.candidate.accuracy <= least]

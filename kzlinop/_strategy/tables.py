@@ -32,6 +32,7 @@ from .._precondition import (
     SparseRowGram,
     UnitRows,
 )
+from .._precondition.balanced import LightenedQr
 from .._precondition.bounded import (
     CholeskyRFactor,
     QrRFactor,
@@ -108,6 +109,8 @@ FACTORIZATIONS: Table = (
     _factored(SparseGram),
     _factored(SparseRowGram),
 )
+# For where heavy rows hide the others from all of those.
+LIGHTENED = last_resort(_factored(LightenedQr, minimizes=False, accuracy=2))
 # These need a few vectors each.
 ITERATIONS: Table = (
     PLAIN,
@@ -125,14 +128,15 @@ AUTO: Table = (
     Candidate(Cgnr, ColumnScaling, predict.scaled_columns, suits_unit_columns),
     Candidate(Cgpcne, ColumnSweeps, predict.swept_columns, first_review=tuning.COLUMN_SWEEPS),
     *FACTORIZATIONS,
+    LIGHTENED,
     RECOVERY,
 )
 # A fit that is right to rtol is not yet as accurate as LAPACK's, so CG may only solve A x = b.
 DIRECT: Table = (
     Candidate(AccurateCgnr, None, predict.opening, may_have_solution, minimizes=False),
     *FACTORIZATIONS,
+    LIGHTENED,
     last_resort(PLAIN),
-    last_resort(SWEEPS),
 )
 
 _descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tuning.LONG_DESCENT)
@@ -164,7 +168,7 @@ def table_for(context: Context) -> Table:
             return (*BOUNDED_FACTORIZATIONS, *map(last_resort, BOUNDED[:3]))
         return BOUNDED if context.may_build else BOUNDED_ITERATIONS
     if options.M_kind == "factor":
-        return (*FACTORIZATIONS, last_resort(PLAIN))
+        return (*FACTORIZATIONS, LIGHTENED, last_resort(PLAIN))
     if context.may_build:
         return DIRECT if context.direct else AUTO
     return (*ITERATIONS, WITNESS) if context.chooses else named_table(context)

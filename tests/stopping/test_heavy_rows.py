@@ -149,11 +149,13 @@ def test_a_sum_of_one_in_single_precision(count):
     assert np.allclose(result.x.T, x, 0, 1e-5)
 
 
-def test_rows_are_swept_where_no_factorization_sees_the_light_ones(layout):
-    A, b, x = constrained(1e20)
-    result = solve(layout(A), b)
-    assert (result.status, result.method) == (Status.CONVERGED, "cgmn")
-    assert_close(result.x, x, 1e-3)
+@pytest.mark.parametrize("shape", [(50, 5), (100, 40)])
+@pytest.mark.parametrize("M", ["auto", "factor"])
+def test_a_system_with_a_solution_is_solved_at_any_penalty(layout, shape, M):
+    A, b, x = constrained(1e30, *shape)
+    result = solve(layout(A), b, M=M, rtol=1e-10)
+    assert result.status is Status.CONVERGED
+    assert_close(result.x, x, 1e-8)
 
 
 def test_an_operators_rounding_in_a_zero_row_is_no_light_row():
