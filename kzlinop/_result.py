@@ -41,12 +41,13 @@ class Status(enum.Enum):
     make ``rtol * norm(b)`` so large that the light rows could be ignored. So `CONVERGED` also
     needs a relative residual within ``10 * rtol`` once the heavy rows are cut down to size, or
     else a fit that is right. That does not apply where `atol` is the larger tolerance. The light
-    rows are the shortest tenth, or a smaller group that A cannot do without. For an operator, one
-    random product estimates the lengths.
+    rows are the shortest tenth, or a smaller group far below the rest. In a tall A such a group
+    may be mere noise, so it counts only for an `rtol` up to 1e-3. For an operator, one random
+    product estimates the lengths. Penalties that cannot be met hide nothing from the fit either.
 
-    A penalty on the diagonal may have any size. A heavy row that ties unknowns together should be
-    at most 1e12 times the others, or 1e6 in single precision or if A is large and sparse. Beyond
-    that, noisy data may end `STAGNATED`.
+    If the system has a solution, a penalty on the diagonal may have any size. Otherwise keep heavy
+    rows within 1e12 times the others; within 1e6 in single precision, or if they tie together the
+    unknowns of a large A; within 1e3 if both. Beyond that the solve may end `STAGNATED`.
 
     **The fit.** Its test does not depend on the units of the columns. For a large problem it
     rests on an estimate, which :doc:`algorithms` describes. The gradient must be small too:

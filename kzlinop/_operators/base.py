@@ -186,7 +186,9 @@ class Operator:
             return heavy_rows(self, self.row_norms())
         if (top := self.stack.top.heavy_rows) is None:
             return None
-        return HeavyRows(self, np.pad(top.weights, (0, self.shape[0] - len(top.weights))))
+        return HeavyRows(
+            self, np.pad(top.weights, (0, self.shape[0] - len(top.weights))), top.doubtful
+        )
 
     @property
     def penalties(self) -> HeavyRows | None:

@@ -22,10 +22,13 @@ class HeavyRows:
 
     They `are_penalties` if they are too few to determine x, and are a minority or all alike.
     Otherwise A is merely badly scaled, and rounding in its long rows limits x as any other does.
+
+    It is `doubtful` whether light rows matter if they are so few that A could do without them.
+    They may fix the level of a network, or be rays that graze an image and hold only noise.
     """
 
-    def __init__(self, operator: Operator, weights: Array) -> None:
-        self.operator, self.weights = operator, weights
+    def __init__(self, operator: Operator, weights: Array, doubtful: bool) -> None:
+        self.operator, self.weights, self.doubtful = operator, weights, doubtful
         self.mask = (weights > 0) & (weights < 1 / HEAVY)
         heavy = weights[self.mask]
         mine = len(heavy), heavy.min(initial=1), heavy.max(initial=0)
@@ -54,26 +57,25 @@ def heavy_rows(operator: Operator, norms: Array) -> HeavyRows | None:
     comm = operator.comm
     if comm.serial and not (len(norms) and norms[norms.argmax()] > HEAVY * norms[norms.argmin()]):
         return None
-    nonzero = norms[norms > 0]
+    nonzero, longest = norms[norms > 0], max(comm.gather(norms.max(initial=0)))
     spare = sum(comm.gather(len(nonzero))) - operator.shape[1]
-    light = min(comm.gather(_light_norm(nonzero, spare)))
-    if not max(comm.gather(norms.max(initial=0))) > HEAVY * light:
-        return None
-    return HeavyRows(operator, np.minimum(light / norms, 1))
+    for doubtful in (False, True):
+        light = min(comm.gather(_light_norm(nonzero, 0 if doubtful else spare)))
+        if longest > HEAVY * light:
+            return HeavyRows(operator, np.minimum(light / norms, 1), doubtful)
+    return None
 
 
 def _light_norm(norms: Array, spare: int) -> float:
-    """That which nine rows in ten exceed, or that of a smaller group far below.
-
-    Such a group counts only if A has too few `spare` rows to do without it. Noise in a ray that
-    grazes an image, for one, must not count.
-    """
+    """That which nine rows in ten exceed, or that of a group far below, of over `spare` rows."""
     if not len(norms):
         return math.inf
     tenth = len(norms) // 10
     shortest = np.sort(np.partition(norms, tenth)[: tenth + 1])
     ranks = np.arange(1, tenth + 2)
     # Among evenly spread norms, the k-th shortest is about k / tenth times the tenth's.
-    apart = (HEAVY * shortest * ranks[-1] < shortest[-1] * ranks) & (ranks > spare)
+    apart = HEAVY * shortest * ranks[-1] < shortest[-1] * ranks
+    apart[:-1] |= HEAVY * shortest[:-1] < shortest[1:]
+    apart &= ranks > spare
     last = np.where(apart, shortest / ranks, np.inf).argmin() if apart.any() else tenth
     return float(shortest[last])

@@ -6,7 +6,7 @@ import math
 
 from .._operators import Operator
 from .._problem import Iterate, Problem
-from .slopes import Slopes, allowed_share
+from .slopes import FINAL_LEEWAY, LARGEST_ALLOWANCE, Slopes, allowed_share
 from .verdict import Evidence
 
 # An error along a singular value σ, for unit columns, shows only σ times as large in the
@@ -29,7 +29,9 @@ def gap_by_evidence(slopes: Slopes, rtol: float, evidence: Evidence, strict: boo
     """
     problem, iterate, operator = slopes.problem, slopes.iterate, slopes.problem.operator
     root_n, allowance = math.sqrt(operator.shape[1]), allowed_share(problem.rounding_share(iterate))
-    if allowance > rtol / 2 and evidence.estimate == math.inf and problem.has_blown_up(iterate):
+    if evidence.estimate < math.inf:  # x is a factorization's
+        allowance = min(allowance * (FINAL_LEEWAY if evidence.final else 1), LARGEST_ALLOWANCE)
+    elif allowance > rtol / 2 and problem.has_blown_up(iterate):
         allowance = 0.0  # plain CG has followed rounding into the null space
     certified, bound = False, math.inf
     if evidence.residual is not None:

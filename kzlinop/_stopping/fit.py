@@ -17,13 +17,11 @@ from .._precondition.bounded import RFactor
 from .._problem import Iterate, Problem
 from .._result import Status
 from .evidence import duality_gap, gap_by_evidence
-from .penalties import is_behind_penalties, light_error, sees_light_rows, tightened
-from .residual import Residual
-from .slopes import LARGEST_ALLOWANCE, Judge, Slopes, allowed_share
+from .penalties import is_behind_penalties, light_error, sees_light_rows
+from .residual import Residual, light_tolerance
+from .slopes import FINAL_LEEWAY, LARGEST_ALLOWANCE, Judge, Slopes, allowed_share
 from .verdict import NO_EVIDENCE, Evidence, Verdict
 
-# How far above its usual rounding level an active set's error may stay, once no restart helps.
-FINAL_LEEWAY = 4
 # An active set measures no further than this many times the tolerance, unless the run has ended.
 PLAINLY_WRONG = 100
 
@@ -64,11 +62,12 @@ class Fit(NamedTuple):
         self, problem: Problem, verdict: Verdict, evidence: Evidence, precise: bool
     ) -> Verdict:
         rtol = max(self.rtol, UNREACHABLE)
-        if is_behind_penalties(problem, verdict):
-            rtol = tightened(problem, verdict.iterate, rtol)
+        if penalized := is_behind_penalties(problem, verdict):  # |r| is then too large a unit
+            rtol = min(rtol, light_tolerance(problem) / verdict.iterate.norm)
         optimality = error = duality = duality_gap(problem, verdict.iterate, evidence)
         if (gap := duality / rtol) > 1:  # else the gradient cannot be any larger
-            optimality, error, gap = self._by_gradient(problem, verdict, rtol, evidence, precise)
+            slopes = Slopes(problem, verdict.iterate, precise)
+            optimality, error, gap = self._by_gradient(slopes, rtol, evidence, penalized)
             gap = duality / rtol if gap > 1 and duality < math.inf else gap
         status = verdict.status
         if gap <= 1 and verdict.iterate.norm <= problem.tolerance:
@@ -82,20 +81,18 @@ class Fit(NamedTuple):
         )  # fmt: skip
 
     def _by_gradient(
-        self, problem: Problem, verdict: Verdict, rtol: float, evidence: Evidence, precise: bool
+        self, slopes: Slopes, rtol: float, evidence: Evidence, penalized: bool
     ) -> tuple[float, float, float]:
         """The optimality, a measure of the error, and the factor by which the fit is too poor."""
-        slopes = Slopes(problem, verdict.iterate, precise)
-        error, gap = math.inf, _gradient_gap(slopes, rtol, evidence)
+        error, gap = math.inf, _gradient_gap(slopes, self.rtol, evidence)
         if gap <= 1 or evidence.settled or evidence.final:
             error = slopes.damping_bound()
             if (gap := error / rtol) > 1:
-                penalized = is_behind_penalties(problem, verdict)
                 error, measured = self._measure(slopes, rtol, evidence, penalized)
                 gap = min(gap, measured)
-            if self.grants and verdict.iterate.norm > problem.tolerance:
+            if self.grants and slopes.iterate.norm > slopes.problem.tolerance:
                 # Asked again, as the column norms may have told more about an operator.
-                gap = max(gap, _gradient_gap(slopes, rtol, evidence))
+                gap = max(gap, _gradient_gap(slopes, self.rtol, evidence))
         return slopes.optimality(), error, gap
 
     def _measure(
@@ -105,12 +102,12 @@ class Fit(NamedTuple):
         problem, iterate, judge = slopes.problem, slopes.iterate, self.judge
         if not slopes.size:
             return 0.0, 0.0
-        if penalized and not (
-            self.minimum or sees_light_rows(problem.operator, judge, problem.rtol)
-        ):
-            return slopes.size, math.inf
-        if penalized and (against := self.minimum or judge):
-            return light_error(slopes, rtol, against)
+        if penalized:
+            share = light_tolerance(problem) / iterate.norm
+            if not (self.minimum or sees_light_rows(problem.operator, judge, share)):
+                return slopes.size, math.inf
+            if against := self.minimum or judge:
+                return light_error(slopes, rtol, against)
         if self.minimum is not None:
             error = problem.fit_distance(iterate, self.minimum) / iterate.norm
             # Each of the two residuals has its rounding error.
@@ -150,7 +147,8 @@ def _gradient_gap(slopes: Slopes, rtol: float, evidence: Evidence) -> float:
         rtol < optimality <= iterate.rounding_bound / iterate.norm
     ):
         allowance = allowed_share(problem.rounding_share(iterate))
-    return optimality / max(rtol, allowance)
+        allowance *= FINAL_LEEWAY if evidence.final and evidence.estimate < math.inf else 1
+    return optimality / max(rtol, allowance, UNREACHABLE)
 
 
 def has_true_adjoint(problem: Problem) -> bool:

@@ -1,4 +1,4 @@
-"""The test of the fit where the residual is small, but only beside penalties in b.
+"""The test of the fit where penalties hide the other rows.
 
 Rounding in those rows is no excuse for an error in the light ones. So they are cut down to size in
 the error, as they are in the test of the residual.
@@ -12,32 +12,34 @@ from .._floats import DOUBLE_EPS
 from .._operators import Operator
 from .._problem import Iterate, Problem
 from .evidence import gradient_rounding
-from .residual import LIGHT_SLACK, light_tolerance
-from .slopes import Judge, Slopes, allowed_share
+from .residual import light_tolerance
+from .slopes import Judge, Slopes
 from .verdict import Verdict
 
 # Light rows with singular values down to the inverse of this must be above a judge's rank cut.
 CLEAR_OF_NULL = 1000
+# With this share of the residual, penalties are a hundred times the rest of it.
+DOMINANT = 0.99995
 
 
 def is_behind_penalties(problem: Problem, verdict: Verdict) -> bool:
-    return verdict.hidden > problem.tolerance and problem.operator.penalties is not None
+    """Whether they make the tolerance loose, or cannot be met and make up the residual."""
+    iterate, operator = verdict.iterate, problem.operator
+    if iterate.norm <= problem.tolerance:
+        return verdict.hidden > problem.tolerance and operator.penalties is not None
+    if operator.penalties is None or not light_tolerance(problem):
+        return False
+    return operator.norm(operator.penalties.mask * iterate.residual) > DOMINANT * iterate.norm
 
 
-def sees_light_rows(operator: Operator, judge: Judge | None, rtol: float) -> bool:
-    """False if a judge may take their directions for null, or rounding hide their gradient."""
+def sees_light_rows(operator: Operator, judge: Judge | None, share: float) -> bool:
+    """False if a judge may take their directions for null. With none, if rounding in the gradient
+    could hide an error of that `share` of the residual."""
     if operator.penalties is None or (judge is not None and not judge.nullity):
         return True
     if judge is not None:
         return operator.penalties.light_share > CLEAR_OF_NULL * judge.tolerance
-    return operator.penalties.light_share * LIGHT_SLACK * rtol > gradient_rounding(operator)
-
-
-def tightened(problem: Problem, iterate: Iterate, rtol: float) -> float:
-    """If |r| may be the penalties' rounding, it is too large a unit for the light rows."""
-    if allowed_share(problem.rounding_share(iterate)):
-        return rtol
-    return min(rtol, light_tolerance(problem) / iterate.norm)
+    return operator.penalties.light_share * share > gradient_rounding(operator)
 
 
 def light_error(slopes: Slopes, rtol: float, against: Judge | Iterate) -> tuple[float, float]:

@@ -12,6 +12,8 @@ from .verdict import NO_EVIDENCE, Evidence, Verdict
 
 # The light rows may miss the tolerance by this much, so that ordinary problems pay nothing.
 LIGHT_SLACK = 10
+# A looser rtol than this may be a noise level, which a few tiny rows would never meet.
+NOISY_TOLERANCE = 1e-3
 # A residual of this many units of rounding in b is what a direct solver leaves.
 DIRECT_ACCURACY = 32
 
@@ -68,6 +70,8 @@ def _hidden(problem: Problem, iterate: Iterate) -> float:
     """
     operator = problem.operator
     if problem.tolerance > problem.rtol * problem.b_norm or operator.heavy_rows is None:
+        return 0.0
+    if operator.heavy_rows.doubtful and problem.rtol > NOISY_TOLERANCE:
         return 0.0
     residual = operator.norm(operator.heavy_rows.weights * problem.counted(iterate.residual))
     allowed = light_tolerance(problem)

@@ -16,6 +16,9 @@ from .._typing import Array
 # Rounding is allowed for only up to this share of the residual. Beyond it, the system may as
 # well have a solution.
 LARGEST_ALLOWANCE = 0.1
+# How far above its usual rounding level a factorization's x may stay, once no restart helps. The
+# errors of a smooth x add up in a long row.
+FINAL_LEEWAY = 4
 
 # A factorization that is accurate enough to measure with. Within bounds it is an `RFactor`.
 Judge = DenseGram | DenseQr

@@ -97,9 +97,9 @@ def _solve_for_fit(
         b = (problem.b - minimum.residual).astype(problem.b.dtype, copy=False)
         tolerance = min(problem.tolerance / 2, problem.tolerance - minimum.norm)
         if goal.minimum and goal.minimum.verdict.fit_gap <= 1:
-            # Either test will do, and to aim past the easier is to fit the rounding in b.
+            # Either test will do, and to aim further is to fit the rounding in b.
             rtol = fit_test(context, Residual(), final=True).rtol
-            tolerance = max(tolerance, rtol * minimum.norm / 2)
+            tolerance = max(tolerance, rtol * minimum.norm / 2, problem.rounding_level(minimum) / 8)
         # Where there is no solution, a row method's momentum piles up rounding in the null space.
         start = goal.best if unique else goal.nearest if context.method is Cgnr else goal.start
         seconds.append(_side_goal(problem, b, start.iterate.x, tolerance, problem.column))

@@ -158,7 +158,7 @@ class Plan:
         gained = all(p.best is self.goals[p.column].best for p in unsettled)
         gained &= all(p.outcome is not Outcome.OUT_OF_MEMORY for p in unsettled)
         # A candidate that weights the rows otherwise may see what heavy ones hide.
-        hidden = any(p.best.hidden > self.goals[p.column].problem.tolerance for p in unsettled)
+        hidden = any(goal.best.hidden > goal.problem.tolerance for goal in self.goals.values())
         if entry.candidate.witness or hidden or not (at_floor or (gained and accuracy)):
             return []
         least = math.inf if at_floor and accuracy else accuracy

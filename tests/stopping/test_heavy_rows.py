@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import assert_close, nearest, of_rank, poisson, random
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, spsolve
 
 from kzlinop import Status, ark, solve
 from kzlinop._problem import Problem
@@ -156,6 +156,53 @@ def test_a_system_with_a_solution_is_solved_at_any_penalty(layout, shape, M):
     result = solve(layout(A), b, M=M, rtol=1e-10)
     assert result.status is Status.CONVERGED
     assert_close(result.x, x, 1e-8)
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e4, 1e6])
+def test_a_few_light_rows_fix_the_level_of_a_network(layout, weight):
+    n, rng = 100, np.random.default_rng(0)
+    eye, nodes = np.eye(n), np.tile(np.arange(n), 3)
+    differences = eye[nodes] - eye[(nodes + rng.integers(1, n, len(nodes))) % n]
+    A, x = np.r_[weight * differences, eye[:2]], 1 + rng.standard_normal(n)
+    result = solve(layout(A), A @ x)
+    assert result.success
+    assert_close(result.x, x, 1e-3)
+
+
+def test_noise_in_a_few_tiny_rows_does_not_hold_up_a_loose_tolerance():
+    A = np.r_[random((300, 100)), 1e-9 * random((3, 100), seed=1)]
+    b = A @ np.ones(100) + 1e-3 * random(303, seed=2)
+    result = solve(A, b, rtol=1e-2, method="cgnr")
+    assert result.status is Status.CONVERGED
+    assert result.residual_norm > 1e-3 * np.linalg.norm(b)
+
+
+def slopes(k):
+    steps, eye = scipy.sparse.eye(k - 1, k, 1) - scipy.sparse.eye(k - 1, k), scipy.sparse.eye(k)
+    return scipy.sparse.vstack([scipy.sparse.kron(steps, eye), scipy.sparse.kron(eye, steps)])
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e12, 1e20])
+@pytest.mark.parametrize("options", [{}, {"M": None}, {"bounds": (None, 3)}], ids=str)
+def test_penalties_that_contradict_each_other_hide_nothing(penalty, options):
+    G, x = slopes(30), 1.05 + np.sin(np.arange(900) / 100)
+    pins = scipy.sparse.csr_array(([penalty, penalty], ([0, 1], [0, 0])), (2, 900))
+    A, b = scipy.sparse.vstack([G, pins]).tocsr(), np.r_[G @ x, penalty, 1.1 * penalty]
+    result = solve(A, b, maxiter=2000, rng=0, **options)
+    assert result.success or penalty > 1e8
+    if result.success:
+        assert_close(result.x, x, 1e-4)
+
+
+@pytest.mark.parametrize("entry", [3, 7, 30, 100])
+def test_a_mean_of_zero_in_single_precision(entry):
+    G = slopes(45).tocsc()
+    c = G @ np.sin(np.arange(2025) / 300) + 0.01 * random(G.shape[0])
+    x = np.r_[0, spsolve(G[:, 1:].T @ G[:, 1:], G[:, 1:].T @ c)]
+    A = scipy.sparse.vstack([G, np.full((1, 2025), entry)]).tocsr().astype("f")
+    result = solve(A, np.r_[c, 0].astype("f"))
+    assert result.status is Status.LEAST_SQUARES
+    assert_close(result.x, x - x.mean(), 1e-5)
 
 
 def test_an_operators_rounding_in_a_zero_row_is_no_light_row():

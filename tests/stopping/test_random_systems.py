@@ -97,6 +97,7 @@ RARE = {
     "clean rows are a little farther from x than the rest": 2021501,
     "only a damp for each unknown bounds the error": 2023385,
     "x blows up behind an operator": 2021030,
+    "the fit's tolerance is below the rounding in b": 2049365,
     "errors cancel in one combination of null vectors": 8224,
 }
 
