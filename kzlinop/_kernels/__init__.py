@@ -38,7 +38,7 @@ from .passes import (
     Sweep,
 )
 from .sampler import Sampler
-from .slices import ROWS_IN_A_SLICE, SlicedProduct
+from .slices import ROWS_IN_A_SLICE, DiagonalProduct, Diagonals, SlicedProduct
 from .steps import Call, Chain, Estimates, Step, Termination
 
 __all__ = [
@@ -55,6 +55,8 @@ __all__ = [
     "Cgls",
     "Chain",
     "ColumnSquares",
+    "DiagonalProduct",
+    "Diagonals",
     "Estimates",
     "Kernel",
     "Matrix",

@@ -1,7 +1,7 @@
 # The interface between the bindings and the arithmetic: plain structs that describe a job,
 # and the table of functions that carry one out.
 
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint32_t
 
 
 cdef extern from *:
@@ -107,6 +107,19 @@ cdef struct SliceJob:
     Vectors q
     Vectors t
 
+# In a slice of consecutive rows, lane k has `values[8 * block + k]` in column `first + k`.
+cdef struct Diagonal:
+    int32_t first
+    int32_t block
+
+cdef struct DiagonalJob:
+    const void* values
+    const Diagonal* diagonals
+    const int64_t* starts
+    double weight
+    Vectors x
+    Vectors q
+
 # The rows with unit norm, and what they should equal: row i of the system is
 # weights[i] * [A[i], damp * e_i] @ x = rhs[i].
 cdef struct Equations:
@@ -198,6 +211,7 @@ cdef struct Table:
     void (*scale_chunk)(ChunkJob*, Task*) noexcept nogil
     void (*multiply)(ProductJob*, Task*) noexcept nogil
     void (*multiply_slices)(SliceJob*, Task*) noexcept nogil
+    void (*multiply_diagonals)(DiagonalJob*, Task*) noexcept nogil
     void (*sweep)(SweepJob*, Task*) noexcept nogil
     void (*sweep_selected)(SelectiveJob*, Task*) noexcept nogil
     void (*accelerate)(MomentumJob*, Task*) noexcept nogil

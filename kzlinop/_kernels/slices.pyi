@@ -17,3 +17,10 @@ class SlicedProduct(Kernel):
         q: Array,
         t: Array | None = None,
     ) -> None: ...
+
+class Diagonals:
+    complete: bool
+    def __init__(self, A: Matrix, most: int) -> None: ...
+
+class DiagonalProduct(Kernel):
+    def __init__(self, batch: Batch, C: Diagonals, weight: float, x: Array, q: Array) -> None: ...

@@ -1,6 +1,7 @@
 """Sliced copies of a sparse matrix, for a run of CG that is long enough to repay them.
 
-Their products take eight rows at a time, and seldom mispredict the end of a row.
+Their products take eight rows at a time, and seldom mispredict the end of a row. Where
+neighbouring rows have their entries on the same diagonals, they gather nothing either.
 """
 
 from __future__ import annotations
@@ -9,7 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels import ROWS_IN_A_SLICE, Batch, Matrix, OnePassCgls, SlicedProduct, Step
+from .._kernels import (
+    ROWS_IN_A_SLICE,
+    Batch,
+    DiagonalProduct,
+    Diagonals,
+    Matrix,
+    OnePassCgls,
+    SlicedProduct,
+    Step,
+)
 from .._typing import Array
 from .base import Operator, Rows
 from .scaled import ScaledRows, scaled
@@ -30,6 +40,7 @@ MOST_OVERLAP = 0.25
 # A larger copy would hold up Ctrl-C while it is made.
 MOST_BYTES = 1e9
 NARROW = 1 << 16  # the longest vector that 16-bit indices reach
+LONGEST = (1 << 31) - 1  # and that diagonals do
 SAMPLE = 256  # values or rows that are enough to show what a matrix is like
 
 
@@ -57,11 +68,16 @@ def sliced_products(
         A, weight = operator.whole(), weights
     else:
         A, weight = scaled(operator, weights).whole(), 1.0  # type: ignore[attr-defined]
-    most = MOST_PADDING * operator.entries
+    A, most = A.astype(operator.dtype, copy=False), MOST_PADDING * operator.entries
+    if (forward := _diagonals(A, most)) and (back := _diagonals(A.T.tocsr().conj(False), most)):
+        return [
+            DiagonalProduct(batch, forward, weight, cg.p, cg.q),
+            DiagonalProduct(batch, back, weight, cg.r, cg.s),
+        ]
     by_rows = arrange(np.diff(A.indptr))
     if by_rows.starts[-1] > most:
         return []
-    values = A.data.astype(operator.dtype, copy=False)
+    values = A.data
     # Counts and signs lose nothing in single precision, and then take half of the bandwidth.
     if values.dtype == np.float64 and _is_single(values[:SAMPLE] * weight):
         weighted = values * weight
@@ -78,6 +94,15 @@ def sliced_products(
     if _overlap(A) > MOST_OVERLAP:
         return []
     return [SlicedProduct(batch, matrix, False, weight, *by_rows, cg.p, cg.q, cg.t)]
+
+
+def _diagonals(A: Any, most: float) -> Diagonals | None:
+    """None if that would pad it to more than so many entries."""
+    m, n = A.shape
+    if max(m, n) >= LONGEST:
+        return None
+    copy = Diagonals(Matrix(m, n, A.data, A.indices, A.indptr), int(most / ROWS_IN_A_SLICE))
+    return copy if copy.complete else None
 
 
 def _overlap(A: Any) -> float:

@@ -407,6 +407,61 @@ def test_sliced_products(build, dtype, storage):
                     assert_close(t[..., 0].T, C.conj().T @ q[..., 0].T, 50 * np.finfo(dtype).eps)
 
 
+def banded(shape, dtype, constant):
+    """Five diagonals, two of them in the corners, and a few stray entries."""
+    (m, n), rng = shape, np.random.default_rng(0)
+    offsets = sorted({k for k in (1 - m, -1, 0, 2, n - 1) if -m < k < n})
+    values = random((len(offsets), 1 if constant else n), dtype) * np.ones(n, dtype)
+    where = rng.integers(m, size=m // 50), rng.integers(n, size=m // 50)
+    strays = scipy.sparse.csr_array((random(m // 50, dtype, 1), where), shape=shape)
+    return scipy.sparse.csr_array(scipy.sparse.dia_array((values, offsets), shape=shape) + strays)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("constant", [False, True])
+def test_products_by_diagonals(build, dtype, constant):
+    for shape, groups, parts in [
+        ((1, 9), 1, 1),
+        ((13, 5), 1, 4),
+        ((64, 64), 1, 1),
+        ((203, 277), 2, 1),
+        ((30_001, 30_000), 1, 3),
+    ]:
+        A = banded(shape, dtype, constant)
+        batch = Batch(build, A.dtype, *shape, groups, 1, parts, threads(dtype))
+        for C in (A, A.T.tocsr()):
+            x, q = filled(batch, C.shape[1], 1), filled(batch, C.shape[0], 2)
+            _kernels.DiagonalProduct(batch, _kernels.Diagonals(matrix_of(C), C.nnz), 0.5, x, q)()
+            assert_close(q[..., 0].T, C @ x[..., 0].T / 2, 50 * np.finfo(dtype).eps)
+
+
+def test_diagonals_that_do_not_fit_are_refused(build):
+    A = scipy.sparse.csr_array(np.eye(40) + np.eye(40, k=1))
+    batch = Batch(build, A.dtype, 40, 40)
+    assert _kernels.Diagonals(matrix_of(A), 10).complete
+    short = _kernels.Diagonals(matrix_of(A), 9)
+    with pytest.raises(ValueError, match="do not fit"):
+        _kernels.DiagonalProduct(batch, short, 1.0, batch.zeros(40), batch.zeros(40))
+    A.indices[7] = 40
+    assert not _kernels.Diagonals(matrix_of(A), 100).complete
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("weights", [0.25, np.linspace(1, 2, 403)], ids=["one", "for each row"])
+def test_a_band_is_repacked_by_diagonals(dtype, weights):
+    A = banded((403, 400), dtype, constant=False)
+    rows, C = System(A).pose(random(403, dtype), None, Options()).setup.rows, A.toarray()
+    batch, C = rows.batch(), (C.T * weights).T
+    cg = _kernels.OnePassCgls(batch, Estimates(batch), None, 0.0)
+    cg.p[:], cg.r[:] = filled(batch, 400, 1), filled(batch, 403, 2)
+    for step in sliced.sliced_products(rows, batch, weights, cg):
+        assert isinstance(step, _kernels.DiagonalProduct)
+        step()
+    assert_close(cg.q.ravel(), C @ cg.p.ravel(), 50 * np.finfo(dtype).eps)
+    assert_close(cg.s.ravel(), C.conj().T @ cg.r.ravel(), 50 * np.finfo(dtype).eps)
+    assert np.array_equal(A.data, banded((403, 400), dtype, constant=False).data)
+
+
 def test_slices_sort_only_ragged_rows():
     even, uneven = 100 + np.arange(64) % 3, np.arange(64) % 8
     assert np.array_equal(arrange(even).rows, np.arange(64))
@@ -471,7 +526,7 @@ def test_repacking_rounds_no_value(build, monkeypatch, cached_bytes, last):
 @pytest.mark.parametrize(("shared", "steps"), [(0, 1), (3, 0)])
 def test_slices_do_not_scatter_into_columns_that_all_rows_share(monkeypatch, shared, steps):
     monkeypatch.setattr(sliced, "CACHED_BYTES", 0)
-    dummies = np.tile(np.eye(100), (4, 1))
+    dummies = np.random.default_rng(0).permutation(np.tile(np.eye(100), (4, 1)))
     A = scipy.sparse.csr_array(np.c_[random((400, shared)), dummies])
     rows = System(A).pose(random(400), None, Options()).setup.rows
     batch = rows.batch()

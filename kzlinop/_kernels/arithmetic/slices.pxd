@@ -5,8 +5,9 @@
 #     if t is given:  t += A.conj().T @ q
 
 from libc.stdint cimport uint16_t, uint32_t
+from libc.string cimport memcpy
 
-from ..jobs cimport CHECKED, SLICE_ROWS, SliceJob, Task, share
+from ..jobs cimport CHECKED, SLICE_ROWS, DiagonalJob, SliceJob, Task, share
 from .lanes cimport IS_REAL, IS_SINGLE, Slice, prefetch, scalar
 
 cdef enum:
@@ -77,3 +78,36 @@ cdef inline void multiply_slices(SliceJob* job, Task* task) noexcept nogil:
         multiply_slices_by(job, task, <const uint16_t*>job.columns)
     else:
         multiply_slices_by(job, task, <const uint32_t*>job.columns)
+
+
+cdef inline void multiply_diagonals(DiagonalJob* shared_job, Task* task) noexcept nogil:
+    """`q = weight * A @ x`, where each slice is a few diagonals, so that x needs no gathering."""
+    cdef DiagonalJob job = shared_job[0]
+    cdef const scalar* values = <const scalar*>job.values
+    cdef const scalar* x = <const scalar*>share(job.x, task)
+    cdef scalar* q = <scalar*>share(job.q, task)
+    cdef Slice[scalar] total, entries, other
+    cdef scalar[SLICE_ROWS] last
+    cdef uint32_t[SLICE_ROWS] columns
+    cdef Py_ssize_t number, lane, k, stop, row, m = task.A.rows, n = task.A.n
+    for number in range(task.first, task.stop):
+        total.clear()
+        k, stop = job.starts[number], job.starts[number + 1]
+        while k < stop and 0 <= job.diagonals[k].first <= n - SLICE_ROWS:
+            entries.load(values + <Py_ssize_t>job.diagonals[k].block * SLICE_ROWS)
+            other.load(x + job.diagonals[k].first)
+            total.add_product(entries, other)
+            k += 1
+        while k < stop:  # at an edge of the matrix, beyond which the lanes hold zeros
+            for lane in range(SLICE_ROWS):
+                columns[lane] = min(max(job.diagonals[k].first + lane, 0), n - 1)
+            entries.load(values + <Py_ssize_t>job.diagonals[k].block * SLICE_ROWS)
+            other.collect(x, <const uint32_t*>columns)
+            total.add_product(entries, other)
+            k += 1
+        total, row = total * job.weight, number * SLICE_ROWS
+        if row + SLICE_ROWS <= m:
+            total.store(q + row)
+        else:
+            total.store(last)
+            memcpy(q + row, last, (m - row) * sizeof(scalar))

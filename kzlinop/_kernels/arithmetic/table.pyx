@@ -15,7 +15,7 @@ from .product cimport multiply
 from .scaling cimport scale_chunk, scale_vector
 from .scan cimport norm, scan
 from .selective cimport sweep_selected
-from .slices cimport multiply_slices
+from .slices cimport multiply_diagonals, multiply_slices
 from .sweep cimport sweep
 from .vectors cimport update
 
@@ -77,6 +77,7 @@ table.measure_columns = dispatch[ColumnJob]
 table.scale_chunk = dispatch[ChunkJob]
 table.multiply = dispatch[ProductJob]
 table.multiply_slices = multiply_slices
+table.multiply_diagonals = multiply_diagonals
 table.sweep = dispatch[SweepJob]
 table.sweep_selected = dispatch[SelectiveJob]
 table.accelerate = dispatch[MomentumJob]
