@@ -28,6 +28,8 @@ NORM_MARGIN = 2.0
 DOT_PROBES = 2
 # The first products, one in each direction, are inspected for signs of float32.
 INSPECTED_PRODUCTS = 2
+# CG meets the largest singular values first, so only so many of a run's steps measure the gain.
+MEASURED_STEPS = 16
 # Vectors that a product may allocate, and the most bytes that glibc learns from.
 TEMPORARIES, LARGEST_BLOCK = 8, 30 << 20
 
@@ -83,19 +85,21 @@ class Opaque(Operator):
     ) -> Step:
         xs, images, backs, targets = (None if a is None else _lanes(a) for a in (x, q, t, rhs))
         assert images is not None
+        calls = itertools.count()
 
         def multiply() -> None:
+            product = self._apply if next(calls) < MEASURED_STEPS else self._apply_unmeasured
             for j, image in enumerate(images):
                 if xs is not None:
-                    np.multiply(self._apply(xs[j], False), weights, out=image, casting="same_kind")
+                    np.multiply(product(xs[j], False), weights, out=image, casting="same_kind")
                 if targets is not None:
                     np.subtract(targets[j], image, out=image)
                 if backs is None:
                     continue
                 if isinstance(weights, np.ndarray):
-                    backs[j][:] = self._apply(weights * image, True)
+                    backs[j][:] = product(weights * image, True)
                 else:
-                    np.multiply(self._apply(image, True), weights, out=backs[j])
+                    np.multiply(product(image, True), weights, out=backs[j])
 
         step: Step = _kernels.Call(multiply)
         return step
@@ -165,11 +169,12 @@ class Opaque(Operator):
     def _estimate_column_norms(self, rows: float | Array) -> Array:
         # Each entry of Aᴴy, for a random y, has a standard deviation in proportion to its column.
         # Probes are kept below 1, so that they overflow only where the norms do.
-        norms, largest = np.zeros(self.shape[1]), float(np.max(rows, initial=0.0)) or 1.0
+        pairs, largest = np.zeros(self.shape[1], complex), float(np.max(rows, initial=0.0)) or 1.0
         tested = self._mismatch is None and not isinstance(rows, np.ndarray)
         for back in itertools.islice(self._adjoint_probes(rows / largest, tested), NORM_PROBES):
-            np.hypot(norms, np.abs(back), out=norms)
-        norms *= math.sqrt(NORM_PROBES)
+            pairs.imag = np.abs(back)
+            pairs.real = np.abs(pairs)  # which is np.hypot, but vectorized
+        norms = pairs.real * math.sqrt(NORM_PROBES)
         norms *= largest
         if not np.isfinite(norms).all():
             raise not_finite()
@@ -207,6 +212,13 @@ class Opaque(Operator):
                 out = out.copy()
                 self.measure_precision()
         return out
+
+    def _apply_unmeasured(self, v: Array, adjoint: bool) -> Array:
+        """As `_apply`, without its two norms."""
+        v = np.ascontiguousarray(v, self.dtype)
+        if not (len(v) and v[0]):  # it may be a lane of zeros
+            return self._apply(v, adjoint)
+        return np.asarray(apply(self.operator, v, adjoint, copy=False), self.dtype)
 
 
 def _lanes(array: Array) -> list[Array]:
