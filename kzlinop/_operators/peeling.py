@@ -8,6 +8,9 @@ rows, or everything, where that takes fewer products.
 
 The groups are the residues modulo a prime, which keep the entries of a band apart. Once the rows
 have few entries left, random groups are cheaper than the next prime.
+
+The adjoint saves rounds at both ends. A sample of the rows may show a modulus that parts all their
+entries at once. And the last entries are so few that most are alone in their columns.
 """
 
 from __future__ import annotations
@@ -19,20 +22,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._floats import widened
 from .._kernels.peel import Reader
 from .._typing import Array
 from .base import BLOCK_ENTRIES
 from .probing import Noise, View, probe
+from .reading import MISREADING, Code, Entries, Ledger, as_parts, read_columns
 
-# The chance that several of the faintest entries pass for one. A later round takes it back.
-MISREADING = 1e-2
 # Enough ratios to read an entry at the tolerance of its row.
 MOST_RATIOS = 12
 # Each product that gauges the lengths of the rows has this many times fewer columns.
 THINNING = 8
 # Groups that it takes to finish, for each entry of a random row: e at best. And for each
 # e-fold in the number of rows, as some have their last entries together for several rounds.
+# Rounds by columns halve that.
 RESIDUES_PER_ENTRY, RESIDUES_PER_FOLD = 3, 2
 # The tolerances by which a finished row may differ from another random product.
 SLACK = 4
@@ -45,53 +47,13 @@ PRIME_ROUNDS = 2
 CROWDED_GROWTH = 1.1
 # So few rows may be reached by chance.
 FEW_ROWS = 4
-
-
-class Entries(NamedTuple):
-    rows: Array
-    columns: Array
-    values: Array
-
-    @staticmethod
-    def joined(parts: list[Entries]) -> Entries:
-        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def chosen(self, mask: Array) -> Entries:
-        places = np.flatnonzero(mask)
-        return Entries(*(array.take(places) for array in self))
-
-    def for_kernel(self) -> Entries:
-        return self._replace(values=_parts(self.values))
-
-
-def _parts(values: Array) -> Array:
-    """A view with one more axis, for the real part and any imaginary one."""
-    return values[..., None].view(np.float64)
-
-
-class Code:
-    """The probes of a round: a row of `probes` for each place `column // modulus`.
-
-    The first probe holds signs. The ratios of the next to it lie in one of `base` cells of
-    (-1, 1), which are the digits of a number, and `places` maps that to the place. The numbers
-    are shuffled and the ratios lie at random in their cells, so two entries seldom look like one.
-    """
-
-    def __init__(self, width: int, modulus: int, ratios: int, rng: np.random.Generator) -> None:
-        count = -(-width // modulus)
-        self.modulus = modulus
-        self.faintest = (count / MISREADING) ** (1 / ratios)  # that can be read, in margins
-        self.base = max(math.ceil(count ** (1 / ratios)), 2)
-        self.digits = next(d for d in range(ratios + 1) if self.base**d >= count or d == ratios)
-        numbers = rng.permutation(count)
-        self.places = np.empty(count, np.int32)
-        self.places[numbers] = np.arange(count)
-        self.probes = rng.uniform(-1, 1, (count, ratios + 1))
-        for digit in range(self.digits, 0, -1):
-            numbers, cell = np.divmod(numbers, self.base)
-            self.probes[:, digit] = (2 * cell + 1 + self.probes[:, digit] / 2) / self.base - 1
-        self.probes[:, 0] = np.copysign(1, self.probes[:, 0])
-        self.probes[:, 1:] *= self.probes[:, :1]
+# The rows in a sample, the share of them that must be read in full, and the share of those in
+# which a modulus may leave two entries together.
+SAMPLE, WHOLE_SHARE, CLASHES = 32, 0.75, 0.04
+# A round by columns leaves this many entries to a column in each group, and may take this many
+# times the groups of a random round. On 15 matrices, half or twice either took 3 to 5% more
+# products, and no such rounds 14% more.
+COLUMN_LOAD, COLUMN_GROUPS = 0.25, 1.5
 
 
 class Plan(NamedTuple):
@@ -101,6 +63,10 @@ class Plan(NamedTuple):
     load: int = 0  # the most unknown entries in a row that is to be peeled; 0 for unit vectors
     ratios: int = 0
     by_rows: bool = False  # whether unit vectors go to the adjoint
+
+    @property
+    def random_groups(self) -> int:
+        return max(round(GROUPS_PER_ENTRY * self.load), FEWEST_GROUPS)
 
 
 class Peeling:
@@ -112,18 +78,18 @@ class Peeling:
         m = view.shape[0]
         # The products of what is still unknown with the random vectors.
         self.remainders = view.less_known(noise.images, noise.tests).copy()
-        self.remainder_parts = _parts(self.remainders)
         self.open = np.flatnonzero(self._excess(np.arange(m)) > 1).astype(np.int32)
         self.loads = np.zeros(len(self.open))  # estimates of the open rows' unknown entries
         self.lengths = np.zeros(m, np.int32)  # the entries found in each row
         self.unread = np.zeros(m, np.int32)  # the groups that held more, in the last round
         self.found = 0
-        self.pending = self._room(0)  # the entries of open rows
+        self.pending = self._nothing()  # the entries of open rows
         self.finished = [self.pending]
         self.moduli: set[int] = set()
         self.whole: tuple[Code, Array] | None = None  # for all the columns, with its images
         self.spent = 0  # the products of the rounds so far
         self.halved = len(self.open), 0  # the open rows, and `spent`, when those last had halved
+        self.tried_columns = math.inf  # the open rows before the last round by columns
         self._gauge()
         self.plan = self._choose()
 
@@ -135,9 +101,13 @@ class Peeling:
         """Pauses between rounds, with `plan` up to date."""
         while len(self.open):
             yield
-            if len(self.moduli) >= PRIME_ROUNDS and 0 < self.plan.load <= FEW_ENTRIES:
-                count = max(round(GROUPS_PER_ENTRY * self.plan.load), FEWEST_GROUPS)
-                yield from self._peel_at_random(count, self.plan.ratios)
+            if not self.spent and (modulus := self._separating_modulus()):
+                yield from self._peel_by_residue(modulus, self.plan.ratios)
+            elif count := self._column_groups():
+                self.tried_columns = len(self.open)
+                self._peel_by_columns(self.open, count)
+            elif len(self.moduli) >= PRIME_ROUNDS and 0 < self.plan.load <= FEW_ENTRIES:
+                yield from self._peel_at_random(self.plan.random_groups, self.plan.ratios)
             elif self.plan.load:
                 yield from self._peel_by_residue(
                     self._next_modulus(self.plan.load), self.plan.ratios
@@ -160,9 +130,10 @@ class Peeling:
     def _excess(self, rows: Array) -> Array:
         return self.noise.excess(self.remainders.take(rows, axis=0), rows)
 
-    def _room(self, count: int) -> Entries:
-        rows, columns = np.empty((2, count), np.int32)
-        return Entries(rows, columns, np.empty(count, widened(self.view.dtype)))
+    def _nothing(self) -> Entries:
+        return Entries(
+            np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, self.remainders.dtype)
+        )
 
     def _gauge(self) -> None:
         """Estimate the loads, from the share of rows that ever fewer random columns reach."""
@@ -199,15 +170,52 @@ class Peeling:
             return units
         loads = np.minimum(np.ceil(self.loads), n).astype(np.intp)
         longer = count - np.cumsum(np.bincount(loads))
-        # A typical unknown entry in tolerances, which is a faint one in margins.
-        sample = slice(None, None, count // 1000 + 1)
-        faint = max(float(np.median(self._excess(self.open[sample]) / self.loads[sample])), 2)
-        ratios = min(math.ceil(math.log(n / MISREADING) / math.log(faint)), MOST_RATIOS)
+        ratios = self._ratios(n)
         residues = RESIDUES_PER_ENTRY * np.maximum(np.arange(len(longer)) - 2, 0.5)
-        residues += RESIDUES_PER_FOLD * math.log(count)
+        residues += RESIDUES_PER_FOLD * math.log(count) / (1 + self.has_adjoint)
         costs = (ratios + 1) * residues + (longer if self.has_adjoint else n * (longer > 0))
         load = max(int(np.argmin(costs)), 1)
         return Plan(float(costs[load]), load, ratios) if costs[load] < units.products else units
+
+    def _ratios(self, places: int) -> int:
+        """Those that it takes to tell an entry's place among so many."""
+        # A typical unknown entry in tolerances, which is a faint one in margins.
+        sample = slice(None, None, len(self.open) // 1000 + 1)
+        sizes = np.sort(self._excess(self.open[sample]) / self.loads[sample])
+        faint = max(float(sizes[len(sizes) // 2]), 2)
+        return min(math.ceil(math.log(places / MISREADING) / math.log(faint)), MOST_RATIOS)
+
+    def _column_groups(self) -> int:
+        """Those of a round by columns, or 0 if that does not look the cheapest."""
+        count, plan = len(self.open), self.plan
+        if not self.has_adjoint or count > self.tried_columns / 2:
+            return 0
+        most = plan.products / (plan.ratios + 1 if plan.load else self._ratios(count) + 1) / 2
+        most = min(most, COLUMN_GROUPS * plan.random_groups if plan.load else count)
+        groups = float(self.loads.sum()) / self.view.shape[1] / COLUMN_LOAD
+        if groups <= most:
+            # The entries that are known of these rows show how often two share a column.
+            counts = np.bincount(self.pending.columns, minlength=self.view.shape[1])
+            groups *= max(len(counts) * float(counts @ (counts - 1)) / (counts.sum() + 1.0) ** 2, 1)
+        groups = max(math.ceil(groups), 2)  # neighbouring rows tend to share theirs
+        return groups if groups <= most else 0
+
+    def _separating_modulus(self) -> int:
+        """A small one that parts the entries of nearly every row in a sample, or else 0."""
+        if not (self.has_adjoint and self.plan.load > 1 and len(self.open) > SAMPLE**2):
+            return 0
+        rows = self.rng.choice(self.open, SAMPLE, replace=False)
+        sample = self._peel_by_columns(rows, 1)
+        whole = rows[self._excess(rows) <= 1]
+        if len(whole) < WHOLE_SHARE * SAMPLE:
+            return 0
+        sample = sample.chosen(np.isin(sample.rows, whole))
+        typical = max(int(np.median(self.lengths[whole])), 1)
+        for modulus in range(typical, RESIDUES_PER_ENTRY * typical + 1):
+            cells = np.sort(sample.rows.astype(np.int64) * modulus + sample.columns % modulus)
+            if len(np.unique(cells[1:][np.diff(cells) == 0] // modulus)) <= CLASHES * len(whole):
+                return modulus
+        return 0
 
     def _next_modulus(self, load: int) -> int:
         """The next prime, or 1, that is still unused."""
@@ -239,9 +247,8 @@ class Peeling:
                 v[residue::modulus] = values[: len(range(residue, n, modulus))]
                 yield v
 
-        groups = np.tile(np.arange(modulus, dtype=np.int32), len(code.places))[:n]
         images = (self._images(spread(residue), ratios + 1) for residue in residues)
-        yield from self._peel(code, groups, modulus, images)
+        yield from self._peel(code, code.residues(n), modulus, images)
 
     def _peel_at_random(self, count: int, ratios: int) -> Iterator[None]:
         """These rounds share their probes, so the last group's images are what the rest leave."""
@@ -266,16 +273,17 @@ class Peeling:
         self, code: Code, groups: Array, count: int, images: Iterator[Array]
     ) -> Iterator[None]:
         """`images` yields those of each group in turn."""
-        rows, places = self.open, np.empty(self.view.shape[0], np.int32)
-        places[rows] = np.arange(len(rows))
-        known = self.pending._replace(rows=places.take(self.pending.rows)).for_kernel()
-        reader = Reader(code, groups, count, known)
-        room, parts, before = self._room(len(rows)), [self.pending], self.lengths.take(rows)
+        rows, noise = self.open, self.noise
+        counts = self.lengths, self.unread
+        ledger = Ledger(
+            noise.margins, noise.relative, noise.tests, as_parts(self.remainders), *counts
+        )
+        reader = Reader(code, groups, count, rows, ledger, self.pending.for_kernel())
+        parts, before = [self.pending], self.lengths.take(rows)
         self.unread[rows] = 0
         for group, own in enumerate(images):
-            found = reader.read(group, _parts(own), rows, self, room.for_kernel())
-            parts.append(Entries(*(array[:found].copy() for array in room)))
-            self.found += found
+            parts.append(Entries.from_kernel(*reader.read(group, as_parts(own))))
+            self.found += len(parts[-1].rows)
             if self.found > self.most:
                 yield
 
@@ -291,6 +299,20 @@ class Peeling:
         self.loads = np.maximum(np.where(unseen, 2 * self.loads, loads), 1)
         # Where no group shows anything, a small remainder is rounding error.
         self._close(self._excess(rows) > np.where(unseen, SLACK / 2, 1), Entries.joined(parts))
+
+    def _peel_by_columns(self, rows: Array, count: int) -> Entries:
+        """Only `matvec` can finish a row, so what a wrong adjoint adds is taken back later."""
+        code = Code(len(rows), count, self._ratios(len(rows)), self.rng)
+        entries = read_columns(self.view, self.noise, rows, self.pending, code)
+        self.spent += count * code.probes.shape[1]
+        self.found += len(entries.rows)
+        for remainders, test in zip(self.remainders.T, self.noise.tests.T, strict=True):
+            np.subtract.at(remainders, entries.rows, entries.values * test[entries.columns])
+        read = np.bincount(np.searchsorted(self.open, entries.rows), minlength=len(self.open))
+        self.lengths[self.open] += read
+        self.loads = np.maximum(self.loads - read, 1)
+        self._close(self._excess(self.open) > 1, Entries.joined([self.pending, entries]))
+        return entries
 
     def _close(self, still_open: Array, entries: Entries) -> None:
         self.open, self.loads = self.open[still_open], self.loads[still_open]
@@ -333,5 +355,5 @@ class Peeling:
     def _forget_pending(self) -> None:
         rows = self.open
         self.found -= len(self.pending.rows)
-        self.pending, self.lengths[rows] = self._room(0), 0
+        self.pending, self.lengths[rows] = self._nothing(), 0
         self.remainders[rows] = self.view.less_known(self.noise.images, self.noise.tests)[rows]

@@ -81,6 +81,13 @@ class View:
             return self._product(v.astype(self.dtype, copy=False), self.flipped)
         return self.less_known(self.whole(v), v)
 
+    def combination(self, y: Array) -> Array:
+        """Of the rows, with the real coefficients y."""
+        row = self._product(y.astype(self.dtype), not self.flipped).conj()
+        if self.known is not None:
+            row = row - self.known.T @ y
+        return row if self.weights is None else row * self.weights
+
     def lines(self, indices: Array, rows: bool) -> Array:
         """Those rows or columns, from unit vectors, as the rows of an array."""
         units = np.zeros((len(indices), self.shape[not rows]), self.dtype)

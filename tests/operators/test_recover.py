@@ -56,6 +56,33 @@ def test_a_stencil_comes_back_exactly_whatever_its_size(side, dtype):
     assert operator.products < 120
 
 
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("side", [104, 105, 106, 143])
+def test_a_sample_of_rows_finds_the_modulus_of_a_stencil(side, dtype):
+    """These widths are 0 or ±1 modulo 3, 5 and 7, or 11 and 13."""
+    A = stencil(side).astype(dtype)
+    A.data = random(A.nnz, dtype) + 5 * A.data
+    assert_rows_agree(to_sparse(operator := hidden(A)), A)
+    assert operator.products < (100 if dtype in (np.float32, np.complex64) else 50)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_rows_that_share_no_columns_are_read_together(dtype):
+    """One at a time, the long rows would take 200 products."""
+    A = scipy.sparse.vstack([scipy.sparse.eye(40_000), scattered(200, 40_000, 50, dtype)], "csr")
+    A = scaled(A, decades(A.shape[0], 20))
+    assert_rows_agree(to_sparse(operator := hidden(A)), A)
+    assert operator.products < 70
+
+
+@pytest.mark.parametrize("wrong", [2, 1 + 1e-7, 0])
+def test_a_wrong_adjoint_does_not_spoil_a_sample(wrong):
+    A = stencil(70)
+    found = to_sparse(Counted(A.shape, A.dot, (wrong * A.T).dot))
+    assert found.nnz == A.nnz
+    assert_rows_agree(found, A)
+
+
 def test_ark_on_a_stencil_takes_few_products_and_memory_in_proportion():
     A = stencil(300, centre=8.0)
     operator, b = hidden(A), random(A.shape[0])
