@@ -150,11 +150,10 @@ cdef class Cgls(Step):
             self.factor[j] = constant * (1 if by_column == NULL else by_column[j])
         return self.factor
 
-    cdef int compute_gradient(self) except -1 nogil:
-        """Set s, and `second_sum` to |s|**2."""
+    cdef int finish_gradient(self) except -1 nogil:
+        """Once `adjoint` has run: complete s, and set `second_sum` to |s|**2."""
         cdef Py_ssize_t n = self.batch.n
         cdef Vectors e
-        self.adjoint.run()
         self.adjoints += 1
         self.clear_sums()
         self.update.measure(self.S, n, self.unknowns, self.second_sum)
@@ -255,7 +254,8 @@ cdef class TwoPassCgls(Cgls):
 
     cdef int run(self) except -1 nogil:
         cdef Py_ssize_t j, m = self.batch.m
-        self.compute_gradient()
+        self.adjoint.run()
+        self.finish_gradient()
         for j in range(self.size):
             self.factor[j] = 0
             if self.active(j):
@@ -293,12 +293,14 @@ cdef class OnePassCgls(Cgls):
     cdef readonly cnp.ndarray t, e
     cdef public double refresh_share
     cdef Vectors T
+    cdef double* p_squares
     cdef tuple alive
     cdef bint two_passes
     cdef object project
 
     def __init__(self, Batch batch not None, Estimates estimates not None, combine, shift):
         Cgls.__init__(self, batch, estimates, batch.n, combine)
+        self.p_squares = <double*>self.allocate(self.size, sizeof(double))
         if isinstance(shift, cnp.ndarray):
             self.shift = 1
             self.diagonal = <const double*>address(shift, cnp.NPY_FLOAT64, batch.n, False)
@@ -317,6 +319,7 @@ cdef class OnePassCgls(Cgls):
         self.forward, self.adjoint = forward, adjoint
         with nogil:
             self.measure_start()
+            self.adjoint.run()
             self.refresh()
             memcpy(self.P.data, self.S.data, self.S.part_bytes)
             for j in range(self.size):
@@ -347,7 +350,7 @@ cdef class OnePassCgls(Cgls):
 
     cdef int refresh(self) except -1 nogil:
         cdef Py_ssize_t j
-        self.compute_gradient()
+        self.finish_gradient()
         for j in range(self.size):
             self.columns[j].gamma_peak = self.second_sum[j]
         return 0
@@ -360,14 +363,17 @@ cdef class OnePassCgls(Cgls):
         cdef bint stale = False, projected = self.project is not None
         cdef Vectors twice, once = self.times_diagonal(self.P, self.shifted_p)
 
+        # A product empties the cache, so all the work on a vector is kept to one side of it.
+        memset(self.p_squares, 0, self.size * sizeof(double))
+        if shift:
+            self.update.measure(once, 0, n, self.p_squares)
         self.forward.run()
         self.clear_sums()
         self.update.measure(self.Q, 0, m, self.first_sum)
         if not self.alone:
             with gil:
                 self.combine(self.sums, None if self.two_passes else self.t)
-        if shift:
-            self.update.measure(once, 0, n, self.second_sum)
+        memcpy(self.second_sum, self.p_squares, self.size * sizeof(double))
         if shift and not self.two_passes:
             twice = self.times_diagonal(once, self.spare)
             self.update.add(self.T, self.factors(shift * shift, NULL), twice, 0, n, NULL)
@@ -376,7 +382,9 @@ cdef class OnePassCgls(Cgls):
         self.clear_sums()
         self.update.add(self.R, self.factors(-1, self.alpha), self.Q, 0, m, self.first_sum)
         self.add_up_sums()
-        if not self.two_passes:
+        if self.two_passes:
+            self.adjoint.run()
+        else:
             self.update.add(self.S, self.factor, self.T, 0, n, self.second_sum)
         if shift:
             self.update.add(self.E, self.factors(-shift, self.alpha), once, 0, n, self.first_sum)
@@ -388,6 +396,8 @@ cdef class OnePassCgls(Cgls):
             if self.active(j):
                 self.judge_residual(j)
                 stale |= column.recurred < max(fall, self.refresh_share) * column.gamma_peak
+        if stale and not self.two_passes:
+            self.adjoint.run()
         if stale or self.two_passes:
             self.refresh()
         if projected:
