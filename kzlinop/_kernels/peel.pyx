@@ -3,7 +3,7 @@
 A value is an array's last axis: one real number, or a real and an imaginary part.
 """
 
-from libc.math cimport fabs
+from libc.math cimport fabs, hypot
 
 import numpy as np
 
@@ -154,3 +154,58 @@ cdef class Reader:
                     for test in range(self.tests.shape[1]):
                         self.remainders[row, test, part] -= value * self.tests[column, test]
         return found
+
+
+def largest_ratios(
+    const double[:, :, ::1] values, const double[::1] margins, const int[::1] rows, double most
+):
+    """For each of the rows, its largest value over its margin; `most` if that is more, or NaN."""
+    cdef Py_ssize_t k, j
+    cdef double size, largest, total
+    cdef double[::1] ratios = np.empty(rows.shape[0])
+    with nogil:
+        for k in range(rows.shape[0]):
+            largest = total = 0
+            for j in range(values.shape[1]):
+                size = fabs(values[rows[k], j, 0])
+                if values.shape[2] == 2:
+                    size = hypot(size, values[rows[k], j, 1])
+                largest, total = max(largest, size), total + size
+            size = largest / margins[rows[k]]
+            ratios[k] = size if size < most and total == total else most
+    return ratios.base
+
+
+cdef struct Cursor:
+    int* row
+    int* column
+    double* value
+
+
+def part_by_row(pieces, const unsigned char[::1] chosen):
+    """Join pieces of (rows, columns, values) in two: for the other rows, and for the chosen."""
+    cdef const int[::1] rows, columns
+    cdef const double[:, ::1] values
+    cdef Py_ssize_t k, side, total = 0, count = 0, parts = 1
+    cdef Cursor[2] cursors
+    cdef Cursor* out
+    for rows, _, values in pieces:
+        total, parts = total + rows.shape[0], values.shape[1]
+        for k in range(rows.shape[0]):
+            count += chosen[rows[k]]
+    halves = [
+        (np.empty(size, np.int32), np.empty(size, np.int32), np.empty((size, parts)))
+        for size in (total - count, count)
+    ]
+    for side in range(2):
+        rows, columns, values = halves[side]
+        if rows.shape[0]:
+            cursors[side] = Cursor(<int*>&rows[0], <int*>&columns[0], <double*>&values[0, 0])
+    for rows, columns, values in pieces:
+        with nogil:
+            for k in range(rows.shape[0]):
+                out = cursors + chosen[rows[k]]
+                out.row[0], out.column[0] = rows[k], columns[k]
+                out.value[0], out.value[parts - 1] = values[k, 0], values[k, parts - 1]
+                out[0] = Cursor(out.row + 1, out.column + 1, out.value + parts)
+    return halves

@@ -22,11 +22,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._kernels.peel import Reader
+from .._kernels.peel import Reader, part_by_row
 from .._typing import Array
 from .base import BLOCK_ENTRIES
-from .probing import Noise, View, probe
-from .reading import MISREADING, Code, Entries, Ledger, as_parts, read_columns
+from .probing import Noise, View, as_parts, probe
+from .reading import MISREADING, Code, Entries, Ledger, read_columns
 
 # Enough ratios to read an entry at the tolerance of its row.
 MOST_RATIOS = 12
@@ -78,7 +78,7 @@ class Peeling:
         m = view.shape[0]
         # The products of what is still unknown with the random vectors.
         self.remainders = view.less_known(noise.images, noise.tests).copy()
-        self.open = np.flatnonzero(self._excess(np.arange(m)) > 1).astype(np.int32)
+        self.open = np.flatnonzero(noise.excess(self.remainders) > 1).astype(np.int32)
         self.loads = np.zeros(len(self.open))  # estimates of the open rows' unknown entries
         self.lengths = np.zeros(m, np.int32)  # the entries found in each row
         self.unread = np.zeros(m, np.int32)  # the groups that held more, in the last round
@@ -128,7 +128,7 @@ class Peeling:
         return matrix
 
     def _excess(self, rows: Array) -> Array:
-        return self.noise.excess(self.remainders.take(rows, axis=0), rows)
+        return self.noise.excess(self.remainders, rows)
 
     def _nothing(self) -> Entries:
         return Entries(
@@ -228,10 +228,14 @@ class Peeling:
 
     def _images(self, vectors: Iterable[Array], count: int) -> Array:
         """The open rows of that many products."""
-        rows, images = self.open, np.empty((count, len(self.open)), self.remainders.dtype)
+        rows = self.open.astype(np.intp)
+        images = np.empty((count, len(rows)), self.remainders.dtype)
         for image, v in zip(images, vectors, strict=True):
             product = self.view.product(v)
-            image[:] = product if len(rows) == len(product) else product.take(rows)
+            if len(rows) == len(product):
+                image[:] = product
+            else:  # without "clip", NumPy goes through a buffer
+                product.astype(image.dtype, copy=False).take(rows, out=image, mode="clip")
         self.spent += count
         return images
 
@@ -298,7 +302,7 @@ class Peeling:
         unseen = (unread == 0) & (read == 0)
         self.loads = np.maximum(np.where(unseen, 2 * self.loads, loads), 1)
         # Where no group shows anything, a small remainder is rounding error.
-        self._close(self._excess(rows) > np.where(unseen, SLACK / 2, 1), Entries.joined(parts))
+        self._close(self._excess(rows) > np.where(unseen, SLACK / 2, 1), parts)
 
     def _peel_by_columns(self, rows: Array, count: int) -> Entries:
         """Only `matvec` can finish a row, so what a wrong adjoint adds is taken back later."""
@@ -311,17 +315,18 @@ class Peeling:
         read = np.bincount(np.searchsorted(self.open, entries.rows), minlength=len(self.open))
         self.lengths[self.open] += read
         self.loads = np.maximum(self.loads - read, 1)
-        self._close(self._excess(self.open) > 1, Entries.joined([self.pending, entries]))
+        self._close(self._excess(self.open) > 1, [self.pending, entries])
         return entries
 
-    def _close(self, still_open: Array, entries: Entries) -> None:
-        self.open, self.loads = self.open[still_open], self.loads[still_open]
-        self.whole = self.whole and (self.whole[0], self.whole[1].compress(still_open, axis=1))
-        is_open = np.zeros(self.view.shape[0], bool)
-        is_open[self.open] = True
-        pending = is_open.take(entries.rows)
-        self.finished.append(entries.chosen(~pending))
-        self.pending = entries.chosen(pending)
+    def _close(self, still_open: Array, parts: list[Entries]) -> None:
+        kept = np.flatnonzero(still_open)
+        self.open, self.loads = self.open.take(kept), self.loads.take(kept)
+        self.whole = self.whole and (self.whole[0], self.whole[1].take(kept, axis=1))
+        is_open = np.zeros(self.view.shape[0], np.uint8)
+        is_open[self.open] = 1
+        finished, pending = part_by_row([part.for_kernel() for part in parts], is_open)
+        self.finished.append(Entries.from_kernel(*finished))
+        self.pending = Entries.from_kernel(*pending)
 
     def _fetch(self, by_rows: bool) -> Iterator[None]:
         """Take the open rows anew from unit vectors, a block at a time."""
@@ -345,9 +350,9 @@ class Peeling:
             left = len(lines) - start - len(span)
             self.plan, self.loads = Plan(left), loads * (left / len(lines))
             yield
-        entries, self.loads = Entries.joined(parts), loads
+        self.loads = loads
         wrong = self._excess(rows) > SLACK if by_rows else np.zeros(len(rows), bool)
-        self._close(wrong, entries)
+        self._close(wrong, parts)
         if wrong.any():  # rmatvec is not the adjoint
             self._forget_pending()
             self.has_adjoint = False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections import Counter
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._floats import DOUBLE_EPS, SINGLE_EPS, is_single, widened
+from .._kernels.peel import largest_ratios
 from .._typing import Array
 from .precision import ROUNDING_RANGE, eps_behind, fits_single, relative_difference
 from .products import declared_kind, gaussian, not_finite
@@ -120,6 +120,11 @@ class View:
         return declared_kind(np.asarray(image), self.dtype.kind != "c")
 
 
+def as_parts(values: Array) -> Array:
+    """A view with one more axis, for the real part and any imaginary one."""
+    return values[..., None].view(np.float64)
+
+
 def probe(rng: np.random.Generator, length: int) -> Array:
     """Random numbers that float32 holds, of sizes from 1/2 to 1, so that they hide no entry."""
     v = rng.random(length, np.float32) - np.float32(0.5)
@@ -162,11 +167,11 @@ class Noise:
         rounding = self.defects * (self.eps ** (ROW_EXPONENT - 1) / MARGINS / 2)
         return np.maximum(np.maximum(self.relative * self.sizes, rounding), least)
 
-    def excess(self, remainders: Array, rows: Array | slice = slice(None)) -> Array:
-        """For each of those rows, the largest of its remainders, over its tolerance."""
-        largest = functools.reduce(np.maximum, np.abs(remainders).T)
-        excess = largest / (MARGINS * self.margins[rows])
-        return np.fmin(excess, 1 / DOUBLE_EPS)  # NaN is too large as well
+    def excess(self, remainders: Array, rows: Array | None = None) -> Array:
+        """For those rows or all, the largest of each one's remainders, over its tolerance."""
+        rows = np.arange(len(remainders), dtype=np.int32) if rows is None else rows
+        parts, rows = as_parts(np.ascontiguousarray(remainders)), np.ascontiguousarray(rows)
+        return largest_ratios(parts, self.margins, rows, MARGINS / DOUBLE_EPS) / MARGINS
 
     def require_linear(self, view: View, strict: bool) -> None:
         """Raise unless the defects can be rounding errors. Unless `strict`, a fault may pass for

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.peel import Reader
 from .._typing import Array
-from .probing import Noise, View
+from .probing import Noise, View, as_parts
 
 # The chance that several of the faintest entries pass for one. A later round takes it back.
 MISREADING = 1e-2
@@ -34,11 +34,6 @@ class Entries(NamedTuple):
 
     def for_kernel(self) -> Entries:
         return self._replace(values=as_parts(self.values))
-
-
-def as_parts(values: Array) -> Array:
-    """A view with one more axis, for the real part and any imaginary one."""
-    return values[..., None].view(np.float64)
 
 
 class Ledger(NamedTuple):

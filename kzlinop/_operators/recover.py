@@ -283,8 +283,9 @@ class Recovery:
 def _equalizing_weights(matrix: Any, eps: float) -> Array:
     """Powers of two up to 1. Columns that look empty get far the largest, in case they are not."""
     n = matrix.shape[1]
-    counts = np.bincount(matrix.indices, minlength=n)
-    sizes = np.bincount(matrix.indices, np.abs(matrix.data), n) / np.maximum(counts, 1)
+    columns = matrix.indices.astype(np.intp)
+    counts = np.bincount(columns, minlength=n)
+    sizes = np.bincount(columns, np.abs(matrix.data), n) / np.maximum(counts, 1)
     exponents, filled = np.frexp(sizes)[1], counts > 0
     if filled.any() and not filled.all():
         exponents[~filled] = exponents[filled].min() + round(2 * math.log2(eps))
