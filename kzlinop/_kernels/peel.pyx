@@ -3,9 +3,12 @@
 A value is an array's last axis: one real number, or a real and an imaginary part.
 """
 
+cimport numpy as cnp
 from libc.math cimport fabs, hypot
 
 import numpy as np
+
+cnp.import_array()
 
 
 cdef inline double size_of(const double* value, Py_ssize_t parts) noexcept nogil:
@@ -18,141 +21,181 @@ cdef inline double clamp(double value, double top) noexcept nogil:
     return value if value < top else top
 
 
+cdef struct Round:
+    # The code, and the columns' groups.
+    const double* probes
+    const int* places
+    const int* groups
+    Py_ssize_t count, width, modulus, base, digits
+    double faintest
+    # The rows that are read, and the ledger.
+    const int* rows
+    double* margins
+    const double* tests
+    double* remainders
+    int* lengths
+    int* unread
+    Py_ssize_t height, test_count
+    double relative
+    # The present group, and the entries that are being read in it.
+    const double* images
+    Py_ssize_t stride, group, offset
+    int* positions
+    int* found_places
+
+
+cdef inline Py_ssize_t find(Round r, Py_ssize_t parts, Py_ssize_t probes) noexcept nogil:
+    """List the positions among the images, and the places, where one entry explains them all.
+
+    Whether a row has such an entry is a matter of chance, so no branch depends on that.
+    """
+    cdef Py_ssize_t i, k, probe, part, number, row, place, column, reached = 0, count = 0
+    cdef const double* first
+    cdef const double* code
+    cdef double size, margin, digit
+    cdef int right
+    for k in range(r.height):
+        first = r.images + k * parts
+        size = size_of(first, parts) + size_of(first + r.stride, parts)
+        r.positions[reached] = k
+        reached += not size <= 3 * r.margins[r.rows[k]]
+    for i in range(reached):
+        first, number = r.images + r.positions[i] * parts, 0
+        first += fabs(first[parts - 1]) > fabs(first[0])
+        for probe in range(1, min(r.digits + 1, probes)):
+            digit = (first[probe * r.stride] / first[0] + 1) * 0.5 * r.base
+            number = number * r.base + <Py_ssize_t>clamp(digit, r.base - 1)
+        r.found_places[i] = r.places[min(number, r.count - 1)]
+    for i in range(reached):
+        k, place = r.positions[i], r.found_places[i]
+        first, code = r.images + k * parts, r.probes + place * probes
+        row, column, size = r.rows[k], place * r.modulus + r.offset, size_of(first, parts)
+        # Random products may have made the row look smaller than it is.
+        r.margins[row] = margin = max(r.margins[row], r.relative * size)
+        right = size > r.faintest * margin
+        right &= (column < r.width) & (r.groups[min(column, r.width - 1)] == r.group)
+        for probe in range(1, probes):
+            for part in range(parts):
+                size = first[probe * r.stride + part] - code[probe] * code[0] * first[part]
+                right &= fabs(size) <= margin
+        r.positions[count], r.found_places[count] = k, place
+        r.unread[row] += 1 - right
+        count += right
+    return count
+
+
+cdef void enter(
+    Round r, Py_ssize_t parts, Py_ssize_t probes, Py_ssize_t count, int* rows, int* columns,
+    double* values,
+) noexcept nogil:
+    """Write out what `find` has listed, and enter it in the ledger."""
+    cdef Py_ssize_t i, part, test, row, column
+    cdef double value
+    for i in range(count):
+        rows[i] = r.rows[r.positions[i]]
+        columns[i] = r.found_places[i] * r.modulus + r.offset
+        r.lengths[rows[i]] += 1
+    for part in range(parts):
+        for i in range(count):
+            value = r.images[r.positions[i] * parts + part] * r.probes[r.found_places[i] * probes]
+            row, column = rows[i] * r.test_count, columns[i] * r.test_count
+            values[i * parts + part] = value
+            for test in range(r.test_count):
+                r.remainders[(row + test) * parts + part] -= value * r.tests[column + test]
+
+
+cdef void* start_of(cnp.ndarray array, dtype) except? NULL:
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise ValueError("an array does not fit the reader")
+    return cnp.PyArray_DATA(array)
+
+
 cdef class Reader:
     """Reads the entries that are alone in their row, among the columns of one group.
 
     `code` is a `Code`, and `groups` gives each column's, out of `count`. The images are those of
     the `rows`, whose `ledger` is kept up to date. `known` holds entries to subtract first.
-
-    Whether a row has an entry to read is a matter of chance, so no branch depends on that.
     """
 
-    cdef const double[:, ::1] probes, tests
-    cdef const int[::1] places, groups, rows
-    cdef double[::1] margins
-    cdef double[:, :, ::1] remainders
-    cdef int[::1] lengths, unread
-    cdef int base, digits
-    cdef unsigned int modulus
-    cdef double faintest, relative
+    cdef Round round
+    cdef tuple alive
     # What is known, by group: the positions among the images, the places and the values.
     cdef Py_ssize_t[::1] starts
     cdef int[:, ::1] known
     cdef double[:, ::1] known_values
-    cdef int[::1] positions, found_places  # of the entries that are being read
 
     def __init__(self, code, groups, int count, rows, ledger, known):
-        self.probes, self.places, self.faintest = code.probes, code.places, code.faintest
-        self.modulus, self.base, self.digits = code.modulus, code.base, code.digits
-        self.groups, self.rows = groups, rows
-        self.margins, self.relative, self.tests, self.remainders, self.lengths, self.unread = ledger
-        self.positions, self.found_places = np.empty((2, len(rows)), np.int32)
-        self.sort_by_group(count, known[0], known[1], known[2])
+        cdef Round* r = &self.round
+        scratch = np.empty((2, len(rows)), np.int32)
+        self.alive = code, groups, rows, ledger, scratch
+        r.probes = <double*>start_of(code.probes, float)
+        r.places, r.count = <int*>start_of(code.places, np.int32), len(code.places)
+        r.groups, r.width = <int*>start_of(groups, np.int32), len(groups)
+        r.modulus, r.base, r.digits = code.modulus, code.base, code.digits
+        r.faintest, r.relative = code.faintest, ledger.relative
+        r.rows, r.height = <int*>start_of(rows, np.int32), len(rows)
+        r.margins = <double*>start_of(ledger.margins, float)
+        r.tests, r.test_count = <double*>start_of(ledger.tests, float), ledger.tests.shape[1]
+        r.remainders = <double*>start_of(ledger.remainders, float)
+        r.lengths = <int*>start_of(ledger.lengths, np.int32)
+        r.unread = <int*>start_of(ledger.unread, np.int32)
+        r.positions = <int*>start_of(scratch, np.int32)
+        r.found_places = r.positions + r.height
+        self.sort_by_group(count, len(ledger.margins), known[0], known[1], known[2])
 
     cdef int sort_by_group(
-        self, int groups, const int[::1] rows, const int[::1] columns, const double[:, ::1] values
+        self, int groups, Py_ssize_t m, const int[::1] rows, const int[::1] columns,
+        const double[:, ::1] values,
     ) except -1:
+        cdef Round r = self.round
         cdef Py_ssize_t k, slot, count = columns.shape[0], last = values.shape[1] - 1
-        cdef int[::1] positions = np.empty(self.margins.shape[0], np.int32)
         # Each start is kept one place up, and comes down as its entries are filled in.
-        self.starts = np.zeros(groups + 2, np.intp)
-        self.known, self.known_values = np.empty((count, 2), np.int32), np.empty((count, last + 1))
+        cdef Py_ssize_t[::1] starts = np.zeros(groups + 2, np.intp)
+        cdef int[::1] positions = np.empty(m, np.int32)
+        cdef int[:, ::1] known = np.empty((count, 2), np.int32)
+        cdef double[:, ::1] known_values = np.empty((count, last + 1))
         with nogil:
-            for k in range(self.rows.shape[0]):
-                positions[self.rows[k]] = k
+            for k in range(r.height):
+                positions[r.rows[k]] = k
             for k in range(count):
-                self.starts[self.groups[columns[k]] + 2] += 1
+                starts[r.groups[columns[k]] + 2] += 1
             for k in range(groups):
-                self.starts[k + 2] += self.starts[k + 1]
+                starts[k + 2] += starts[k + 1]
             for k in range(count):
-                slot = self.starts[self.groups[columns[k]] + 1]
-                self.starts[self.groups[columns[k]] + 1] = slot + 1
-                self.known[slot, 0] = positions[rows[k]]
-                self.known[slot, 1] = <unsigned int>columns[k] // self.modulus
-                self.known_values[slot, 0] = values[k, 0]
-                self.known_values[slot, last] = values[k, last]
+                slot = starts[r.groups[columns[k]] + 1]
+                starts[r.groups[columns[k]] + 1] = slot + 1
+                known[slot, 0] = positions[rows[k]]
+                known[slot, 1] = <unsigned int>columns[k] // <unsigned int>r.modulus
+                known_values[slot, 0], known_values[slot, last] = values[k, 0], values[k, last]
+        self.starts, self.known, self.known_values = starts, known, known_values
         return 0
 
     cdef void subtract_known(self, int group, double[:, :, ::1] images) noexcept nogil:
-        cdef Py_ssize_t k, probe, part
-        for probe in range(images.shape[0]):
+        cdef Py_ssize_t k, probe, part, probes = images.shape[0]
+        cdef const double* code = self.round.probes
+        for probe in range(probes):
             for part in range(images.shape[2]):
                 for k in range(self.starts[group], self.starts[group + 1]):
                     images[probe, self.known[k, 0], part] -= (
-                        self.known_values[k, part] * self.probes[self.known[k, 1], probe]
+                        self.known_values[k, part] * code[self.known[k, 1] * probes + probe]
                     )
-
-    cdef Py_ssize_t list_reached(self, double[:, :, ::1] images) noexcept nogil:
-        """Fill `positions` with those of the rows whose images stand above their noise."""
-        cdef Py_ssize_t k, count = 0, parts = images.shape[2]
-        cdef double size
-        for k in range(self.rows.shape[0]):
-            size = size_of(&images[0, k, 0], parts) + size_of(&images[1, k, 0], parts)
-            self.positions[count] = k
-            count += not size <= 3 * self.margins[self.rows[k]]
-        return count
-
-    cdef void spell(self, double[:, :, ::1] images, Py_ssize_t count) noexcept nogil:
-        """Fill `found_places` with those that the ratios would mean for a single entry."""
-        cdef Py_ssize_t i, k, probe, larger, number, last = images.shape[2] - 1
-        cdef double digit, top = self.base - 1
-        for i in range(count):
-            k, number = self.positions[i], 0
-            larger = fabs(images[0, k, last]) > fabs(images[0, k, 0])
-            for probe in range(1, self.digits + 1):
-                digit = (images[probe, k, larger] / images[0, k, larger] + 1) * 0.5 * self.base
-                number = number * self.base + <Py_ssize_t>clamp(digit, top)
-            self.found_places[i] = self.places[min(number, self.places.shape[0] - 1)]
-
-    cdef Py_ssize_t confirm(
-        self, int group, double[:, :, ::1] images, Py_ssize_t reached
-    ) noexcept nogil:
-        """Keep the positions and places where one entry explains all the images."""
-        cdef Py_ssize_t i, k, probe, part, column, count = 0, parts = images.shape[2]
-        cdef Py_ssize_t offset = group % self.modulus, last = self.groups.shape[0] - 1
-        cdef double size, margin, ratio
-        cdef int row, place, right
-        for i in range(reached):
-            k, place = self.positions[i], self.found_places[i]
-            row, column = self.rows[k], <Py_ssize_t>place * self.modulus + offset
-            size = size_of(&images[0, k, 0], parts)
-            # Random products may have made the row look smaller than it is.
-            self.margins[row] = margin = max(self.margins[row], self.relative * size)
-            right = size > self.faintest * margin
-            right &= (column <= last) & (self.groups[min(column, last)] == group)
-            for probe in range(1, images.shape[0]):
-                ratio = self.probes[place, probe] * self.probes[place, 0]
-                for part in range(parts):
-                    right &= fabs(images[probe, k, part] - ratio * images[0, k, part]) <= margin
-            self.positions[count], self.found_places[count] = k, place
-            self.unread[row] += 1 - right
-            count += right
-        return count
 
     def read(self, int group, double[:, :, ::1] images):
         """The rows, columns and values of the entries, from the images of a group's probes."""
-        cdef Py_ssize_t i, count, part, test, parts = images.shape[2]
-        cdef int row, column, place, offset = group % self.modulus
-        cdef double value
+        cdef Py_ssize_t count, parts = images.shape[2], probes = images.shape[0]
+        cdef Round r = self.round
+        r.images, r.stride = &images[0, 0, 0], images.shape[1] * parts
+        r.group, r.offset = group, group % r.modulus
         with nogil:
             self.subtract_known(group, images)
-            count = self.list_reached(images)
-            self.spell(images, count)
-            count = self.confirm(group, images, count)
+            # Constants let the compiler unroll the usual case.
+            count = find(r, 1, 2) if parts == 1 and probes == 2 else find(r, parts, probes)
         found = np.empty(count, np.int32), np.empty(count, np.int32), np.empty((count, parts))
         cdef int[::1] rows = found[0], columns = found[1]
         cdef double[:, ::1] values = found[2]
-        with nogil:
-            for i in range(count):
-                place = self.found_places[i]
-                rows[i] = row = self.rows[self.positions[i]]
-                columns[i] = column = place * self.modulus + offset
-                self.lengths[row] += 1
-                for part in range(parts):
-                    value = images[0, self.positions[i], part] * self.probes[place, 0]
-                    values[i, part] = value
-                    for test in range(self.tests.shape[1]):
-                        self.remainders[row, test, part] -= value * self.tests[column, test]
+        if count:
+            with nogil:
+                enter(r, parts, probes, count, &rows[0], &columns[0], &values[0, 0])
         return found
 
 
