@@ -169,13 +169,17 @@ class Operator:
         """Those of `diag(rows) @ A`, or estimates of them. Collective."""
 
     def row_norms(self) -> Array:
-        """Those of A, or signs of them: a random product has them as standard deviations."""
-        probe = np.random.default_rng(0).standard_normal(self.shape[1]) / 8
-        norms = np.abs(self.residual(probe.astype(self.dtype), None))
+        """Those of A, or signs of them: a random product has them as standard deviations.
+
+        One alone would miss a heavy row by chance, once in some thousand times.
+        """
+        probes = np.random.default_rng(0).standard_normal((2, self.shape[1])) / 8
+        first, second = (np.abs(self.residual(v.astype(self.dtype), None)) for v in probes)
+        norms = np.maximum(first, second)
         faint = (norms > 0) & (norms < ROUNDING_RANGE * self.eps * norms.max(initial=0))
         if faint.any():  # they are rounding error, as an FFT leaves in a zero row, if not linear
-            again = np.abs(self.residual((INEXACT_FACTOR * probe).astype(self.dtype), None))
-            change = np.abs(again[faint] / (INEXACT_FACTOR * norms[faint]) - 1)
+            again = np.abs(self.residual((INEXACT_FACTOR * probes[0]).astype(self.dtype), None))
+            change = np.abs(again / INEXACT_FACTOR - first)[faint] / norms[faint]
             norms[faint] *= np.median(change) < math.sqrt(self.eps)
         return norms
 

@@ -107,7 +107,11 @@ class Fit(NamedTuple):
             if not (self.minimum or sees_light_rows(problem.operator, judge, share)):
                 return slopes.size, math.inf
             if against := self.minimum or judge:
-                return light_error(slopes, rtol, against)
+                error, gap = light_error(slopes, rtol, against)
+                if iterate.norm > problem.tolerance:  # then the penalties' own fit counts too
+                    own = max(self.rtol, UNREACHABLE)
+                    gap = max(gap, self._measure(slopes, own, evidence, False)[1])
+                return error, gap
         if self.minimum is not None:
             error = problem.fit_distance(iterate, self.minimum) / iterate.norm
             # Each of the two residuals has its rounding error.

@@ -99,6 +99,8 @@ RARE = {
     "x blows up behind an operator": 2021030,
     "the fit's tolerance is below the rounding in b": 2049365,
     "errors cancel in one combination of null vectors": 8224,
+    "the light rows are right before the unmet penalties are": 27450,
+    "one random product misses a heavy row": 64823,
 }
 
 
