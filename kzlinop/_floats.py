@@ -40,6 +40,11 @@ def power_of_two(size: float, dtype: np.dtype[Any] | None = None) -> float:
     return 2.0**exponent
 
 
+def hypot(norms: np.ndarray[Any, Any], others: Any) -> np.ndarray[Any, Any]:
+    """As `np.hypot`, which is not vectorized, and takes eight times as long."""
+    return np.abs(norms + 1j * others)
+
+
 def inverses(norms: np.ndarray[Any, Any], dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
     """1 / norms, in which a norm whose inverse would overflow `dtype` counts as zero."""
     inverse = 1 / norms

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._floats import is_single
+from .._floats import hypot, is_single
 from .._kernels import BlockMomentum, Momentum
 from .._operators import Rows
 from .._precondition import Preconditioner, Start
@@ -43,8 +43,6 @@ MOST_OVERRUN = 8
 # The estimate is 1.1 to 1.5 times the true gap. A check that comes that much early saves a quarter
 # of the spread in passes, or costs one.
 EARLY_CHECK, EARLY_CHECK_SPREAD = 1.3, 4
-# Tiles would bring the visits of one row together, so no row may have more than this many.
-MOST_TILED_VISITS = 2
 
 
 class Scheme(NamedTuple):
@@ -62,7 +60,7 @@ class Scheme(NamedTuple):
 
 def length_ratios(system: Preconditioner) -> Array:
     assert isinstance(system.operator, Rows)
-    return np.hypot((free_columns(system) or system.operator).norms / system.damp, 1)
+    return hypot((free_columns(system) or system.operator).norms / system.damp, 1)
 
 
 def spread_of(ratios: Array, blocks: bool) -> float:
@@ -142,6 +140,9 @@ class DampedArk(RowAction):
 
     name = Ark.name
     minimizes = estimates_fit = True
+    # Its rate needs steps that are nearly independent. By tiles, a blur took 2.5 times the passes,
+    # and a network did not converge.
+    may_tile = False
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
@@ -171,7 +172,6 @@ class DampedArk(RowAction):
         self.ratios = length_ratios(self.preconditioner)
         self.scheme = cheapest_scheme(self.preconditioner, self.batch.lanes)
         self.odds = odds_of(self.ratios, self.scheme.blocks)
-        self.tiled &= bool(self.odds.max() <= MOST_TILED_VISITS)
         return self.odds
 
     def _follow(self) -> None:

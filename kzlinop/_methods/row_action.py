@@ -8,9 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from .._floats import inverses
+from .._floats import hypot, inverses
 from .._kernels import Batch, Chain, RowSteps, Sampler, Step
 from .._precondition import Start
 from .._precondition.damped_rows import free_columns
@@ -28,6 +26,8 @@ FEW_ROWS = 32
 
 
 class RowAction(DualMethod):
+    may_tile = True
+
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         rows, damp = setup.rows, setup.preconditioner.damp
         super().__init__(setup, self.lay_out(setup, len(starts)))
@@ -37,7 +37,7 @@ class RowAction(DualMethod):
         if free is None:
             self.weights = rows.inverse_norms(damp)
         else:
-            self.weights = inverses(np.hypot(free.norms, damp), rows.dtype)
+            self.weights = inverses(hypot(free.norms, damp), rows.dtype)
         self.rhs = self.batch.zeros(rows.shape[0])
         for column, norm in enumerate(self.load_weighted(self.rhs, starts, self.weights)):
             self.estimates.reset(column, norm)
@@ -48,7 +48,8 @@ class RowAction(DualMethod):
         # Zero rows do not count in m.
         self.order = self.weights.nonzero()[0]
         self.m = len(self.order)
-        self.tiled = min(self.m, rows.shape[1]) >= TILED_SIZE and rows.entries < SHORT_ROW * self.m
+        large = min(self.m, rows.shape[1]) >= TILED_SIZE
+        self.tiled = self.may_tile and large and rows.entries < SHORT_ROW * self.m
         self.sampler = None
         self.draws = setup.options.sampling in ("uniform", "norm")  # with replacement
         if setup.options.sampling != "cyclic" and self.m:

@@ -112,6 +112,16 @@ def test_each_row_gets_its_share_of_a_pass(tile):
     assert np.any(np.diff(sampler.order) < 0)
 
 
+def test_overlapping_neighbours_do_not_slow_a_large_run():
+    """Many short rows, which would go by tiles without damping."""
+    line = scipy.sparse.diags([1.0, 3, 4, 3, 1], range(-2, 3), (130, 130)) / 12
+    A, damp = scipy.sparse.kron(line, line, "csr"), 0.03
+    b = with_noise(right_side(A), 0.02)
+    result = solve(A, b, damp=damp, method="ark", rtol=1e-6, rng=0)
+    assert gradient_bound(A, b, result.x, damp) < 1e-4
+    assert result.iterations < 1.6 * 0.25 / damp * np.log(1e6)
+
+
 @pytest.mark.parametrize("options", [{}, {"relax": 0.5}, {"sampling": "cyclic"}, {"M": "columns"}])
 @pytest.mark.parametrize("bounds", [(0, np.inf), (0.1, np.linspace(0.2, 1, 50))])
 def test_rk_reaches_the_minimum_within_bounds(form, options, bounds):
