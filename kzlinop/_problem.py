@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._floats import CANCELLATION, DOUBLE_EPS, is_single, power_of_two
+from ._floats import CANCELLATION, DOUBLE_EPS, hypot, is_single, power_of_two
 from ._operators import Operator, Rows
 from ._selection import Selection
 from ._typing import Array
@@ -109,7 +109,7 @@ class Problem(NamedTuple):
     def column_norms(self) -> Array:
         """Those of A, with `damp * I` stacked below it."""
         norms = self.operator.column_norms()
-        return np.hypot(norms, self.damp) if self.damp else norms
+        return hypot(norms, self.damp) if self.damp else norms
 
     def rounding_level(self, iterate: Iterate) -> float:
         """About the most that rounding adds to the residual, whatever the columns' units."""

@@ -155,12 +155,11 @@ DUAL_REVIEW = 64
 # projected CG on a tiny A. An ill-scaled one that took 50,000 iterations never stalled so late.
 LONG_DESCENT = 16_384
 
-# Recovering an operator's rows is priced at the first number times its own forecast, which on the
-# workloads was 0.3 to 3 times the truth, and at once more for each second number of entries in a
-# row. Long rows fill a factor in, and may stand for a transform that is quicker than they are.
-RECOVERY_MARGIN, LONG_ROW = 1.5, 16
-# Solving with the rows took as long as 10 to 150 passes through the operator.
-RECOVERED_PASSES = 30
+# Operators.
+
+# Solving with the recovered rows is priced at this many passes over them. 12 of the 17 sparse
+# workloads take 170 to 360. At 100, a blur of 5 × 5 points is often recovered at a loss.
+RECOVERED_PASSES = 300
 # Probes make an operator's columns look 3 to 4.5 times as uneven as they are, and scaling by those
 # estimates leaves as much unevenness. So their spread counts for this many times less.
 PROBED_SPREAD = 12

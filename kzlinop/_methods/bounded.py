@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._floats import DOUBLE_EPS, inverses, power_of_two
+from .._floats import DOUBLE_EPS, hypot, inverses, power_of_two
 from .._kernels import Termination
 from .._precondition import Start
 from .._typing import Array
@@ -47,7 +47,7 @@ class BoundedMethod(Method):
         self.estimates = PlainEstimates(len(starts))
         scale = preconditioner.columns
         scale = np.ones(operator.shape[1]) if scale is None else scale
-        lengths = np.hypot(operator.column_norms(), damp)
+        lengths = hypot(operator.column_norms(), damp)
         # The longest column gets a norm of 1, so that no square overflows.
         longest = float((lengths * scale).max(initial=0)) or 1.0
         self.scale = scale if abs(longest - 1) < 1e-3 else scale / longest

@@ -168,6 +168,18 @@ class Cgnr(Krylov):
         return residual, self.cg.smoothed_gradient(column) / residual if residual else 0.0
 
     def forecast(self, column: int, by_trend: float) -> float:
+        needed = self._least_needed(column, by_trend)
+        return min(needed, self._most_needed(column)) if needed < math.inf else needed
+
+    def _most_needed(self, column: int) -> float:
+        """With damping, Chebyshev's bound. It is sharp where the singular values lie close."""
+        excess = self.fit_bound(column) / max(self.setup.options.rtol, self.operator.eps)
+        if not 1 < excess < math.inf:
+            return math.inf
+        largest = math.sqrt(self.cg.extreme_eigenvalues(column)[1]) / self.weight
+        return largest / self.preconditioner.damp / 2 * math.log(2 * excess)
+
+    def _least_needed(self, column: int, by_trend: float) -> float:
         """The first iterations gain fast whatever the condition, which damping lets one estimate.
 
         After k iterations the least Ritz value is about 3 / (2 k) of the largest singular value

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._floats import DOUBLE_EPS, inverses, power_of_two, widened
+from .._floats import DOUBLE_EPS, hypot, inverses, power_of_two, widened
 from .._kernels import Termination
 from .._precondition import Factor, Inverse, Side, Start
 from .._stopping.evidence import STANDSTILL_RESOLUTION
@@ -285,7 +285,7 @@ class RowSideCg(PreconditionedCgnr):
         operator, aside = self.operator, self.aside[column : column + 1]
         if not (size := self.norms(aside)[0]):
             return True
-        norms = np.hypot(operator.column_norms(), self.damp)
+        norms = hypot(operator.column_norms(), self.damp)
         cosines = self.multiply(aside / size, adjoint=True) * inverses(norms, aside.dtype)
         rounding = ORTHOGONAL_ROUNDINGS * operator.eps * math.sqrt(len(norms))
         wanted = STANDSTILL_RESOLUTION * self.setup.options.rtol

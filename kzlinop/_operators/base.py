@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._factorization import matmul
-from .._floats import DOUBLE_EPS, SINGLE_EPS, inverses, is_single, widened
+from .._floats import DOUBLE_EPS, SINGLE_EPS, hypot, inverses, is_single, widened
 from .._kernels import Arithmetic, Batch, ColumnSquares, Kernel, Product, Step, cpu_count
 from .._lazy import lazy
 from .._typing import Array
@@ -343,7 +343,7 @@ class Rows(Operator):
 
     def inverse_norms(self, damp: float = 0.0) -> Array:
         """The inverse norms of the rows of [A, damp * I]; 0 for zero rows."""
-        return inverses(np.hypot(self.norms, damp), self.dtype) if damp else self._inverse_norms
+        return inverses(hypot(self.norms, damp), self.dtype) if damp else self._inverse_norms
 
     @lazy
     def _inverse_norms(self) -> Array:

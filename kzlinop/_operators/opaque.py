@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _kernels
-from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
+from .._floats import DOUBLE_EPS, SINGLE_EPS, hypot, widened
 from .._typing import Array
 from .base import Operator, Rows
 from .communicator import Communicator
 from .precision import INEXACT_FACTOR, eps_behind, fits_single, relative_difference
-from .products import apply, input_type, not_finite
+from .products import NotFinite, apply, input_type
 
 if TYPE_CHECKING:
     from .._kernels import Batch, Step
@@ -169,15 +169,14 @@ class Opaque(Operator):
     def _estimate_column_norms(self, rows: float | Array) -> Array:
         # Each entry of Aᴴy, for a random y, has a standard deviation in proportion to its column.
         # Probes are kept below 1, so that they overflow only where the norms do.
-        pairs, largest = np.zeros(self.shape[1], complex), float(np.max(rows, initial=0.0)) or 1.0
+        norms, largest = np.zeros(self.shape[1]), float(np.max(rows, initial=0.0)) or 1.0
         tested = self._mismatch is None and not isinstance(rows, np.ndarray)
         for back in itertools.islice(self._adjoint_probes(rows / largest, tested), NORM_PROBES):
-            pairs.imag = np.abs(back)
-            pairs.real = np.abs(pairs)  # which is np.hypot, but vectorized
-        norms = pairs.real * math.sqrt(NORM_PROBES)
+            norms = hypot(norms, np.abs(back))
+        norms *= math.sqrt(NORM_PROBES)
         norms *= largest
         if not np.isfinite(norms).all():
-            raise not_finite()
+            raise NotFinite
         return norms
 
     def _probe(self, rng: np.random.Generator, adjoint: bool) -> Array:
@@ -202,7 +201,7 @@ class Opaque(Operator):
         gain = self.kernels.norm(out) / size
         if not math.isfinite(gain):
             if self.frobenius == 0 and math.isfinite(size):
-                raise not_finite()
+                raise NotFinite
         elif self._norms is None:
             self.frobenius = max(self.frobenius, gain)
         if self._inspections and not self._precision_known:

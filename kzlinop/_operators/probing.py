@@ -13,7 +13,7 @@ from .._floats import DOUBLE_EPS, SINGLE_EPS, is_single, widened
 from .._kernels.peel import largest_ratios
 from .._typing import Array
 from .precision import ROUNDING_RANGE, eps_behind, fits_single, relative_difference
-from .products import declared_kind, gaussian, not_finite
+from .products import NotFinite, declared_kind, gaussian
 
 # A row is finished once what is left of it is below eps to this power, times its size.
 ROW_EXPONENT = 0.8
@@ -68,7 +68,7 @@ class View:
         """`A @ diag(weights) @ v`, in double precision."""
         image = self._product(self._weighted(v).astype(self.dtype), self.flipped)
         if not np.isfinite(image).all():
-            raise not_finite()
+            raise NotFinite
         return image.astype(widened(self.dtype))
 
     def less_known(self, images: Array, vectors: Array) -> Array:

@@ -19,8 +19,11 @@ class NoAdjoint(ValueError):
     pass
 
 
-def not_finite() -> ValueError:
-    return ValueError("A returns NaN or infinity for a finite vector; check its entries")
+class NotFinite(ValueError):
+    reason = "A returns NaN or infinity for a finite vector"
+
+    def __init__(self) -> None:
+        super().__init__(f"{self.reason}; check its entries")
 
 
 def as_operator(A: Any) -> Any:

@@ -12,7 +12,7 @@ from .._factorization.arrays import Compressed
 from .._factorization.cholesky import PIVOT_ROUNDINGS, SAFE_SHIFT
 from .._factorization.limits import FactorizationFailed, Limits
 from .._factorization.normal import NormalMatrix, dense_rows
-from .._floats import DOUBLE_EPS, inverses
+from .._floats import DOUBLE_EPS, hypot, inverses
 from .._kernels.active_set import ActiveSet
 from .._operators import Operator, Rows
 from .._typing import Array
@@ -30,7 +30,7 @@ CLEAR_RANK = 1e-3
 
 def unit_scale(operator: Operator, damp: float) -> Array:
     """What gives unit columns to A with `damp * I` below it; 0 for a zero column. Collective."""
-    return inverses(np.hypot(operator.column_norms(), damp), operator.dtype)
+    return inverses(hypot(operator.column_norms(), damp), operator.dtype)
 
 
 class UnitColumns(Preconditioner):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._floats import DOUBLE_EPS, widened
+from .._floats import DOUBLE_EPS, hypot, widened
 from .._operators import Operator, Rows, scaled
 from .._typing import Array
 from .base import Preconditioner, Start
@@ -94,7 +94,7 @@ class DampedRows(Preconditioner):
         if len(free := np.flatnonzero(~damped)):
             assert isinstance(self.operator, Rows)
             self.free = FreeColumns(top, self.operator, self.damp, free)
-            left = top.kernels.norm(np.hypot(self.free.norms, self.damp))
+            left = top.kernels.norm(hypot(self.free.norms, self.damp))
             if self.columns is None and top.frobenius > CANCELLING * left:
                 self._scale(columns)
                 self.free = FreeColumns(top, self.operator, self.damp, free)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._floats import inverses
+from .._floats import hypot, inverses
 from .._operators import Operator, Rows, scaled
 from .._problem import Problem
 from .._tuning import PROBED_SPREAD
@@ -34,9 +34,7 @@ class ColumnScaling(Preconditioner):
     def setup(self) -> None:
         columns = self.diagonal
         if columns is None:
-            columns = inverses(
-                np.hypot(self.unscaled.column_norms(), self.damp), self.unscaled.dtype
-            )
+            columns = inverses(hypot(self.unscaled.column_norms(), self.damp), self.unscaled.dtype)
             # Any scale will do for a zero column, as long as it can be undone.
             columns[columns == 0] = columns.max(initial=0) or 1
         self.columns, self.operator = columns, scaled(self.unscaled, None, columns)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from .._operators import Operator
 from .._operators.base import DENSE_ENTRY
 from .._operators.probing import NotLinear, TooDense
-from .._operators.recover import Recovery, Watch, least_forecast
-from .._tuning import LONG_ROW, RECOVERY_MARGIN
+from .._operators.products import NotFinite
+from .._operators.recover import Forecast, Recovery, Watch, least_forecast
 from .base import Preconditioner
 
 
@@ -29,13 +29,26 @@ class RecoveredRows(Preconditioner):
 
     @property
     def cost(self) -> float:  # type: ignore[override]
-        """On the scale of `pass_cost`, which is that of two products, however long they take."""
-        operator = self.operator
-        forecast = self.recovery.forecast if self.recovery else least_forecast(self.opaque.shape)
-        reading = 2 * forecast.entries * (DENSE_ENTRY if forecast.dense else 1)
-        passes = forecast.products / 2 + forecast.operations / max(operator.pass_cost, reading)
-        length = 0 if forecast.dense else forecast.entries / max(*self.opaque.shape, 1)
-        return (RECOVERY_MARGIN + length / LONG_ROW) * passes * operator.pass_cost
+        forecast = self._forecast
+        return forecast.products / 2 * self.operator.pass_cost + self._priced(forecast.operations)
+
+    @property
+    def matrix_pass_cost(self) -> float:
+        """Of one pass over the rows, once they are there."""
+        return self._priced(self._reading)
+
+    @property
+    def _forecast(self) -> Forecast:
+        return self.recovery.forecast if self.recovery else least_forecast(self.opaque.shape)
+
+    @property
+    def _reading(self) -> float:
+        return self._forecast.entries * (DENSE_ENTRY if self._forecast.dense else 1)
+
+    def _priced(self, operations: float) -> float:
+        """On the scale of `pass_cost`, which is that of two products, however long they take.
+        Each is taken to read the entries at least."""
+        return operations * min(self.operator.pass_cost / max(2 * self._reading, 1), 1)
 
     def advance(self, watch: Watch) -> tuple[float, float]:
         """Do a round, of which the first is a glance. Returns its passes and operations."""
@@ -55,7 +68,7 @@ class RecoveredRows(Preconditioner):
                 opaque.rows, self.ready = rows, True
                 # A wrong rmatvec has led the iterates so far into the null space.
                 self.keeps_nearest = rows.origin.rows is None
-        except (TooDense, NotLinear, MemoryError) as error:
+        except (TooDense, NotLinear, NotFinite, MemoryError) as error:
             recovery.abandon(getattr(error, "reason", "out of memory"))
             self.failed, opaque.is_linear = True, not isinstance(error, NotLinear)
         products = recovery.products - before

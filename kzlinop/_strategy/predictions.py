@@ -13,7 +13,7 @@ from .._driver import Report
 from .._methods.cgmn import is_tall
 from .._methods.clipped import cost_beside
 from .._methods.damped_ark import predicted_cost
-from .._precondition import DenseLu, Factor, Preconditioner, Side, SparseLu
+from .._precondition import DenseLu, Factor, Preconditioner, RecoveredRows, Side, SparseLu
 from .._precondition.bounded import RFactor, ShiftedCholesky
 from .._precondition.diagonal import column_spread
 from .._precondition.ssor import ColumnSweeps
@@ -87,9 +87,9 @@ def factored(context: Context, factor: Factor, first: Report | None) -> float:
     return 0.0
 
 
-def recovered(context: Context, rows: Preconditioner, first: Report | None) -> float:
+def recovered(context: Context, rows: RecoveredRows, first: Report | None) -> float:
     """Then the matrix has to be solved."""
-    return tuning.RECOVERED_PASSES * context.operator.pass_cost
+    return tuning.RECOVERED_PASSES * rows.matrix_pass_cost
 
 
 def descent(context: Context, _: Preconditioner, first: Report | None) -> float:
