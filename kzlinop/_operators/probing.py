@@ -78,7 +78,7 @@ class View:
     def product(self, v: Array) -> Array:
         """It uses up v. The result may be the operator's own array, so it must be used at once."""
         if self.known is None:
-            return self._product(v.astype(self.dtype, copy=False), self.flipped)
+            return self._product(self._weighted(v).astype(self.dtype, copy=False), self.flipped)
         return self.less_known(self.whole(v), v)
 
     def combination(self, y: Array) -> Array:

@@ -18,10 +18,20 @@ from .._typing import Array
 from .arrays import contiguous
 from .base import BLOCK_ENTRIES, Rows
 from .communicator import Communicator
+from .equalizing import column_sizes, equalizing_weights, weights_if_faint
 from .origin import OperatorOrigin
 from .peeling import RESIDUES_PER_ENTRY, SLACK, Peeling
 from .precision import ROUNDING_RANGE, relative_difference
-from .probing import LOOSE_EXPONENT, ROW_EXPONENT, Noise, NotLinear, TooDense, View, probe
+from .probing import (
+    LOOSE_EXPONENT,
+    ROW_EXPONENT,
+    SIZE_PROBES,
+    Noise,
+    NotLinear,
+    TooDense,
+    View,
+    probe,
+)
 from .products import has_adjoint, input_type
 from .stored import StoredRows
 
@@ -31,7 +41,7 @@ MOST_BYTES, MOST_TRAFFIC = 5e9, 3e10
 # At the peak, an entry is held this many times with its two indices; and these are the vectors.
 COPIES, VECTORS = 3, 24
 # Products that take the operator's measure, and those that check the matrix.
-OPENING_PRODUCTS, CHECKS = 12, 2
+OPENING_PRODUCTS, CHECKS = 15, 2
 # Recovery's own operations: for each entry that is found, or copied to an array, and for each
 # entry of a product's two vectors.
 ENTRY_COST, DENSE_ENTRY_COST, VECTOR_COST = 120, 12, 2
@@ -220,21 +230,37 @@ class Recovery:
         return noise.excess(view.less_known(noise.images, noise.tests)) <= SLACK
 
     def _recover(self, view: View, noise: Noise) -> Generator[None, None, Any]:
-        """The view's matrix, with what is known of it.
-
-        An entry is found only to the rounding error of its row, which may swamp a whole column.
-        So where the columns differ much in size, what is missing is sought with them made equal.
-        """
-        matrix = yield from self._peel(view, noise)
-        weights = np.ones(view.shape[1])
+        """The view's matrix, with what is known of it. Columns that were too faint for the first
+        rounds are sought again, with other weights."""
+        if view.known is None:
+            matrix, weights = yield from self._peel_evenly(view, noise)
+        else:
+            matrix, weights = (yield from self._peel(view, noise)), None
         for _ in range(0 if isinstance(matrix, np.ndarray) else ATTEMPTS):
-            before, weights = weights, _equalizing_weights(matrix, noise.eps)
-            change = weights / before
+            before, weights = weights, equalizing_weights(column_sizes(matrix), noise.eps)
+            change = weights if before is None else weights / before
             if change.min() >= noise.eps ** (ROW_EXPONENT - LOOSE_EXPONENT) * change.max():
                 break
             view = replace(view, known=matrix, weights=weights)
             matrix = yield from self._peel(view, Noise(view, self._rng, noise.eps))
         return matrix
+
+    def _peel_evenly(self, view: View, noise: Noise) -> Generator[None, None, tuple[Any, Any]]:
+        """The matrix, and the weights that it took, if any. Without an adjoint, only the matrix
+        itself can show that it needs them."""
+        matrix = None if view.has_adjoint else (yield from self._peel(view, noise))
+
+        def sizes(rows: Array) -> Array:
+            if matrix is not None:
+                return column_sizes(matrix, rows)
+            probes = (rows * probe(self._rng, len(rows)) for _ in range(SIZE_PROBES))
+            return np.max([np.abs(view.combination(y)) for y in probes], axis=0)
+
+        exact = isinstance(matrix, np.ndarray)  # from unit vectors
+        if not exact and (weights := weights_if_faint(sizes, noise)) is not None:
+            view, matrix = replace(view, weights=weights), None
+            noise = Noise(view, self._rng)
+        return (yield from self._peel(view, noise)) if matrix is None else matrix, view.weights
 
     def _peel(self, view: View, noise: Noise) -> Generator[None, None, Any]:
         held = 0 if view.known is None else view.known.nnz
@@ -242,7 +268,8 @@ class Recovery:
         peeling = Peeling(view, noise, self._rng, most - held)
         by_columns = not (peeling.plan.load or peeling.plan.by_rows) and view.known is None
         if by_columns and peeling.expected_entries > DENSE_SHARE * math.prod(view.shape):
-            return (yield from self._copy_columns(view, noise))
+            matrix = yield from self._copy_columns(view, noise)
+            return matrix if view.weights is None else np.divide(matrix, view.weights, out=matrix)
         for _ in peeling.steps():
             found, expected = held + peeling.found, held + peeling.expected_entries
             self.forecast = self._forecast(peeling.plan.products, found, expected)
@@ -278,19 +305,6 @@ class Recovery:
             raise TooDense(
                 f"about {expected:.1e} nonzeros would exceed {self.memory / 1e6:,.0f} MB"
             )
-
-
-def _equalizing_weights(matrix: Any, eps: float) -> Array:
-    """Powers of two up to 1. Columns that look empty get far the largest, in case they are not."""
-    n = matrix.shape[1]
-    columns = matrix.indices.astype(np.intp)
-    counts = np.bincount(columns, minlength=n)
-    sizes = np.bincount(columns, np.abs(matrix.data), n) / np.maximum(counts, 1)
-    exponents, filled = np.frexp(sizes)[1], counts > 0
-    if filled.any() and not filled.all():
-        exponents[~filled] = exponents[filled].min() + round(2 * math.log2(eps))
-    # The probes must not underflow.
-    return np.ldexp(1.0, np.maximum(exponents.min() - exponents, round(5 * math.log2(eps))))
 
 
 Watch = Callable[[Recovery], None]

@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from helpers import assert_close, assert_solves, random
-from hidden import Counted, hidden, stencil
+from hidden import Counted, hidden, scattered, stencil
 from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 from kzlinop import Solver, Status, _tuning, compat, solve
@@ -26,6 +26,18 @@ def recovery(result):
     stages = [stage.reason for stage in result.stages if stage.method == "recovery"]
     assert len(stages) <= 1
     return "".join(stages)
+
+
+@pytest.mark.parametrize("adjoint", [True, False])
+@pytest.mark.parametrize("decades", [4, 6, 8, 11])
+def test_columns_in_raw_units_stay_dependent(decades, adjoint):
+    X, y, units = scattered(3000, 600, 5).toarray(), random(3000), np.logspace(0, decades, 600)
+    operator = hidden(scipy.sparse.csr_array(np.c_[X * units, 3 * (X * units)[:, :9]]), adjoint)
+    result = solve(operator, y, rtol=1e-8, M="factor")
+    assert result.status is Status.LEAST_SQUARES
+    assert operator.products < 500  # unit vectors would be exact
+    x = np.linalg.lstsq(X, y, rcond=None)[0] / units
+    assert_close(result.x, np.r_[x[:9] / 10, x[9:], 0.3 * x[:9]], 1e-7)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
