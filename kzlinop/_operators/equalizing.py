@@ -7,26 +7,24 @@ from others on which it depends, and a least-squares solution then blows up.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._typing import Array
 from .precision import ROUNDING_RANGE
-from .probing import Noise
+from .probing import SIZE_PROBES, Noise, View, probe
 
 # Down to this share of its rows, a column's errors stay below a factorization's rank tolerance.
-FAINT = 1 / 128
+# The second is for a forecast, which sees only the row where the share is largest.
+FAINT, LOOKS_FAINT = 1 / 1024, 1 / 128
 
 
-def column_sizes(matrix: Any, rows: Array | None = None) -> Array:
-    """The mean of each one's entries, for a CSR matrix with those weights on its rows."""
+def column_sizes(matrix: Any) -> Array:
+    """The mean of each one's entries, for a CSR matrix."""
     n, columns = matrix.shape[1], matrix.indices.astype(np.intp)
-    counts, values = np.bincount(columns, minlength=n), np.abs(matrix.data)
-    if rows is not None:
-        values *= np.repeat(rows, np.diff(matrix.indptr))
-    return np.bincount(columns, values, n) / np.maximum(counts, 1)
+    counts = np.bincount(columns, minlength=n)
+    return np.bincount(columns, np.abs(matrix.data), n) / np.maximum(counts, 1)
 
 
 def equalizing_weights(sizes: Array, eps: float) -> Array:
@@ -38,15 +36,33 @@ def equalizing_weights(sizes: Array, eps: float) -> Array:
     return np.ldexp(1.0, np.maximum(exponents.min() - exponents, round(5 * math.log2(eps))))
 
 
-def weights_if_faint(sizes: Callable[[Array], Array], noise: Noise) -> Array | None:
-    """None unless some columns are faint in their rows. `sizes` estimates theirs, for given
-    weights on the rows. One in a hundred may be far too small, or mere rounding error."""
-    shares = sizes(np.where(noise.sizes > 0, noise.relative / noise.margins, 0))
-    seen = shares[shares > 0]
-    few = len(seen) // 100
-    if not (len(seen) and np.partition(seen, few)[few] < FAINT):
+def evening_weights(sizes: Array, eps: float) -> Array | None:
+    """The same, but a column that is empty, or holds only rounding error, is not magnified."""
+    real = sizes[sizes > ROUNDING_RANGE * eps * sizes.max()]
+    return equalizing_weights(np.maximum(sizes, real.min()), eps) if len(real) else None
+
+
+def has_faint_columns(matrix: Any, noise: Noise) -> bool:
+    n, columns = matrix.shape[1], matrix.indices.astype(np.intp)
+    rows = np.bincount(columns, np.repeat(noise.sizes, np.diff(matrix.indptr)), n)
+    return _are_faint(np.bincount(columns, np.abs(matrix.data), n) / rows, FAINT)
+
+
+def foretold_weights(view: View, noise: Noise, rng: np.random.Generator) -> Array | None:
+    """From a few products with the adjoint. None unless columns are faint in all their rows."""
+
+    def norms(rows: Array | float) -> Array:
+        probes = (rows * probe(rng, view.shape[0]) for _ in range(SIZE_PROBES))
+        return np.max([np.abs(view.combination(y)) for y in probes], axis=0)
+
+    shares = norms(np.where(noise.sizes > 0, noise.relative / noise.margins, 0))
+    if not _are_faint(shares, LOOKS_FAINT):
         return None
     # A share above 1 comes from many entries, and it is their size that counts.
-    norms = sizes(np.ones_like(noise.sizes)) / np.maximum(shares, 1)
-    real = norms[norms > ROUNDING_RANGE * noise.eps * norms.max()]
-    return equalizing_weights(np.maximum(norms, real.min()), noise.eps) if len(real) else None
+    return evening_weights(norms(1.0) / np.maximum(shares, 1), noise.eps)
+
+
+def _are_faint(shares: Array, limit: float) -> bool:
+    """One in a hundred may be so by chance."""
+    shares = shares[shares > 0]
+    return bool(np.count_nonzero(shares < limit) > len(shares) // 100)

@@ -18,14 +18,19 @@ from .._typing import Array
 from .arrays import contiguous
 from .base import BLOCK_ENTRIES, Rows
 from .communicator import Communicator
-from .equalizing import column_sizes, equalizing_weights, weights_if_faint
+from .equalizing import (
+    column_sizes,
+    equalizing_weights,
+    evening_weights,
+    foretold_weights,
+    has_faint_columns,
+)
 from .origin import OperatorOrigin
 from .peeling import RESIDUES_PER_ENTRY, SLACK, Peeling
 from .precision import ROUNDING_RANGE, relative_difference
 from .probing import (
     LOOSE_EXPONENT,
     ROW_EXPONENT,
-    SIZE_PROBES,
     Noise,
     NotLinear,
     TooDense,
@@ -246,21 +251,16 @@ class Recovery:
         return matrix
 
     def _peel_evenly(self, view: View, noise: Noise) -> Generator[None, None, tuple[Any, Any]]:
-        """The matrix, and the weights that it took, if any. Without an adjoint, only the matrix
-        itself can show that it needs them."""
-        matrix = None if view.has_adjoint else (yield from self._peel(view, noise))
-
-        def sizes(rows: Array) -> Array:
-            if matrix is not None:
-                return column_sizes(matrix, rows)
-            probes = (rows * probe(self._rng, len(rows)) for _ in range(SIZE_PROBES))
-            return np.max([np.abs(view.combination(y)) for y in probes], axis=0)
-
-        exact = isinstance(matrix, np.ndarray)  # from unit vectors
-        if not exact and (weights := weights_if_faint(sizes, noise)) is not None:
-            view, matrix = replace(view, weights=weights), None
-            noise = Noise(view, self._rng)
-        return (yield from self._peel(view, noise)) if matrix is None else matrix, view.weights
+        """The matrix, and the weights that it took, if any. The adjoint usually foretells the need
+        for them, which saves peeling twice."""
+        weights = foretold_weights(view, noise, self._rng) if view.has_adjoint else None
+        if weights is None:
+            matrix = yield from self._peel(view, noise)
+            if isinstance(matrix, np.ndarray) or not has_faint_columns(matrix, noise):
+                return matrix, None
+            weights, matrix = evening_weights(column_sizes(matrix), noise.eps), None
+        view = replace(view, weights=weights)
+        return (yield from self._peel(view, Noise(view, self._rng))), weights
 
     def _peel(self, view: View, noise: Noise) -> Generator[None, None, Any]:
         held = 0 if view.known is None else view.known.nnz
