@@ -17,7 +17,7 @@ def to_sparse(A: Any) -> Any:
     """Return the matrix of a linear operator, from as few products as its sparsity allows.
 
     No pattern need be known. The number of products grows with the lengths of the rows, and
-    not with their number: a five-point stencil takes about a hundred. The matrix is then checked
+    not with their number: a five-point stencil takes about thirty. The matrix is then checked
     against further products, each row on its own scale.
 
     Parameters
@@ -31,6 +31,7 @@ def to_sparse(A: Any) -> Any:
     scipy.sparse.csr_array
         A new array, of the type that `solve` would work in. Each row is right to about 1e-12 of
         its norm, or 1e-5 if A computes in single precision. Smaller entries may be left out.
+        Columns in raw units keep their own precision too, so dependent ones stay dependent.
 
     Raises
     ------

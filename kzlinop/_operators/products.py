@@ -22,8 +22,8 @@ class NoAdjoint(ValueError):
 class NotFinite(ValueError):
     reason = "A returns NaN or infinity for a finite vector"
 
-    def __init__(self) -> None:
-        super().__init__(f"{self.reason}; check its entries")
+    def __init__(self, message: str = f"{reason}; check its entries") -> None:
+        super().__init__(message)
 
 
 def as_operator(A: Any) -> Any:
