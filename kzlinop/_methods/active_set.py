@@ -35,9 +35,11 @@ class DenseActiveSet(BoundedMethod):
 
     def take_steps(self, column: int, limit: int) -> int:
         point, earlier = self.points[column], math.inf
+        heavy, damp = self.operator.penalties, self.preconditioner.damp
         residual = self.norm(point.r, point.e)
         while 0 < residual < math.inf:
-            step, gain = self._solve(point, power_of_two(residual))
+            noise = heavy.gradient_noise(point.r, residual, damp) if heavy else 1.0
+            step, gain = self._solve(point, power_of_two(noise * residual))
             residual = self.norm(point.r, point.e)
             moves = np.abs(step).max() > self.eps * np.abs(point.moved).max()
             if not (moves and math.sqrt(self.eps) * residual < gain < earlier / 2):
@@ -47,7 +49,10 @@ class DenseActiveSet(BoundedMethod):
         return 1
 
     def _solve(self, point: Point, unit: float) -> tuple[Array, float]:
-        """Move to the minimum as R shows it. Returns the step and the norm of its image."""
+        """Move to the minimum as R shows it. Returns the step and the norm of its image.
+
+        Slopes below a rounding error of the `unit` count as zero.
+        """
         arrays = np.stack([self.slopes(point), point.lower, point.upper])[:, None] / unit
 
         def solve() -> tuple[Array, float]:

@@ -14,7 +14,7 @@ import numpy as np
 from .._floats import DOUBLE_EPS, hypot, inverses, power_of_two, widened
 from .._kernels import Termination
 from .._precondition import Factor, Inverse, Side, Start
-from .._stopping.evidence import STANDSTILL_RESOLUTION
+from .._stopping.evidence import SETTLED_RESOLUTION
 from .._typing import Array
 from .base import Method, Setup, Work
 from .cgnr import Cgnr
@@ -288,7 +288,7 @@ class RowSideCg(PreconditionedCgnr):
         norms = hypot(operator.column_norms(), self.damp)
         cosines = self.multiply(aside / size, adjoint=True) * inverses(norms, aside.dtype)
         rounding = ORTHOGONAL_ROUNDINGS * operator.eps * math.sqrt(len(norms))
-        wanted = STANDSTILL_RESOLUTION * self.setup.options.rtol
+        wanted = SETTLED_RESOLUTION * self.setup.options.rtol
         share = size / self.estimates.read(column)[0]
         return self.norms(cosines)[0] * share <= max(rounding, wanted)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._floats import hypot, inverses
 from .._lazy import lazy
 from .._typing import Array
 
@@ -50,6 +51,14 @@ class HeavyRows:
         whole, light = self.operator.column_norms(), self.operator.column_norms(self.weights)
         shares = np.sort(light[whole > 0] / whole[whole > 0])
         return float(shares[self.count]) if self.count < len(shares) else 1.0
+
+    def gradient_noise(self, residual: Array, norm: float, damp: float) -> float:
+        """The share of the usual rounding in a gradient of unit columns that is left where the
+        heavy rows have little of the residual. Collective."""
+        operator = self.operator
+        light, whole = operator.column_norms(1.0 - self.mask), operator.column_norms()
+        shares = hypot(light, damp) * inverses(hypot(whole, damp), whole.dtype)
+        return min(shares.max() + operator.norm(self.mask * residual) / norm, 1.0) or 1.0
 
 
 def heavy_rows(operator: Operator, norms: Array) -> HeavyRows | None:

@@ -78,9 +78,12 @@ class Slopes:
 
     def step(self, judge: Judge) -> Array:
         """To the minimum, as an exact factorization finds it."""
-        if isinstance(judge, RFactor):
-            return judge.bounded_step(self.gradient * self.scale, *self.rooms) * self.scale
-        return judge.step(self.gradient)
+        if not isinstance(judge, RFactor):
+            return judge.step(self.gradient)
+        problem, iterate, heavy = self.problem, self.iterate, self.problem.operator.penalties
+        unit = heavy.gradient_noise(iterate.residual, iterate.norm, problem.damp) if heavy else 1.0
+        arrays = (array / unit for array in (self.gradient * self.scale, *self.rooms))
+        return judge.bounded_step(*arrays) * (unit * self.scale)
 
     def _gain(self, curvature: Array | float) -> float:
         """The root of what the variables gain, each moving alone against that curvature.
