@@ -37,7 +37,7 @@ class Residual(NamedTuple):
 
     def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
         """How far a start is from the goal, found without a product."""
-        return Verdict(iterate, iterate.norm / self.aim(problem))
+        return Verdict(iterate, iterate.norm / self.aim(problem), hidden=_hidden(problem, iterate))
 
     def check(
         self, problem: Problem, iterate: Iterate, evidence: Evidence = NO_EVIDENCE
@@ -51,7 +51,7 @@ class Residual(NamedTuple):
             if near and problem.cancels(iterate):
                 others.append(problem.measure_extended(iterate.x))
             iterate, products = max(iterate, *others, key=attrgetter("norm")), len(others)
-        hidden = _hidden(problem, iterate) if 0 < iterate.norm <= tolerance else 0.0
+        hidden = _hidden(problem, iterate)
         norm = max(iterate.norm, hidden)
         gap = norm / self.aim(problem)
         if norm > tolerance:
@@ -69,7 +69,9 @@ def _hidden(problem: Problem, iterate: Iterate) -> float:
     Heavy rows make |b| large, and with it a relative tolerance. An absolute one stands as it is.
     """
     operator = problem.operator
-    if problem.tolerance > problem.rtol * problem.b_norm or operator.heavy_rows is None:
+    if not 0 < iterate.norm <= problem.tolerance <= problem.rtol * problem.b_norm:
+        return 0.0
+    if operator.heavy_rows is None:
         return 0.0
     if operator.heavy_rows.doubtful and problem.rtol > NOISY_TOLERANCE:
         return 0.0

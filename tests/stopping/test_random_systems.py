@@ -101,6 +101,7 @@ RARE = {
     "errors cancel in one combination of null vectors": 8224,
     "the light rows are right before the unmet penalties are": 27450,
     "one random product misses a heavy row": 64823,
+    "a restart forgets what heavy rows hide": 3011130,
     "beside a penalty, the light rows' slopes pass for rounding": 3083145,
     "only short columns tell two rows apart, at a loose rtol": 3095486,
 }
