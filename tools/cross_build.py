@@ -75,7 +75,8 @@ def cross_file(target, folder, optimize):
         c, cpp = ([*zig, name, f"--target={target.zig}"] for name in ("cc", "c++"))
     else:
         c, cpp = ["x86_64-w64-mingw32-gcc"], ["x86_64-w64-mingw32-g++"]
-    flags = [] if optimize else ["-O0", "-g0", "-fno-sanitize=undefined"]
+    level = "-O0" if target.zig else "-O1"  # unoptimized, MinGW's GCC 12 crashes on AVX2 variables
+    flags = [] if optimize else [level, "-g0", "-fno-sanitize=undefined"]
     path = folder / "cross.ini"
     path.write_text(f"""
 [binaries]
