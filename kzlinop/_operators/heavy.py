@@ -52,11 +52,15 @@ class HeavyRows:
         shares = np.sort(light[whole > 0] / whole[whole > 0])
         return float(shares[self.count]) if self.count < len(shares) else 1.0
 
+    @lazy
+    def _column_norms(self) -> tuple[Array, Array]:
+        """Without the heavy rows, and with them. Collective."""
+        return self.operator.column_norms(1.0 - self.mask), self.operator.column_norms()
+
     def gradient_noise(self, residual: Array, norm: float, damp: float) -> float:
         """The share of the usual rounding in a gradient of unit columns that is left where the
         heavy rows have little of the residual. Collective."""
-        operator = self.operator
-        light, whole = operator.column_norms(1.0 - self.mask), operator.column_norms()
+        operator, (light, whole) = self.operator, self._column_norms
         shares = hypot(light, damp) * inverses(hypot(whole, damp), whole.dtype)
         return min(shares.max() + operator.norm(self.mask * residual) / norm, 1.0) or 1.0
 

@@ -36,7 +36,7 @@ class Residual(NamedTuple):
         return max(min(aim, DIRECT_ACCURACY * unit) if self.direct else aim, unit / 4, TINY)
 
     def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
-        """How far a start is from the goal, found without a product."""
+        """How far a start is from the goal, by the residual that it comes with."""
         return Verdict(iterate, iterate.norm / self.aim(problem), hidden=_hidden(problem, iterate))
 
     def check(
