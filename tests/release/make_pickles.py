@@ -2,9 +2,9 @@
 
     python tests/release/make_pickles.py
 
-Version 0.1.0 is commit 459e578, and 0.2.0 is commit 2c09519. Each pickle of results holds the
-same dictionary of objects. contents.json holds their attributes as plain numbers and text, so
-that the tests need not trust the classes under test to read them.
+Version 0.1.0 is commit 459e578, 0.2.0 is 2c09519, and 0.3.0 is a5becfe. Each pickle of results
+holds the same dictionary of objects. contents.json holds their attributes as plain numbers and
+text, so that the tests need not trust the classes under test to read them.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 
 import kzlinop
@@ -56,6 +57,10 @@ if kzlinop.__version__ != "0.1.0":
         "bounded": kzlinop.Solver(A, bounds=(0, None), lstsq=True, M="factor"),
         "inequalities": kzlinop.Solver(A, inequalities=True, rng=0),
     }
+    if kzlinop.__version__ != "0.2.0":
+        solvers["damp for each"] = kzlinop.Solver(A, damp=[0, 0.5, 2])
+        solvers["reorthogonalized"] = kzlinop.Solver(A, method="cgnr", reorthogonalize=2)
+        solvers["scipy bounds"] = kzlinop.Solver(A, bounds=scipy.optimize.Bounds(0, np.inf))
     for solver in solvers.values():
         solver.solve(b)
 contents = {name: plain(value) for name, value in objects.items()}

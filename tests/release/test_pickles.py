@@ -32,7 +32,7 @@ def contents(version):
     return json.loads((Path(__file__).with_name(version) / "contents.json").read_text())
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def version(request):
     return request.param
 
@@ -89,8 +89,9 @@ def test_a_row_operator(version, protocol):
     assert_close(kzlinop.solve(rows, b, rtol=1e-10).x, x, 1e-8)
 
 
-def test_solvers_keep_their_matrix_and_options(protocol):
-    solvers, noisy = load("0.2.0", "solvers", protocol), b + np.array([1, 0, 0, -1])
+@pytest.mark.parametrize("version", ["0.2.0", "0.3.0"])
+def test_solvers_keep_their_matrix_and_options(version, protocol):
+    solvers, noisy = load(version, "solvers", protocol), b + np.array([1, 0, 0, -1])
     roots = np.sqrt([1, 2, 3, 4])
     expected = {
         "plain": nearest(A, noisy),
@@ -98,6 +99,12 @@ def test_solvers_keep_their_matrix_and_options(protocol):
         "weighted": nearest(roots[:, None] * A, roots * noisy),
         "bounded": scipy.optimize.nnls(A, noisy)[0],
     }
+    if version != "0.2.0":
+        expected["damp for each"] = nearest(np.r_[A, np.diag([0, 0.5, 2])], np.r_[noisy, 0, 0, 0])
+        expected["reorthogonalized"] = expected["plain"]
+        expected["scipy bounds"] = expected["bounded"]
+        with pytest.raises(ValueError, match="reorthogonalize"):
+            solvers["reorthogonalized"].solve(noisy, method="rk")
     for name, best in expected.items():
         for solver in solvers[name], pickle.loads(pickle.dumps(solvers[name])):
             assert type(solver) is kzlinop.Solver

@@ -1,4 +1,4 @@
-"""The interfaces of versions 0.1.0 and 0.2.0 still stand.
+"""The interfaces of versions 0.1.0, 0.2.0 and 0.3.0 still stand.
 
 Names may be added, and so may keyword-only parameters with defaults.
 """
@@ -19,7 +19,8 @@ A = np.array([[3.0, 1, 0], [1, 4, 1], [0, 0, 2], [1, 0, 1]])
 x = np.array([1.0, -2, 3])
 b = A @ x
 
-NAMES = "Comparison Result RowOperator Solver Status ark compare compat mpi solve"
+NAMES = """Comparison History Result RowOperator Solver StageSummary State Status ark compare compat
+    mpi solve to_sparse"""
 RESULT = "x success status message info iterations residual_norm method lam elapsed history"
 HISTORY = "iteration residual_norm elapsed passes operations"
 STATUSES = {
@@ -36,18 +37,21 @@ SIGNATURES = {
     "solve": lambda A, b, *, x0=None, rtol=1e-5, atol=0.0, maxiter=None, callback=None,
         callback_type="x", method="auto", lstsq="auto", damp=0.0, lam="auto", sampling="shuffle",
         cycle=None, relax=1.0, bounds=None, rng=None, history=False, progress=False,
-        workers=1, M="auto", weights=None, inequalities=None, outliers=0.0: None,
+        workers=1, M="auto", weights=None, inequalities=None, outliers=0.0,
+        reorthogonalize="auto": None,
     "ark": lambda A, b, tol=None, callback=None, *, x0=None, rtol=None, atol=0.0, maxiter=None,
         callback_type="x", method="ark", lstsq=False, damp=0.0, lam="auto", sampling="shuffle",
         cycle=None, relax=1.0, bounds=None, rng=None, history=False, progress=False, workers=1,
-        M="auto", weights=None, inequalities=None, outliers=0.0, compare=False: None,
+        M="auto", weights=None, inequalities=None, outliers=0.0, reorthogonalize="auto",
+        compare=False: None,
     "compare": lambda A, b, methods=("rk", "ark", "sark", "cgnr"), *, x0=None, rtol=1e-5,
         atol=0.0, maxiter=None, lstsq=False, damp=0.0, **options: None,
     "Solver": lambda A, *, method="auto", lstsq="auto", damp=0.0, lam="auto", sampling="shuffle",
         cycle=None, relax=1.0, bounds=None, rng=None, workers=1, M="auto", weights=None,
-        inequalities=None, outliers=0.0: None,
+        inequalities=None, outliers=0.0, reorthogonalize="auto": None,
     "Solver.solve": lambda self, b, *, x0=None, rtol=1e-5, atol=0.0, maxiter=None, callback=None,
         callback_type="x", history=False, progress=False, **overrides: None,
+    "to_sparse": lambda A: None,
     "RowOperator.__init__": lambda self, shape, rows, dtype=np.float64: None,
     "Comparison.plot": lambda self, ax=None, x="time": None,
     "mpi.solve": lambda A_local, b_local, *, comm=None, x0=None, **options: None,
@@ -145,3 +149,17 @@ def test_what_version_2_added_to_a_result():
     assert result.rejected is None
     tall = np.vstack([A, 2 * A, -A])
     assert kzlinop.solve(tall, tall @ x + np.eye(12)[5], outliers=0.2, rng=0).rejected[5]
+
+
+def test_what_version_3_added():
+    products = LinearOperator(A.shape, A.dot)  # with no rmatvec
+    assert np.allclose(kzlinop.to_sparse(products).toarray(), A, rtol=1e-14, atol=0)
+    assert_close(kzlinop.solve(products, b, rtol=1e-10).x, x, 1e-8)
+
+    damp, start = np.array([0, 0.5, 2]), np.array([1.0, 1, 1])
+    best = np.linalg.lstsq(np.r_[A, np.diag(damp)], np.r_[b, damp * start], rcond=None)[0]
+    assert_close(kzlinop.solve(A, b, x0=start, damp=damp, rtol=1e-10).x, best, 1e-8)
+
+    assert kzlinop.solve(A * (1 + 1j), b, bounds=(None, None)).x.dtype == float
+    assert isinstance(kzlinop.solve(A, b).stages[0], kzlinop.StageSummary)
+    assert isinstance(kzlinop.solve(A, b, history=True).history, kzlinop.History)
