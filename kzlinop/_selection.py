@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._floats import inverses
+from ._inputs.arrays import as_array
 from ._operators import Operator, Rows, scaled
-from ._operators.arrays import as_array
 from ._options import Options
 from ._typing import Array
 

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _kernels
+from ._communicators.mpi import MpiCommunicator
 from ._driver import Monitor
+from ._inputs.arrays import as_bounds
 from ._methods import able_to, candidates
-from ._operators import Source
-from ._operators.arrays import as_bounds
-from ._operators.mpi_communicator import MpiCommunicator
 from ._options import Options, refuse_unknown
 from ._precondition import as_diagonal
 from ._result import Result
 from ._solve import System
+from ._source import Source
 
 __all__ = ["solve"]
 

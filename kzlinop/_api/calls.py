@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._compare import Comparison, beside_cgnr
 from .._driver import Monitor
-from .._operators import Source
 from .._options import Options, refuse_unknown
 from .._result import Result
 from .._solve import System, is_plain
+from .._source import Source
 from .._typing import Array
 
 

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from .._driver import Monitor
 from .._methods import candidates
-from .._operators import Source
 from .._options import Options, refuse_unknown
 from .._result import Result
 from .._solve import System
+from .._source import Source
 
 
 class Solver:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._operators import RowOperator, Source
-from .._operators.arrays import require_finite
-from .._operators.recover import recovered
-from .._operators.sparse import as_csr, check_structure
+from .._inputs.arrays import require_finite
+from .._inputs.sparse import as_csr, check_structure
+from .._operators import RowOperator
+from .._recovery import recovered
+from .._source import Source
 
 
 def to_sparse(A: Any) -> Any:

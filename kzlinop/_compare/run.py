@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from .._driver import Monitor
 from .._methods import BY_PREFERENCE, METHODS, able_to
-from .._operators import Source
 from .._options import Options, refuse_unknown
 from .._result import Result, Status
 from .._solve import System
+from .._source import Source
 from .comparison import Comparison
 from .rivals import RIVALS, run_rival
 

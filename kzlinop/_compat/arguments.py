@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from .._floats import widened
-from .._operators import Source
-from .._operators.arrays import as_array, refuse_word, require_finite, working_type
-from .._operators.narrowing import narrowed, narrowed_system
+from .._inputs.arrays import as_array, refuse_word, require_finite, working_type
 from .._solve import System
+from .._source import Source
+from .._source.narrowing import narrowed, narrowed_system
 from .._typing import Array
 from .rules import Norms
 

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from .._floats import DOUBLE_EPS, UNREACHABLE
+from .._inputs.products import apply, declared_kind, is_real
 from .._kernels import Call, Step, Termination
 from .._methods import RandomStream, Setup
 from .._methods.cgnr import Cgnr
 from .._operators.opaque import Opaque
-from .._operators.products import apply, declared_kind, is_real
 from .._options import Options
 from .._precondition import Preconditioner, Start
 from .._typing import Array

@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 from .._methods import Setup
 from .._methods.base import NO_WORK, Work
-from .._operators.recover import Recovery
 from .._precondition import Factor, Preconditioner, RecoveredRows, Unsuitable
+from .._recovery import Recovery
 from .._result import StageSummary, Status
 from .._stopping import Verdict
 from .._typing import Array

@@ -12,8 +12,8 @@ import numpy as np
 from .._lazy import lazy
 from .._methods.base import Work
 from .._operators import Operator
-from .._operators.recover import Recovery
 from .._options import Options
+from .._recovery import Recovery
 from .._result import History, Status
 from .._typing import Array
 from .progress import ProgressBar

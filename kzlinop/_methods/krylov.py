@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._operators.communicator import Communicator
+from .._communicators import Communicator
 from .._typing import Array
 from .base import Method
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,9 @@ from .._kernels import Step
 from .._operators import Operator, Rows
 from .._operators.base import COMPLEX, DENSE_ENTRY
 from .._operators.stored import StoredRows
+from .._options import Options
 from .._typing import Array
-
-if TYPE_CHECKING:
-    from .._options import Options
-    from .cgnr import Cgnr
+from .base import Method
 
 # "auto" spends at most this share of what the cheapest operator's iteration costs.
 AUTO_SHARE = 1 / 8
@@ -152,13 +150,13 @@ class Basis:
 
 
 class Reorthogonalization:
-    """A `Basis` for each right-hand side of a recurrence that has just started."""
+    """A `Basis` for each right-hand side of a method whose recurrence, `cg`, has just started."""
 
-    def __init__(self, method: Cgnr, capacity: int) -> None:
+    def __init__(self, method: Method, capacity: int) -> None:
         # The recurrence holds this, so a strong reference back would keep both from being freed.
         self.method = weakref.proxy(method)
         self.optional = method.setup.options.reorthogonalize == "auto"
-        cg, columns = method.cg, range(len(method.scales))
+        cg, columns = self.method.cg, range(len(method.scales))
         self.lanes = [(method.lane(cg.s, j), method.lane(cg.t, j)) for j in columns]
         t = self.lanes[0][1]
         self.v = t if len(columns) == method.batch.lanes == 1 else t.copy()

@@ -8,22 +8,19 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._communicators import Communicator
 from .._factorization import matmul
 from .._floats import DOUBLE_EPS, SINGLE_EPS, hypot, inverses, is_single, widened
+from .._inputs.arrays import require_finite
+from .._inputs.precision import INEXACT_FACTOR, ROUNDING_RANGE
 from .._kernels import Arithmetic, Batch, ColumnSquares, Kernel, Product, Step, cpu_count
 from .._lazy import lazy
 from .._typing import Array
-from .arrays import require_finite
-from .communicator import Communicator
 from .heavy import HeavyRows, heavy_rows
-from .precision import INEXACT_FACTOR, ROUNDING_RANGE
-
-if TYPE_CHECKING:
-    from .opaque import Opaque
 
 # Entries in a block of rows that is fetched or converted at once.
 BLOCK_ENTRIES = 1 << 19
@@ -200,7 +197,7 @@ class Operator:
         return self.heavy_rows if self.heavy_rows and self.heavy_rows.are_penalties else None
 
     @property
-    def opaque(self) -> Opaque | None:
+    def opaque(self) -> Products | None:
         """The operator under this one that offers nothing but products, if there is one."""
         return None
 
@@ -218,6 +215,14 @@ class Operator:
 
     def recheck(self) -> None:
         """Raise if the caller has since made the matrix unsafe for the kernels."""
+
+
+class Products(Operator):
+    """A matrix that is known only by the products of a `LinearOperator`."""
+
+    operator: Any
+    rows: Rows | None = None  # once they have been recovered
+    is_linear = True  # until a recovery finds otherwise
 
 
 class Rows(Operator):

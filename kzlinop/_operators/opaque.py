@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _kernels
+from .._communicators import Communicator
 from .._floats import DOUBLE_EPS, SINGLE_EPS, hypot, widened
+from .._inputs.precision import INEXACT_FACTOR, eps_behind, fits_single, relative_difference
+from .._inputs.products import NotFinite, apply, input_type
 from .._typing import Array
-from .base import Operator, Rows
-from .communicator import Communicator
-from .precision import INEXACT_FACTOR, eps_behind, fits_single, relative_difference
-from .products import NotFinite, apply, input_type
+from .base import Operator, Products
 
 if TYPE_CHECKING:
     from .._kernels import Batch, Step
@@ -34,7 +34,7 @@ MEASURED_STEPS = 16
 TEMPORARIES, LARGEST_BLOCK = 8, 30 << 20
 
 
-class Opaque(Operator):
+class Opaque(Products):
     """Learns its norm and its precision from products.
 
     `frobenius` is the largest gain seen so far, until `column_norms` gives a better figure.
@@ -43,8 +43,6 @@ class Opaque(Operator):
 
     frobenius = 0.0
     calls_python = True
-    rows: Rows | None = None  # once they have been recovered
-    is_linear = True  # until a recovery finds otherwise
 
     def __init__(
         self, operator: Any, dtype: np.dtype[Any], kernels: Any, comm: Communicator
@@ -62,7 +60,7 @@ class Opaque(Operator):
         np.empty(min(TEMPORARIES * max(self.shape) * dtype.itemsize, LARGEST_BLOCK), np.uint8)
 
     @property
-    def opaque(self) -> Opaque:
+    def opaque(self) -> Products:
         return self
 
     def recovered(self) -> Operator | None:

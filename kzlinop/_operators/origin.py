@@ -11,12 +11,12 @@ import scipy.sparse
 
 from .._factorization import matmul
 from .._floats import widened
+from .._inputs.containers import as_matrix
+from .._inputs.products import apply
+from .._inputs.sparse import check_structure
+from .._inputs.wrapped import Wrapped, unwrap
 from .._typing import Array
 from .base import BLOCK_ENTRIES
-from .containers import as_matrix
-from .products import apply
-from .sparse import check_structure
-from .wrapped import Wrapped, unwrap
 
 # Dense entries that are converted at once: few enough to stay in cache for their product.
 DENSE_BLOCK_ENTRIES = 1 << 16

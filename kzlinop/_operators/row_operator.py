@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from .._inputs.arrays import working_type
+from .._inputs.containers import as_matrix
+from .._inputs.sparse import check_structure
 from .._typing import Array
-from .arrays import working_type
 from .base import BLOCK_ENTRIES
-from .containers import as_matrix
-from .sparse import check_structure
 
 
 class RowOperator(LinearOperator):  # type: ignore[misc]

@@ -11,8 +11,7 @@ import scipy.sparse
 from .._kernels import Batch, Call, Chain, Kernel, Scan, Step
 from .._lazy import lazy
 from .._typing import Array
-from .base import Operator, Rows
-from .opaque import Opaque
+from .base import Operator, Products, Rows
 
 
 def scaled(operator: Operator, rows: Array | None = None, columns: Array | None = None) -> Operator:
@@ -69,7 +68,7 @@ class ScaledProducts(_Scaled):
     """Of an operator that offers nothing but its products."""
 
     @property
-    def opaque(self) -> Opaque | None:
+    def opaque(self) -> Products | None:
         return self.base.opaque
 
     def recovered(self) -> Operator | None:

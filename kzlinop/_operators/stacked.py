@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._kernels import Call, Kernel, Step
 from .._typing import Array
-from .base import BLOCK_ENTRIES, Operator, Rows, Stack
+from .base import BLOCK_ENTRIES, Operator, Products, Rows, Stack
 from .opaque import Opaque
 from .scaled import scaled
 from .stored import StoredRows, even_cuts
@@ -57,7 +57,7 @@ class StackedProducts(Opaque):
         self.top, self.damp = top, damp
 
     @property
-    def opaque(self) -> Opaque:
+    def opaque(self) -> Products:
         assert self.top.opaque is not None
         return self.top.opaque
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._communicators import SERIAL, Communicator
+from .._inputs.arrays import contiguous
+from .._inputs.sparse import csr_arrays, raise_if_malformed
 from .._kernels import Arithmetic, Batch, Kernel, Matrix, Scan, Step
 from .._lazy import lazy
 from .._typing import Array
-from .arrays import contiguous
 from .base import BLOCK_ENTRIES, Rows
-from .communicator import SERIAL, Communicator
-from .sparse import csr_arrays, raise_if_malformed
 
 
 class StoredRows(Rows):

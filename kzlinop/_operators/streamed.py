@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._communicators import Communicator
+from .._inputs.sparse import as_csr
 from .._kernels import Arithmetic, Call, Kernel, Step
 from .._typing import Array
 from .base import BLOCK_ENTRIES, Rows
-from .communicator import Communicator
 from .row_operator import RowOperator
-from .sparse import as_csr
 from .stored import StoredRows, canonical_rows, even_cuts
 
 

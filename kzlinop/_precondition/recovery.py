@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from .._inputs.products import NotFinite
 from .._operators import Operator
 from .._operators.base import DENSE_ENTRY
-from .._operators.probing import NotLinear, TooDense
-from .._operators.products import NotFinite
-from .._operators.recover import Forecast, Recovery, Watch, least_forecast
+from .._recovery import Forecast, NotLinear, Recovery, TooDense, Watch, least_forecast
 from .base import Preconditioner
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._operators import Operator, Source
-from .._operators.arrays import as_array
-from .._operators.communicator import SERIAL
+from .._communicators import SERIAL
+from .._inputs.arrays import as_array
+from .._operators import Operator
 from .._options import diagonal_of
+from .._source import Source
 from .._typing import Array
 from .base import Preconditioner
 from .diagonal import ColumnScaling

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from .. import _kernels
-from .._lazy import lazy
-from .._methods import METHODS
-from .._operators import Operator, Rows, Source, scaled
-from .._operators.arrays import (
+from .._communicators import SERIAL, Communicator
+from .._inputs.arrays import (
     as_columns,
     require_finite,
     working_type,
 )
-from .._operators.communicator import SERIAL, Communicator
-from .._operators.real_form import RealForm
-from .._operators.recover import Watch
+from .._lazy import lazy
+from .._methods import METHODS
+from .._operators import Operator, Rows, scaled
 from .._operators.stacked import stacked
 from .._options import Options
+from .._recovery import Watch
+from .._source import RealForm, Source
 from .._strategy import Cache
 from .._typing import Array
 

@@ -10,22 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._driver import Shaping, Solution
-from .._methods import METHODS, RandomStream, Rk, Setup, candidates
-from .._operators import Operator
-from .._operators.arrays import (
+from .._inputs.arrays import (
     as_bounds,
     as_damping,
     as_root_weights,
     require_finite,
     split_columns,
 )
-from .._operators.real_form import RealForm
-from .._operators.recover import Watch
+from .._methods import METHODS, RandomStream, Rk, Setup, candidates
+from .._operators import Operator
 from .._options import Options
 from .._precondition import as_diagonal, supplied
 from .._problem import Iterate, Problem
+from .._recovery import Watch
 from .._result import Status
 from .._selection import Selection, select
+from .._source import RealForm
 from .._stopping import Residual, Verdict
 from .._strategy import Cache
 from .._strategy.limits import default_maxiter, worthwhile_workers

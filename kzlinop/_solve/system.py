@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._driver import Driver, Monitor
-from .._operators.products import NoAdjoint
+from .._inputs.products import NoAdjoint
 from .._options import Options
 from .._result import Result
 from .._strategy import Context, carry_out

@@ -17,7 +17,7 @@ from problems import income_table
 from scipy.sparse.linalg import aslinearoperator
 
 from kzlinop import RowOperator, Status, mpi
-from kzlinop._operators.mpi_communicator import MpiCommunicator
+from kzlinop._communicators.mpi import MpiCommunicator
 from kzlinop._precondition import DenseGram, DenseQr
 from kzlinop._solve import System
 

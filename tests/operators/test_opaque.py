@@ -7,8 +7,8 @@ from helpers import assert_close, assert_solves, random
 from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import _kernels, solve
-from kzlinop._operators import Source
-from kzlinop._operators.communicator import SERIAL
+from kzlinop._communicators import SERIAL
+from kzlinop._source import Source
 
 SINGLE, DOUBLE = np.finfo(np.float32).eps, np.finfo(np.float64).eps
 G = random((40, 40))

@@ -10,8 +10,9 @@ from helpers import assert_close, assert_solves, consistent, random
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from kzlinop import RowOperator, Solver, _kernels, solve
-from kzlinop._operators import Source, origin
-from kzlinop._operators.communicator import SERIAL
+from kzlinop._communicators import SERIAL
+from kzlinop._operators import origin
+from kzlinop._source import Source
 
 FORMATS = ("csr", "csc", "coo", "bsr", "dia", "dok", "lil")
 FORMS = {

@@ -6,7 +6,7 @@ from helpers import assert_close, nearest, of_rank, random
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from kzlinop import RowOperator, solve
-from kzlinop._operators import Source
+from kzlinop._source import Source
 
 C = of_rank(14, 6, 6, complex)
 

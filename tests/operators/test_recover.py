@@ -12,8 +12,8 @@ from hidden import Counted, hidden, scattered, stencil
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from kzlinop import RowOperator, ark, solve, to_sparse
-from kzlinop._operators import recover
-from kzlinop._operators.recover import Recovery, TooDense
+from kzlinop._recovery import recover
+from kzlinop._recovery.recover import Recovery, TooDense
 
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
 

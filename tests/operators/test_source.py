@@ -9,7 +9,9 @@ from helpers import METHODS, assert_close, assert_solves, consistent, nearest, o
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 from kzlinop import RowOperator, Status, ark, solve
-from kzlinop._operators import Source, recover, row_operator, streamed
+from kzlinop._operators import row_operator, streamed
+from kzlinop._recovery import recover
+from kzlinop._source import Source
 
 M = of_rank(24, 16, 16, complex)
 N = of_rank(16, 16, 16, complex, seed=5)

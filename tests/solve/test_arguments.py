@@ -11,7 +11,7 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
 from kzlinop import History, Solver, StageSummary, State, ark, solve
-from kzlinop._operators import Source
+from kzlinop._source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix subclass:PendingDeprecationWarning")
 

@@ -12,7 +12,7 @@ from hidden import Counted, hidden, scattered, stencil
 from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 from kzlinop import Solver, Status, _tuning, compat, solve
-from kzlinop._operators import recover
+from kzlinop._recovery import recover
 
 A = stencil(50)
 B = random(2500)

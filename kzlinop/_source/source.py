@@ -8,31 +8,30 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._communicators import Communicator
+from .._inputs.arrays import as_array, working_type
+from .._inputs.containers import as_matrix, is_shared
+from .._inputs.products import as_operator, has_adjoint
+from .._inputs.sparse import as_csr, check_structure
+from .._inputs.wrapped import Wrapped, unwrap
 from .._lazy import lazy
+from .._operators.base import BLOCK_ENTRIES, Operator, Rows
+from .._operators.opaque import Opaque
+from .._operators.origin import MatrixOrigin, OperatorOrigin
+from .._operators.row_operator import RowOperator
+from .._operators.stored import StoredRows, is_mapped
+from .._operators.streamed import StreamedRows
+from .._recovery import Watch, recovered
 from .._typing import Array
-from .arrays import as_array, working_type
-from .base import BLOCK_ENTRIES, Operator, Rows
-from .communicator import Communicator
-from .containers import as_matrix, is_shared
 from .fingerprint import matrix_fingerprint, operator_fingerprint
 from .missing import dropped_rows, zeroed_operator, zeroed_rows
-from .opaque import Opaque
-from .origin import MatrixOrigin, OperatorOrigin
-from .parts import SplitOrigin, split_matrix, split_rows
-from .products import as_operator, has_adjoint
-from .real_form import (
-    RealForm,
+from .parts import SplitOrigin, joined, split, split_matrix, split_rows
+from .real_linear import (
     Spaces,
     StackedOperator,
     declares_real_linearity,
     real_linear_spaces,
 )
-from .recover import Watch, recovered
-from .row_operator import RowOperator
-from .sparse import as_csr, check_structure
-from .stored import StoredRows, is_mapped
-from .streamed import StreamedRows
-from .wrapped import Wrapped, unwrap
 
 _CSR_TYPES = (scipy.sparse.csr_array, scipy.sparse.csr_matrix)
 
@@ -243,6 +242,37 @@ class SplitSource(Source):
         values = matrix if dense else matrix.data
         lends = not dense and values.dtype == self.dtype
         return is_mapped(values) or (self.frugal and values.size > BLOCK_ENTRIES and not lends)
+
+
+class RealForm:
+    """The real system, and the way to it and back. Each real part precedes its imaginary one."""
+
+    def __init__(self, source: Source, complex_rows: bool, complex_unknowns: bool) -> None:
+        self.source = source
+        self.complex_rows, self.complex_unknowns = complex_rows, complex_unknowns
+
+    def to_rows(self, b: Array) -> Array:
+        return split(b) if self.complex_rows else b.real
+
+    def to_unknowns(self, x: Array) -> Array:
+        if self.complex_unknowns:
+            return split(x)
+        if x.imag.any():
+            raise ValueError(
+                "x0 must be real, with bounds or where A takes only real vectors; pass x0.real"
+            )
+        return x.real
+
+    def from_unknowns(self, x: Array) -> Array:
+        return joined(x) if self.complex_unknowns else x
+
+    def repeat_rows(self, v: Array) -> Array:
+        """An option with one real entry for each of the caller's rows."""
+        return v.repeat(2) if self.complex_rows else v
+
+    def repeat_unknowns(self, v: Array) -> Array:
+        """An option with one real entry for each of the caller's unknowns."""
+        return v.repeat(2) if self.complex_unknowns else v
 
 
 def is_operator(A: Any) -> bool:

@@ -23,8 +23,8 @@ import numpy as np
 import scipy.sparse
 
 from .._kernels.peel import Reader, part_by_row
+from .._operators.base import BLOCK_ENTRIES
 from .._typing import Array
-from .base import BLOCK_ENTRIES
 from .probing import Noise, View, as_parts, probe
 from .reading import MISREADING, Code, Entries, Ledger, read_columns
 

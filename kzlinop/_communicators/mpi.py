@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._typing import Array
-from .communicator import Communicator
+from .serial import Communicator
 
 T = TypeVar("T")
 

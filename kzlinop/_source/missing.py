@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._inputs.arrays import as_root_weights
+from .._inputs.products import NoAdjoint, call, gaussian
+from .._inputs.sparse import as_csr
+from .._operators.base import Rows
+from .._operators.row_operator import RowOperator
+from .._operators.stored import StoredRows
+from .._operators.streamed import StreamedRows
 from .._typing import Array
-from .arrays import as_root_weights
-from .base import Rows
-from .products import NoAdjoint, call, gaussian
-from .row_operator import RowOperator
-from .sparse import as_csr
-from .stored import StoredRows
-from .streamed import StreamedRows
 
 
 def dropped_rows(weights: Any, m: int) -> Array | None:

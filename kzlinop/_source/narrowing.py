@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._floats import widened
+from .._inputs.arrays import is_extended
+from .._inputs.containers import as_matrix
+from .._inputs.products import as_operator, call
 from .._typing import Array
-from .arrays import is_extended
-from .containers import as_matrix
-from .products import as_operator, call
-from .real_form import declares_real_linearity
+from .real_linear import declares_real_linearity
 from .source import is_operator
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.precision import ROUNDING_RANGE
 from .._typing import Array
-from .precision import ROUNDING_RANGE
 from .probing import SIZE_PROBES, Noise, View, probe
 
 # Down to this share of its rows, a column's errors stay below a factorization's rank tolerance.

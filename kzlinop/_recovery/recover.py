@@ -12,12 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._communicators import Communicator
 from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
+from .._inputs.arrays import contiguous
+from .._inputs.precision import ROUNDING_RANGE, relative_difference
+from .._inputs.products import has_adjoint, input_type
+from .._operators.base import BLOCK_ENTRIES, Rows
+from .._operators.origin import OperatorOrigin
+from .._operators.stored import StoredRows
 from .._result import StageSummary
 from .._typing import Array
-from .arrays import contiguous
-from .base import BLOCK_ENTRIES, Rows
-from .communicator import Communicator
 from .equalizing import (
     column_sizes,
     equalizing_weights,
@@ -25,9 +29,7 @@ from .equalizing import (
     foretold_weights,
     has_faint_columns,
 )
-from .origin import OperatorOrigin
 from .peeling import RESIDUES_PER_ENTRY, SLACK, Peeling
-from .precision import ROUNDING_RANGE, relative_difference
 from .probing import (
     LOOSE_EXPONENT,
     ROW_EXPONENT,
@@ -37,8 +39,6 @@ from .probing import (
     View,
     probe,
 )
-from .products import has_adjoint, input_type
-from .stored import StoredRows
 
 # Where the caller needs the rows, they may take this many bytes at the peak, and this many
 # entries of vectors may go through the operator: some minutes' worth.

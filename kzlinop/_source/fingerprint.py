@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.products import call, call_if_complex_is_taken, gaussian
 from .._typing import Array
-from .products import call, call_if_complex_is_taken, gaussian
 
 # 64-bit words that are summed at once: with their weights and a scratch copy, they fit in cache.
 CHUNK_WORDS = 1 << 14

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._floats import DOUBLE_EPS, SINGLE_EPS, is_single, widened
+from .._inputs.precision import ROUNDING_RANGE, eps_behind, fits_single, relative_difference
+from .._inputs.products import NotFinite, declared_kind, gaussian
 from .._kernels.peel import largest_ratios
 from .._typing import Array
-from .precision import ROUNDING_RANGE, eps_behind, fits_single, relative_difference
-from .products import NotFinite, declared_kind, gaussian
 
 # A row is finished once what is left of it is below eps to this power, times its size.
 ROW_EXPONENT = 0.8

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._inputs.sparse import as_csr, check_structure, csr_arrays
+from .._operators.row_operator import RowOperator
 from .._typing import Array
-from .row_operator import RowOperator
-from .sparse import as_csr, check_structure, csr_arrays
 
 
 def split(v: Array, dtype: Any = None) -> Array:

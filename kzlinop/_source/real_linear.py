@@ -6,16 +6,14 @@ for the inner product Re(yᴴx), so it is the transpose here.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._typing import Array
-from .arrays import library_of, working_type
-from .parts import joined, split
-from .precision import ROUNDING_RANGE, relative_difference
-from .products import (
+from .._inputs.arrays import library_of, working_type
+from .._inputs.precision import ROUNDING_RANGE, relative_difference
+from .._inputs.products import (
     NoAdjoint,
     apply,
     call,
@@ -24,9 +22,8 @@ from .products import (
     has_imaginary_part,
     is_real,
 )
-
-if TYPE_CHECKING:
-    from .source import Source
+from .._typing import Array
+from .parts import joined, split
 
 
 class Spaces(NamedTuple):
@@ -34,37 +31,6 @@ class Spaces(NamedTuple):
 
     complex_unknowns: bool
     complex_images: bool
-
-
-class RealForm:
-    """The real system, and the way to it and back. Each real part precedes its imaginary one."""
-
-    def __init__(self, source: Source, complex_rows: bool, complex_unknowns: bool) -> None:
-        self.source = source
-        self.complex_rows, self.complex_unknowns = complex_rows, complex_unknowns
-
-    def to_rows(self, b: Array) -> Array:
-        return split(b) if self.complex_rows else b.real
-
-    def to_unknowns(self, x: Array) -> Array:
-        if self.complex_unknowns:
-            return split(x)
-        if x.imag.any():
-            raise ValueError(
-                "x0 must be real, with bounds or where A takes only real vectors; pass x0.real"
-            )
-        return x.real
-
-    def from_unknowns(self, x: Array) -> Array:
-        return joined(x) if self.complex_unknowns else x
-
-    def repeat_rows(self, v: Array) -> Array:
-        """An option with one real entry for each of the caller's rows."""
-        return v.repeat(2) if self.complex_rows else v
-
-    def repeat_unknowns(self, v: Array) -> Array:
-        """An option with one real entry for each of the caller's unknowns."""
-        return v.repeat(2) if self.complex_unknowns else v
 
 
 class StackedOperator(LinearOperator):  # type: ignore[misc]

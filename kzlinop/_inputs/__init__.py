@@ -1,0 +1,1 @@
+"""Reading and checking what a caller passes: arrays, sparse matrices and `LinearOperator`s."""
