@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from .._typing import Array
 from . import costs
+from .analyses import NONE_KEPT, Analyses
 from .arrays import (
     Compressed,
     adjoint_times,
@@ -21,8 +22,8 @@ from .arrays import (
 )
 from .gram import product_cost
 from .limits import MAX_DIMENSION, UNLIMITED, FactorizationFailed, Limits
-from .normal import NormalFactor, NormalMatrix, dense_rows
-from .null_space import NullSpace, find_null_space, vector_cost
+from .normal import NormalFactor, NormalMatrix, dense_rows, gram_label
+from .null_space import NullVectors, find_null_space, vector_cost
 from .projector import Projector
 
 EPS = 2.0**-52
@@ -50,11 +51,13 @@ class SparseCholesky:
 
     `eps` is the precision of B's entries. `analysis_cost` and `least_cost` are known at once;
     `cost`, `solve_cost` and the peak `bytes` after `analyse`. `costs` has the unit. If `analyse`
-    says no, `refusal` says why.
+    says no, `refusal` says why. If `analyses` has one for G's pattern, only G is formed anew.
     """
 
-    def __init__(self, B: Any, damp: float = 0.0, eps: float = EPS) -> None:
-        self._B, self._damp = B, float(damp)
+    def __init__(
+        self, B: Any, damp: float = 0.0, eps: float = EPS, analyses: Analyses = NONE_KEPT
+    ) -> None:
+        self._B, self._damp, self._analyses = B, float(damp), analyses
         self._tolerance = NULL_ROUNDINGS * max(float(eps), EPS)
         self._normal: NormalMatrix | None = None
         self.refusal = "the factor would exceed a limit"
@@ -78,6 +81,9 @@ class SparseCholesky:
             + costs.ORDERING_NODE * nodes / 2
             + costs.BLAS_FLOP * costs.flop_weight(is_complex) * clique
         )
+        if (known := analyses.expected(gram_label(B.indptr, n))) is not None:
+            self.analysis_cost = costs.CALL + forming
+            self.least_cost = self.analysis_cost + known.cost
         self.cost = self.solve_cost = self.bytes = math.inf
         self.held = 0.0  # the bytes that the analysis keeps
         self.longest_step = costs.traffic_weight(is_complex) * max(
@@ -102,7 +108,8 @@ class SparseCholesky:
             return False
         limits = Limits(memory_limit, cost_limit, patience)
         try:
-            self._normal = normal = NormalMatrix(Compressed.of(self._B), n, self._dense, limits)
+            rows = Compressed.of(self._B)
+            self._normal = normal = NormalMatrix(rows, n, self._dense, limits, self._analyses)
         except FactorizationFailed as error:
             self.refusal = str(error)
             return False
@@ -161,7 +168,7 @@ class SparseCholesky:
             raise FactorizationFailed("rounding has made the damped Gram matrix indefinite")
         return UnitInverse(normal, factor, norms, None)
 
-    def _low_rank(self, normal: NormalMatrix, null: NullSpace | None) -> Array | None:
+    def _low_rank(self, normal: NormalMatrix, null: NullVectors | None) -> Array | None:
         """C, such that CCᴴ inverts G along the small but real directions that the factor lacks."""
         if null is None or null.singular_values.size == 0:
             return None
@@ -209,12 +216,12 @@ class CholeskyFactor:
         n: int,
         dtype: np.dtype[Any],
         inverse: UnitInverse | None = None,
-        null: NullSpace | None = None,
+        null: NullVectors | None = None,
         limits: Limits = UNLIMITED,
     ) -> None:
         self._n, self._dtype, self._inverse = n, dtype, inverse
         self._columns = np.zeros(0, np.intp) if inverse is None else inverse.columns
-        self._null: NullSpace | None = None
+        self._null: NullVectors | None = None
         self._projector: Projector | None = None
         self.nullity = n - self._columns.size
         self.bytes = 0.0 if inverse is None else inverse.bytes

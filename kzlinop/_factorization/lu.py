@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,11 +11,12 @@ from scipy.sparse.linalg import splu
 
 from .._typing import Array
 from . import compiled, costs
+from .analyses import NONE_KEPT, Analyses
 from .arrays import Compressed, apply_to_copy, by_row, double_type, norm, probe
 from .limits import MAX_DIMENSION, FactorizationFailed, Limits
-from .normal import NormalMatrix
+from .normal import NormalMatrix, gram_label
 from .room import require_room
-from .supernodes import Supernodes, Triangle
+from .supernodes import Triangle
 
 EPS = 2.0**-52
 # Equilibration stops when no row's sum is further from 1 than this factor, or after so many sweeps.
@@ -44,11 +45,12 @@ class SparseLU:
     The attributes are those of SparseCholesky.
     """
 
-    def __init__(self, A: Any, eps: float = EPS) -> None:
+    def __init__(self, A: Any, eps: float = EPS, analyses: Analyses = NONE_KEPT) -> None:
         n, entries = A.shape[0], int(A.indptr[-1])
         if A.shape[1] != n:
             raise ValueError(f"A must be square, not {A.shape}; use SparseCholesky")
         self._A, self._eps, self._dtype = A, max(float(eps), EPS), double_type(A.dtype)
+        self._analyses = analyses
         self._plan: DiagonalPivots | RowExchanges | None = None
         self.refusal = "the factor would exceed a limit"
         self.analysis_cost = (
@@ -57,6 +59,9 @@ class SparseLU:
             + (costs.EQUILIBRATION_ENTRY + costs.ORDERING_EDGE / 2) * entries
         )
         self.least_cost = self.analysis_cost / 2 + costs.FACTOR_ENTRY * entries
+        if known := analyses.expected(_sum_label(A)) or analyses.expected(gram_label(A.indptr, n)):
+            self.analysis_cost = 2 * costs.CALL + costs.EQUILIBRATION_ENTRY * entries
+            self.least_cost = self.analysis_cost + 2 * known.cost
         self.cost = self.solve_cost = self.bytes = math.inf
         self.held = 0.0
         self.longest_step = costs.POLL_INTERVAL
@@ -74,7 +79,7 @@ class SparseLU:
             self._scaled, self._row_scale, self._column_scale = equilibrate(self._A)
             usable = np.count_nonzero(abs(self._scaled.diagonal()) >= LEAST_PIVOT)
             method = DiagonalPivots if usable >= USABLE_DIAGONAL * n else RowExchanges
-            self._plan = plan = method(self._scaled, limits)
+            self._plan = plan = method(self._scaled, limits, self._analyses)
         except FactorizationFailed as error:
             self.refusal = str(error)
             return False
@@ -98,7 +103,8 @@ class SparseLU:
         if contraction > FAST_CONTRACTION and isinstance(plan, DiagonalPivots):
             spare = min(cost_limit - self.cost, costs.LONGEST_UNANNOUNCED)
             try:
-                exchanges = RowExchanges(self._scaled, Limits(memory_limit - self.bytes, spare))
+                limits = Limits(memory_limit - self.bytes, spare)
+                exchanges = RowExchanges(self._scaled, limits, self._analyses)
                 inverse, plan = exchanges.factor(), exchanges
                 contraction = self._contraction(inverse)
             except FactorizationFailed as error:
@@ -129,6 +135,11 @@ class SparseLU:
                 if not ratio > EXACT:
                     break
         return ratio if math.isfinite(ratio) else math.inf
+
+
+def _sum_label(A: Any) -> Hashable:
+    """For `Analyses`, of the graph of A + Aᵀ."""
+    return "sum", A.shape[0], int(A.indptr[-1])
 
 
 def equilibrate(A: Any) -> tuple[Any, Array, Array]:
@@ -167,13 +178,13 @@ class DiagonalPivots:
 
     longest_step = costs.POLL_INTERVAL
 
-    def __init__(self, A: Any, limits: Limits) -> None:
+    def __init__(self, A: Any, limits: Limits, analyses: Analyses) -> None:
         self._columns, rows = Compressed.of(A.tocsc()), Compressed.of(A)
         self._adjoint = rows._replace(data=rows.data.conj())
         indptr, indices = np.empty_like(rows.indptr), np.empty(2 * rows.data.size + 1, np.int32)
         compiled.unite(*self._columns[:2], *rows[:2], indptr, indices)
         each = Limits(limits.memory / 2, limits.cost / 2, limits.patience)
-        supernodes = Supernodes.within(each, indptr, indices[: indptr[-1]], A.dtype)
+        supernodes = analyses.of(_sum_label(A), indptr, indices[: indptr[-1]].copy(), A.dtype, each)
         if supernodes is None:
             raise FactorizationFailed("the factor would exceed a limit")
         self._supernodes = supernodes
@@ -207,13 +218,13 @@ class TriangleInverse:
 class RowExchanges:
     """SuperLU with partial pivoting. Both its triangles fit in the Cholesky factor of AᴴA."""
 
-    def __init__(self, A: Any, limits: Limits) -> None:
+    def __init__(self, A: Any, limits: Limits, analyses: Analyses) -> None:
         n, is_complex = A.shape[0], A.dtype.kind == "c"
         # SuperLU is not meant for a structurally singular A. SciPy's test of that can take minutes.
         rows = Compressed.of(A)
         if compiled.count_unmatched(rows.indptr, rows.indices, MAX_MATCHING_PHASES):
             raise FactorizationFailed("A is structurally singular")
-        supernodes = NormalMatrix(rows, n, np.zeros(0, int), limits).supernodes
+        supernodes = NormalMatrix(rows, n, np.zeros(0, int), limits, analyses).supernodes
         if 2 * supernodes.entries > MAX_DIMENSION:
             raise FactorizationFailed("the factor is too large for SuperLU's indices")
         self._A, self._order = A, supernodes.order

@@ -1,9 +1,12 @@
 """The normal matrix of B with unit columns, and its Cholesky factor less the dependent columns."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from .._typing import Array
 from . import compiled, costs
+from .analyses import NONE_KEPT, Analyses
 from .arrays import Compressed, adjoint_times, by_row, largest_eigenvalue, offsets, probe
 from .gram import form_gram
 from .limits import FactorizationFailed, Limits
@@ -33,6 +36,12 @@ def dense_rows(lengths: Array, n: int) -> Array:
     return dense
 
 
+def gram_label(indptr: Array, n: int) -> Hashable:
+    """For `Analyses`. Rows with one entry, such as those of damping, leave it unchanged."""
+    lengths = indptr[1:] - indptr[:-1]
+    return "Gram", n, float(lengths @ (lengths - 1.0))
+
+
 class NormalMatrix:
     """BᴴB, formed and analysed; FactorizationFailed if its factor would exceed the limits.
 
@@ -40,8 +49,10 @@ class NormalMatrix:
     column `columns[j]` of B, and `norms[j]` is its norm. All vectors are in these variables.
     """
 
-    def __init__(self, B: Compressed, n: int, dense: Array, limits: Limits) -> None:
-        self.dtype = B.data.dtype
+    def __init__(
+        self, B: Compressed, n: int, dense: Array, limits: Limits, analyses: Analyses = NONE_KEPT
+    ) -> None:
+        self.dtype, label = B.data.dtype, gram_label(B.indptr, n)
         counts, largest = np.zeros(n, np.int64), np.zeros(n)
         compiled.survey_columns(B.indices, B.data, counts, largest)
         live = counts.nonzero()[0]
@@ -65,7 +76,7 @@ class NormalMatrix:
             raise FactorizationFailed("the Gram matrix would exceed a limit")
         self._gram, squares = formed
         held += self._gram.nbytes
-        supernodes = Supernodes.within(limits.less(held), *self._gram[:2], self.dtype)
+        supernodes = analyses.of(label, *self._gram[:2], self.dtype, limits.less(held))
         if supernodes is None:
             raise FactorizationFailed("the factor would exceed a limit")
         self.supernodes = supernodes
@@ -100,8 +111,8 @@ class NormalMatrix:
     def solve_cost(self) -> float:
         return self.supernodes.solve_cost + 2 * costs.SOLVE_ENTRY * self.dense_rows.size
 
-    def unit_rows(self) -> "UnitRows":
-        return UnitRows(self._sparse_rows, self.supernodes, self.norms, self.dense_rows)
+    def products(self) -> "UnitColumnProducts":
+        return UnitColumnProducts(self._sparse_rows, self.supernodes, self.norms, self.dense_rows)
 
     def largest_eigenvalue(self, weights: Array) -> float:
         """A rough estimate, for the columns of unit norm times the weights."""
@@ -146,7 +157,7 @@ def _split_rows(B: Compressed, rows: Array, n: int) -> tuple[Compressed, Array]:
     return Compressed(offsets(lengths), B.indices[kept], B.data[kept]), dense
 
 
-class UnitRows:
+class UnitColumnProducts:
     """Products with B in the factor's variables, with unit columns: its sparse and dense rows."""
 
     def __init__(self, B: Compressed, supernodes: Supernodes, norms: Array, dense: Array) -> None:

@@ -13,7 +13,7 @@ from .._typing import Array
 from . import costs
 from .arrays import Compressed, offsets
 from .limits import Limits
-from .normal import NormalFactor, NormalMatrix, UnitRows
+from .normal import NormalFactor, NormalMatrix, UnitColumnProducts
 
 # Entries below the first of these fractions of a candidate are made zero: they are mostly rounding,
 # which would fill the basis, and which a column of tiny units would magnify. If the candidate then
@@ -35,7 +35,7 @@ MAX_REFINEMENTS = 8
 LEAST_SINGULAR_VALUE = 1e-12
 
 
-class NullSpace(NamedTuple):
+class NullVectors(NamedTuple):
     """For B with unit columns. The null space is spanned by `sparse` and `dense` together."""
 
     sparse: Any  # a CSC array
@@ -46,20 +46,20 @@ class NullSpace(NamedTuple):
 
 def find_null_space(
     normal: NormalMatrix, factor: NormalFactor, tolerance: float, limits: Limits
-) -> NullSpace:
-    B = normal.unit_rows()
+) -> NullVectors:
+    B = normal.products()
     sparse, found = _sparse_null_vectors(normal, B, factor, tolerance, limits)
     rest = np.setdiff1d(factor.removed, found, assume_unique=True)
     if rest.size == 0:
         none = np.zeros((normal.size, 0), normal.dtype)
-        return NullSpace(sparse, none, none, np.zeros(0))
+        return NullVectors(sparse, none, none, np.zeros(0))
     limits.less(_bytes(normal, sparse.nnz)).require_dense(
         "the null space", max(B.count, normal.size), rest.size, normal.dtype.itemsize
     )
     V, sigma = _singular_vectors(B, factor, rest, tolerance)
     null = sigma <= max(tolerance, LEAST_SINGULAR_VALUE)
     dense = _without_rounding(B, V[:, null], max(tolerance, 2 * sigma[null].max(initial=0)))
-    return NullSpace(sparse, dense, V[:, ~null], sigma[~null])
+    return NullVectors(sparse, dense, V[:, ~null], sigma[~null])
 
 
 def vector_cost(normal: NormalMatrix, entries: int) -> float:
@@ -74,7 +74,11 @@ def _bytes(normal: NormalMatrix, entries: int) -> float:
 
 
 def _sparse_null_vectors(
-    normal: NormalMatrix, B: UnitRows, factor: NormalFactor, tolerance: float, limits: Limits
+    normal: NormalMatrix,
+    B: UnitColumnProducts,
+    factor: NormalFactor,
+    tolerance: float,
+    limits: Limits,
 ) -> tuple[Any, Array]:
     """The candidates that are null vectors as they stand, and their variables."""
     n = normal.size
@@ -125,7 +129,12 @@ def _norms(Z: Compressed) -> Array:
 
 
 def _verify(
-    B: UnitRows, factor: NormalFactor, Z: Compressed, colours: Array, drop: float, tolerance: float
+    B: UnitColumnProducts,
+    factor: NormalFactor,
+    Z: Compressed,
+    colours: Array,
+    drop: float,
+    tolerance: float,
 ) -> tuple[list[Compressed], Array]:
     """Refine the rows of Z, each on its own pattern, until the sparse rows of B annihilate them.
 
@@ -164,7 +173,7 @@ def _without_zeros(Z: Compressed) -> Compressed:
 
 
 def _singular_vectors(
-    B: UnitRows, factor: NormalFactor, variables: Array, tolerance: float
+    B: UnitColumnProducts, factor: NormalFactor, variables: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """The right singular vectors and values of B within the span of these variables' candidates."""
     k = variables.size
@@ -187,7 +196,7 @@ def _singular_vectors(
     return V @ Yh.conj().T, sigma
 
 
-def _without_rounding(B: UnitRows, N: Array, tolerance: float) -> Array:
+def _without_rounding(B: UnitColumnProducts, N: Array, tolerance: float) -> Array:
     """Orthonormal null vectors, with exact zeros for the variables that none of them needs."""
     sizes = np.linalg.norm(N, axis=1, keepdims=True)
     for drop in DROP_TOLERANCES:

@@ -90,7 +90,7 @@ class Supernodes:
 
     def __init__(self, indptr: Array, indices: Array, order: Array, dtype: np.dtype[Any]) -> None:
         n = order.size
-        self.order = order
+        self.order, self._dtype = order, dtype
         self.position, self._parent, self.counts = np.empty((3, n), np.int32)
         self._graph = indptr, indices
         bounds = np.empty(n + 1, np.int32)
@@ -121,10 +121,10 @@ class Supernodes:
         )
 
     @classmethod
-    def within(
+    def ordered(
         cls, limits: Limits, indptr: Array, indices: Array, dtype: np.dtype[Any]
     ) -> "Supernodes | None":
-        """The analysis for a fill-reducing order, unless the factor exceeds the limits."""
+        """The analysis for a fill-reducing order, unless ordering shows a limit exceeded."""
         flop = costs.BLAS_FLOP * costs.flop_weight(dtype.kind == "c")
         order = order_nodes(
             indptr,
@@ -133,11 +133,18 @@ class Supernodes:
             limits.cost / flop,
             limits.patience / costs.ORDERING_STEP,
         )
-        if order is None:
-            return None
-        self = cls(indptr, indices, order, dtype)
-        fits = self.value_bytes + self.index_bytes <= limits.memory and self.cost <= limits.cost
-        return self if fits else None
+        return None if order is None else cls(indptr, indices, order, dtype)
+
+    def fits(self, limits: Limits) -> bool:
+        return self.value_bytes + self.index_bytes <= limits.memory and self.cost <= limits.cost
+
+    def is_for(self, indptr: Array, indices: Array, dtype: np.dtype[Any]) -> bool:
+        return dtype == self._dtype and all(map(np.array_equal, self._graph, (indptr, indices)))
+
+    @property
+    def own_bytes(self) -> float:
+        """What it takes to keep this analysis, without any values."""
+        return self.index_bytes + sum(array.nbytes for array in self._graph)
 
     def colour_apart(self, vectors: Compressed) -> Array:
         """Colours for sparse vectors, such that no edge joins the entries of two of one colour."""
