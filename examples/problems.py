@@ -8,7 +8,8 @@ below, and young1c and qc324. The right-hand sides of a9a and w8a are the class 
 
 `KZLINOP_WORKLOADS` names a folder of the same form for the workloads of docs/performance.md. Its
 `SOURCES.tsv` has the columns `name`, `kind`, `damp`, `least_residual` and `lsqr_iterations`. NIST's
-certified coefficients are `NAME.x.npy`. For `KZLINOP_LARGE`, see `large`.
+certified coefficients are `NAME.x.npy`. For `KZLINOP_LARGE` and `KZLINOP_FIELDS`, see `large` and
+`field`.
 """
 
 from __future__ import annotations
@@ -131,6 +132,27 @@ def further_right_sides(name: str) -> Array | None:
         return np.asarray(file["B"], float) if "B" in file else None
 
 
+def fields_folder() -> str:
+    return os.environ.get("KZLINOP_FIELDS", "")
+
+
+def fields_index() -> dict[str, dict[str, str]]:
+    """The same for the large undamped problems."""
+    return _index(fields_folder())
+
+
+def field(name: str) -> Workload:
+    """One of those.
+
+    The folder's `SOURCES.tsv` has the columns `name`, `least_residual` and `scaled_cg_iterations`,
+    which are those of CG on unit columns. `NAME.npz` is A, and `NAME.rhs.npz` holds `b`.
+    """
+    A = scipy.sparse.csr_array(scipy.sparse.load_npz(Path(fields_folder(), f"{name}.npz")))
+    with np.load(Path(fields_folder(), f"{name}.rhs.npz")) as file:
+        b = file["b"].astype(float)
+    return Workload(A.astype(float), b, 0.0, float(fields_index()[name]["least_residual"]))
+
+
 def unit_rows(A: Array) -> Array:
     norms = np.linalg.norm(A, axis=1)
     return np.asarray(A[norms > 0] / norms[norms > 0, None])
@@ -245,6 +267,31 @@ def fixed_effects(m: int, levels: tuple[int, ...], seed: int = 0) -> tuple[Any, 
     effects = rng.standard_normal(A.shape[1])
     effects[1:3] *= [1e-4, 1e-1]
     return A, A @ effects + rng.standard_normal(m)
+
+
+def ratings(m: int, levels: tuple[int, ...], skew: float = 3, seed: int = 0) -> tuple[Any, Array]:
+    """Every level of factors that meet at random, as users and products do, so a factor fills in.
+
+    With a `skew` above 1, a few levels are common and most are rare. Each factor after the first
+    adds one to the nullity, and so do rare levels that meet only each other.
+    """
+    rng = np.random.default_rng(seed)
+    chosen = (np.array(levels) * rng.random((m, len(levels))) ** skew).astype(np.int32)
+    chosen += np.cumsum((0, *levels[:-1]), dtype=np.int32)
+    starts = np.arange(m + 1, dtype=np.int32) * len(levels)
+    A = scipy.sparse.csr_array((np.ones(chosen.size), chosen.ravel(), starts), (m, sum(levels)))
+    return A, A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(m)
+
+
+def unwrapping(size: int, seed: int = 0) -> tuple[Any, Array]:
+    """Noisy differences between the neighbours of a cube, with weights over two decades."""
+    rng, line = np.random.default_rng(seed), scipy.sparse.identity(size)
+    step = scipy.sparse.diags([-1.0, 1.0], [0, 1], (size - 1, size))
+    axes = (step, line, line), (line, step, line), (line, line, step)
+    A = scipy.sparse.vstack([scipy.sparse.kron(scipy.sparse.kron(x, y), z) for x, y, z in axes])
+    A = scipy.sparse.csr_array(scipy.sparse.diags(10 ** rng.uniform(-2, 0, A.shape[0])) @ A)
+    A.eliminate_zeros()
+    return A, with_noise(A @ np.linspace(0, 30, size**3), 0.3, seed)
 
 
 def pose_graph(poses: int, seed: int = 0) -> tuple[Any, Array]:

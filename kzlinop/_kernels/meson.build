@@ -30,7 +30,7 @@ subdir('arithmetic')
 # longer than any of them.
 bindings = [
   'passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'slices', 'tasks', 'cpu',
-  'peel', 'ssor', 'doubletons',
+  'peel', 'ssor', 'substitution',
 ]
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
@@ -51,7 +51,7 @@ translated = custom_target(
 )
 
 # Only these have loops that matter.
-hot = ['sampler', 'coordinates', 'peel', 'ssor', 'doubletons']
+hot = ['sampler', 'coordinates', 'peel', 'ssor', 'substitution']
 index = 0
 foreach name : bindings
   py.extension_module(

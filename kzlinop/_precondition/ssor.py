@@ -6,22 +6,21 @@ triangle, so `auto` passes it over if an iteration is predicted to cost more tha
 CG's. The triangle counts towards the limit on memory, and the evidence for a fit comes from
 products with A itself.
 
-Sweeps leave a null-space component in x. Where `doubletons` finds the whole null space, beyond any
-doubt from rounding, x is kept orthogonal to it. Otherwise further solves restore the nearest
+Sweeps leave a null-space component in x. Where `substitution` finds the whole null space, beyond
+any doubt from rounding, x is kept orthogonal to it. Otherwise further solves restore the nearest
 solution, as for scaled columns, and the sweeps run only in place of those.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._factorization import costs
-from .._factorization.arrays import Compressed, adjoint_times
-from .._factorization.doubletons import null_vectors
+from .._factorization.arrays import Compressed
 from .._factorization.gram import SAMPLE, lower_gram, sampled_entries
+from .._factorization.substitution import NullVectors, null_vectors
 from .._floats import inverses, is_single
 from .._lazy import lazy
 from .._operators import Operator, Rows
@@ -35,7 +34,7 @@ from .sparse import LEAST_COST, SparseGram
 RELAXATION = 1.4
 # In operations: an entry of the triangle and a column, in an iteration; and an entry of A, in
 # the analysis.
-SWEEP_ENTRY, SWEEP_COLUMN, ANALYSIS_ENTRY = 1.2, 8, 8
+SWEEP_ENTRY, SWEEP_COLUMN, ANALYSIS_ENTRY = 1.2, 8, 16
 
 
 class ColumnSweeps(Preconditioner):
@@ -48,7 +47,7 @@ class ColumnSweeps(Preconditioner):
     operator: Rows
     keeps_nearest = ready = analysed = False
     lower: Compressed  # times `RELAXATION`
-    null: Any = None
+    null: NullVectors | None = None
 
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
@@ -90,10 +89,10 @@ class ColumnSweeps(Preconditioner):
         n, lengths = operator.shape[1], np.diff(matrix.indptr).astype(np.float64)
         self.pairs = (float(lengths @ lengths) + operator.entries) / 2
         self.most = entries = min(self.pairs - operator.entries + n, n * (n + 1) / 2)
-        if ((lengths == 1) | (lengths == 2)).any():
-            rows = Compressed.of(matrix)
-            self.null = null_vectors(rows, self.scale)
-            if self.null is not None and entries > operator.entries and n > SAMPLE:
+        rows = Compressed.of(matrix)
+        if (null := null_vectors(rows, self.scale, self.memory_limit)).complete:
+            self.null = null
+            if entries > operator.entries and n > SAMPLE:
                 entries = min(entries, sampled_entries(rows, n))
         self._expect(self.pairs, entries)
         self.keeps_nearest, self.analysed = self.null is not None, True
@@ -116,6 +115,4 @@ class ColumnSweeps(Preconditioner):
 
     def restore(self, correction: Array) -> Array:
         correction = correction * self.scale
-        if self.null is not None and self.null.nnz:
-            correction -= self.null @ adjoint_times(self.null, correction)
-        return correction
+        return self.null.remove_from(correction) if self.null else correction

@@ -4,7 +4,6 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from helpers import assert_close, assert_solves, fit_error, nearest, preconditioners, random
@@ -12,8 +11,6 @@ from scipy.sparse.csgraph import connected_components
 
 import kzlinop
 from kzlinop import Status, _tuning
-from kzlinop._factorization.arrays import Compressed
-from kzlinop._factorization.doubletons import null_vectors
 from kzlinop._precondition.ssor import RELAXATION, ColumnSweeps
 from kzlinop._strategy import predictions, tables
 
@@ -53,7 +50,7 @@ def with_rays(A, count=60):
 
 
 def with_offset(A):
-    """No row is a doubleton."""
+    """Every row has three entries."""
     return sp.hstack([A, sp.csr_array(np.ones((A.shape[0], 1)))], "csr")
 
 
@@ -68,6 +65,7 @@ REDUCIBLE = {
     "graph": lambda: incidence(1500, 240),
     "components": lambda: incidence(700, 243, parts=30),  # with zero columns
     "rays": lambda: with_rays(incidence(900, 240)),
+    "offset": lambda: with_offset(incidence(1500, 240, parts=2)),
     "capacities": lambda: with_capacities(incidence(2400, 240, parts=4)),
 }
 
@@ -113,32 +111,6 @@ def test_iterates_match_the_twin(alone, dtype):
         assert_close(x, expected, 1e-12)
 
 
-def basis_of(A):
-    lengths = scipy.sparse.linalg.norm(A, axis=0)
-    scale = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-    with np.errstate(all="ignore"):
-        return null_vectors(Compressed.of(A), scale), lengths > 0
-
-
-@pytest.mark.parametrize("dtype", DOUBLES)
-@pytest.mark.parametrize("kind", REDUCIBLE)
-def test_null_space_is_lapacks(kind, dtype):
-    basis, used = basis_of(A := in_units(REDUCIBLE[kind](), dtype))
-    found = basis.toarray()[used]
-    expected = scipy.linalg.null_space(scipy.linalg.qr(A.toarray()[:, used], mode="economic")[1])
-    assert found.shape == expected.shape
-    assert np.allclose(found @ found.conj().T, expected @ expected.conj().T, rtol=0, atol=1e-11)
-
-
-def test_null_space_is_not_claimed_where_rounding_decides_it():
-    # Each has full rank, and a singular value near or below eps.
-    doubling = sp.csr_array(np.eye(60) - 2 * np.eye(60, k=-1))
-    nearly_balanced = sp.csr_array([[1, -1, 0], [0, 1, -1], [-1, 0, 1 + 1e-12]])
-    weakly_held = sp.csr_array([[1, -1], [1e-15, 0]])
-    for A in doubling, nearly_balanced, weakly_held:
-        assert basis_of(A)[0] is None
-
-
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize("kind", REDUCIBLE)
 def test_one_run_finds_the_nearest_minimum(alone, kind, dtype):
@@ -154,12 +126,14 @@ def test_one_run_finds_the_nearest_minimum(alone, kind, dtype):
 
 
 def test_a_last_stage_finds_it_where_the_rows_do_not_reduce(alone):
-    A = with_offset(incidence(3000, 400, parts=2))
-    b = random(3000)
-    assert basis_of(A)[0] is None
+    """Its rows are too long for substitution."""
+    A, b = random((1000, 400), density=0.25), random(1000, seed=1)
+    A[:, :2] = A[:, 2:4] * 3
+    A = sp.csr_array(A)
     result = kzlinop.solve(A, b, rtol=1e-9)
     assert result.status is Status.LEAST_SQUARES
     assert preconditioners(result)[0] == "ssor"
+    assert sum(stage.iterations > 0 for stage in result.stages) > 1
     assert_close(result.x, nearest(A, b), 1e-7)
 
 
