@@ -40,6 +40,11 @@ def power_of_two(size: float, dtype: np.dtype[Any] | None = None) -> float:
     return 2.0**exponent
 
 
+def gradient_rounding(eps: float, n: int) -> float:
+    """The rounding error in `Aᴴr`, for n unit columns and a residual of norm 1."""
+    return eps * (4 + 2 * math.sqrt(n))
+
+
 def hypot(norms: np.ndarray[Any, Any], others: Any) -> np.ndarray[Any, Any]:
     """As `np.hypot`, which is not vectorized, and takes eight times as long."""
     return np.abs(norms + 1j * others)

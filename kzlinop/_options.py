@@ -62,6 +62,7 @@ class Options:
     inequalities: Any = None
     outliers: float = 0.0
     reorthogonalize: bool | int | str = "auto"
+    prior: Any = None
 
     # `M` itself if it is a word or None; otherwise "diagonal" or "operator".
     M_kind: str | None = field(init=False)
@@ -123,7 +124,8 @@ class Options:
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         """A pickle of an earlier release lacks the newer options."""
-        for name, value in ({"reorthogonalize": "auto"} | state[1]).items():
+        defaults = {option.name: option.default for option in fields(self) if option.init}
+        for name, value in (defaults | state[1]).items():
             setattr(self, name, value)
 
     def _check_reorthogonalize(self) -> None:

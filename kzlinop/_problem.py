@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._floats import CANCELLATION, DOUBLE_EPS, hypot, is_single, power_of_two
+from ._floats import CANCELLATION, DOUBLE_EPS, hypot, is_single
 from ._operators import Operator, Rows
-from ._selection import Selection
+from ._terms import Box, Damping, Selection, Term
 from ._typing import Array
 
 
@@ -24,23 +24,41 @@ class Iterate(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimize `|b - A x|**2 + damp**2 * |x - x0|**2`, and then `|x - x0|`.
+    """Minimize `½‖b − A x‖²` plus the regularizers, within the constraints. Of several minima, the
+    one nearest `origin` is wanted.
 
-    Any weights are already in `operator` and b. Every method that takes a product or a norm
-    is collective.
+    Any weights are already in `operator` and b, and so are the terms that became rows. Every
+    method that takes a product or a norm is collective.
     """
 
+    # The data.
     operator: Operator
     b: Array
     b_norm: float
     x0: Array
     tolerance: float  # on the residual norm
     rtol: float  # on the fit, relative to the residual norm
-    damp: float = 0.0
-    bounds: tuple[Array, Array] | None = None
+    # The further terms.
+    damping: Damping | None = None
+    bounds: Box | None = None
+    selection: Selection | None = None  # without one, all of the residual counts
+
     workers: int = 1
     column: int = 0  # of the caller's b
-    selection: Selection | None = None  # without one, all of the residual counts
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for term in (self.damping, self.bounds, self.selection) if term is not None]
+
+    @property
+    def damp(self) -> float:
+        """The damping that is not among the rows of `operator`."""
+        return 0.0 if self.damping is None else self.damping.shift
+
+    @property
+    def origin(self) -> Array:
+        """The solution differs from this point only by a combination of the rows of A."""
+        return self.x0 if self.damping is None else self.damping.centre
 
     def clipped(self, x: Array) -> Array:
         return x if self.bounds is None else np.clip(x, *self.bounds)
@@ -74,9 +92,9 @@ class Problem(NamedTuple):
         if operator.stack is not None:
             plain = self._plain_norm(r)
         gain = operator.frobenius_bound
-        if self.damp:
-            norm = math.hypot(plain, self.damp * operator.kernels.norm(x - self.x0))
-            gain = math.hypot(gain, self.damp)
+        if damp := self.damp:
+            norm = math.hypot(plain, damp * operator.kernels.norm(x - self.origin))
+            gain = math.hypot(gain, damp)
         if not norm < math.inf:
             return Iterate(x, self.b, math.inf, math.inf, 0.0)
         return Iterate(x, r, plain, norm, 4 * operator.eps * (gain * size + self.b_norm))
@@ -88,23 +106,6 @@ class Problem(NamedTuple):
         """Without the rows that hold the damping."""
         stack = self.operator.stack
         return self.operator.norm(self.counted(r) if stack is None else r[: stack.top.shape[0]])
-
-    def gradient(self, iterate: Iterate, precise: bool = False) -> Array:
-        """`Aᴴr - damp**2 * (x - x0)`, over the norm of the residual so that it cannot overflow."""
-        operator = self.operator
-        scale = power_of_two(iterate.norm, operator.dtype)
-        unit = iterate.residual * (1 / scale)
-        if precise:
-            # In an operator's own precision, the heavy rows' part could absorb the light ones'.
-            heavy = operator.penalties
-            parts = [unit] if heavy is None else [unit * heavy.mask, unit * ~heavy.mask]
-            gradient = np.sum([operator.precise_product(p, adjoint=True) for p in parts], axis=0)
-            operator.comm.add_up(gradient)
-        else:
-            gradient = operator.adjoint(unit.astype(operator.dtype, copy=False), self.workers)
-        if self.damp:
-            gradient = gradient - (iterate.x - self.x0) * (self.damp / scale) * self.damp
-        return gradient * (scale / iterate.norm) if iterate.norm else gradient
 
     def column_norms(self) -> Array:
         """Those of A, with `damp * I` stacked below it."""
@@ -127,7 +128,7 @@ class Problem(NamedTuple):
     def _most_rounding(self, condition: float | None) -> float:
         """A solution's terms exceed the data by at most the `condition` number for unit columns.
         If no factorization has measured that, it is taken for the largest that CG can cope with."""
-        operator, start = self.operator, self.clipped(self.x0)
+        operator, start = self.operator, self.clipped(self.origin)
         eps = operator.measure_precision()
         data = self.b_norm + operator.kernels.norm(self.column_norms() * start)
         return 4 * eps * data * (1 + max(condition or 0, eps**-0.5))

@@ -47,7 +47,7 @@ def solve(
     comm : mpi4py.MPI.Intracomm, optional
         `MPI.COMM_WORLD` by default.
     x0 : array_like, shape (n,) or (n, k), optional
-        The whole start, the same on every rank.
+        The whole start, the same on every rank. It is also the default centre of `damp`.
     **options
         Those of `kzlinop.solve`, with `method` one of "auto", "cgmn" and "cgnr". Only
         `callback`, `callback_type`, `history` and `progress` may differ between ranks,
@@ -99,6 +99,8 @@ def solve(
         facts["the number of columns of b"] = b.shape[1:]
         facts["damp"] = _digest(checked.damp) if np.ndim(checked.damp) else checked.damp
         facts["x0"] = _digest(start)
+        prior = None if checked.prior is None else system.checked_prior(checked.prior, b)
+        facts["prior"] = _digest(prior)
         kind = checked.M_kind
         facts["M"] = _digest(as_diagonal(checked.M, n)) if kind == "diagonal" else kind
         facts["bounds"] = checked.bounds is not None and _digest(

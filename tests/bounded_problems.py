@@ -12,7 +12,7 @@ import scipy.optimize
 
 from kzlinop._methods import RandomStream, Setup
 from kzlinop._options import Options
-from kzlinop._precondition import Start
+from kzlinop._precondition import Start, build
 from kzlinop._solve import System
 
 EPS = np.finfo(float).eps
@@ -95,8 +95,7 @@ def rows_of(A):
 
 def started(method, preconditioner, A, B, lower, upper):
     """The method for each row of B, from the point of the box that is nearest 0."""
-    if not preconditioner.ready:
-        preconditioner.setup()
+    build(preconditioner)
     x = np.clip(np.zeros(A.shape[1]), lower, upper)
     setup = Setup(preconditioner, Options(), 10**6, 1, RandomStream(0), (lower, upper))
     running = method(setup, [Start(x, r, np.linalg.norm(r)) for r in np.atleast_2d(B - A @ x)])
@@ -107,4 +106,4 @@ def started(method, preconditioner, A, B, lower, upper):
 
 def x_of(method, column=0):
     box = method.setup.bounds
-    return np.clip(np.clip(0.0, *box) + method.correction(method.iterate(), column), *box)
+    return np.clip(np.clip(0.0, *box) + method.correction(column), *box)

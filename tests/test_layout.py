@@ -46,5 +46,4 @@ def test_no_import_circle():
     }
     graph = {name: set(imports_of(path, modules)) for name, path in modules.items()}
     assert "kzlinop._operators.base" in graph["kzlinop._operators.stored"]
-    graph.get("kzlinop._operators.heavy", set()).discard("kzlinop._operators.base")
     graphlib.TopologicalSorter(graph).prepare()  # raises a CycleError, which names the circle

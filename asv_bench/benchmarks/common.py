@@ -13,7 +13,7 @@ import numpy as np
 import problems
 import scipy.sparse
 
-from kzlinop._methods import METHODS
+from kzlinop._methods import METHODS, Findings
 from kzlinop._methods.damped_ark import DampedArk
 from kzlinop._options import Options
 from kzlinop._precondition import Start
@@ -90,11 +90,11 @@ def one_iteration(A: Any, method: str, **options: Any) -> Callable[[], object]:
     b = problems.right_side(A).astype(A.dtype)
     with np.errstate(divide="ignore"):
         posed = System(A).pose(b, None, Options(method=method, rng=0, **options))
-        preconditioner = posed.setup.preconditioner
-        preconditioner.lam, preconditioner.leverage = 1e-4, 1.0  # as late in a hard solve
-        kind = DampedArk if method == "ark" and preconditioner.damp else METHODS[method]
+        setup = posed.setup._replace(earlier=Findings(lam=1e-4, leverage=1.0))  # a hard problem's
+        damped = method == "ark" and setup.preconditioner.damp
+        kind = DampedArk if damped else METHODS[method].method
         start = posed.solutions[0].start.iterate
-        running = kind(posed.setup, [Start(start.x, start.residual, start.norm)])
+        running = kind(setup, [Start(start.x, start.residual, start.norm)])
     running.estimates.watch(0, -1, 0)
     return running.step
 

@@ -31,6 +31,7 @@ def solve(
     method: str = "auto",
     lstsq: bool | str = "auto",
     damp: float | ArrayLike = 0.0,
+    prior: ArrayLike | None = None,
     lam: float | str = "auto",
     sampling: str = "shuffle",
     cycle: int | None = None,
@@ -60,7 +61,7 @@ def solve(
     b : array_like, shape (m,) or (m, k)
         One right-hand side, or k of them.
     x0 : array_like, shape (n,) or (n, k), optional
-        The start; zero by default.
+        The start; zero by default. Unless there is a `prior`, it is also the centre of `damp`.
     rtol, atol : float, optional
         The tolerances of the two tests of success, which `Status` defines. The first asks for
         ``norm(b - A @ x) <= max(rtol * norm(b), atol)``.
@@ -82,9 +83,12 @@ def solve(
         With "auto" or True, a least-squares solution is a success. True also says that you
         expect noise, which saves finding that out. With False, a system with no solution fails.
     damp : float or array_like of shape (n,), optional
-        Minimize ``norm(A @ x - b)**2 + norm(damp * (x - x0))**2``, whatever `lstsq` is. A zero
+        Minimize ``norm(A @ x - b)**2 + norm(damp * (x - prior))**2``, whatever `lstsq` is. A zero
         leaves its unknown free, as an intercept is. The tests of success then apply to A stacked
         on ``diag(damp)``.
+    prior : float or array_like of shape (n,) or (n, k), optional
+        The centre to which `damp` pulls x. By default it is `x0`, as in SciPy. For a warm start
+        that leaves the problem as it is, pass ``x0=previous, prior=0``.
     lam : float, "auto" or "warmup", optional
         For ark and sark: the paper's λ, a lower bound on the least nonzero eigenvalue of
         ``A^H A`` after the rows are scaled to norm 1. A number is cut down to m, the most that λ
@@ -292,10 +296,10 @@ def solve(
         callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle, rng=rng,
         lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
-        outliers=outliers, reorthogonalize=reorthogonalize,
+        outliers=outliers, reorthogonalize=reorthogonalize, prior=prior,
     )  # fmt: skip
     system = System(Source(A, weights))
-    if is_plain(options, b, x0) and (result := system.solve_at_once(b, options.rtol, began)):
+    if is_plain(options, b, x0) and (result := system.solve_at_once(b, options, began)):
         return result
     return system.solve(b, x0, options, Monitor(options, began))
 
@@ -334,6 +338,7 @@ def ark(
     method: str = "ark",
     lstsq: bool | str = False,
     damp: float | ArrayLike = 0.0,
+    prior: ArrayLike | None = None,
     lam: float | str = "auto",
     sampling: str = "shuffle",
     cycle: int | None = None,
@@ -430,7 +435,7 @@ def ark(
         callback=callback, callback_type=callback_type, lam=lam, sampling=sampling, cycle=cycle,
         rng=rng, lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
-        outliers=outliers, reorthogonalize=reorthogonalize,
+        outliers=outliers, reorthogonalize=reorthogonalize, prior=prior,
     )  # fmt: skip
     if compare and (bounds is not None or options.selects):
         raise ValueError(

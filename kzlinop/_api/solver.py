@@ -30,7 +30,7 @@ class Solver:
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
         Of any shape and rank.
-    method, lstsq, damp, weights, bounds, inequalities, outliers : optional
+    method, lstsq, damp, prior, weights, bounds, inequalities, outliers : optional
         The method and the problem, as in `kzlinop.solve`.
     M, workers, rng, lam, sampling, cycle, relax, reorthogonalize : optional
         How the method runs, likewise.
@@ -68,6 +68,7 @@ class Solver:
         method: str = "auto",
         lstsq: bool | str = "auto",
         damp: float | ArrayLike = 0.0,
+        prior: ArrayLike | None = None,
         lam: float | str = "auto",
         sampling: str = "shuffle",
         cycle: int | None = None,
@@ -89,6 +90,7 @@ class Solver:
             method=method, lstsq=lstsq, damp=damp, lam=lam, sampling=sampling, cycle=cycle,
             relax=relax, bounds=bounds, rng=rng, workers=workers, M=M, weights=weights,
             inequalities=inequalities, outliers=outliers, reorthogonalize=reorthogonalize,
+            prior=prior,
         )  # fmt: skip
         self._A = A
         self._prepared: tuple[System, object] | None = self._prepare(weights)
@@ -139,7 +141,7 @@ class Solver:
         b : array_like, shape (m,) or (m, k)
             One right-hand side, or k of them.
         x0 : array_like, shape (n,) or (n, k), optional
-            The start; zero by default.
+            The start; zero by default. Unless there is a `prior`, it is also the centre of `damp`.
         rtol, atol : float, optional
             The tolerances of the two tests of success, which `Status` defines.
         maxiter : int, optional

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
 
+from .._communicators import SERIAL
 from .._driver import Driver, Monitor, Solution
 from .._operators import Operator, Rows
 from .._options import Options
@@ -18,6 +19,7 @@ from .._solve import Posed, System
 from .._solve.messages import describe
 from .._stopping import NO_EVIDENCE, Evidence, Fit, Residual
 from .._strategy import Context
+from .._strategy.goal import Goal
 from .._strategy.judges import build_judge
 from .._typing import Array
 
@@ -37,7 +39,7 @@ def run_rival(
     with np.errstate(all="ignore"):
         posed = system.pose(b, x0, dataclasses.replace(options, M=None))
         (solution,), operator = posed.solutions, posed.cache.operator
-        problem, start = solution.problem, solution.start.iterate
+        problem, start = solution.problem, Goal(solution.problem, solution.start).origin.iterate
         minimizes = options.lstsq is not False or options.damps
         test = _test(posed, options) if minimizes else Residual()
         m, n = operator.shape
@@ -104,7 +106,7 @@ def run_rival(
 
 def _test(posed: Posed, options: Options) -> Fit:
     context = Context(posed.cache, posed.setup, posed.names, [posed.solutions[0].problem])
-    driver = Driver(posed.setup, posed.solutions, Monitor(options, perf_counter()))
+    driver = Driver(SERIAL, 1, posed.solutions, Monitor(options, perf_counter()))
     return Fit(Residual(), options.rtol, build_judge(context, driver))
 
 

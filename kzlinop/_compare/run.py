@@ -21,7 +21,7 @@ from .rivals import RIVALS, run_rival
 
 
 def is_krylov(name: str) -> bool:
-    return name in RIVALS or METHODS[name].krylov
+    return name in RIVALS or METHODS[name].method.krylov
 
 
 # A method is cut off at this multiple of the operations of the first to end, but never

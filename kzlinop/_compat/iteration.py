@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._driver import Progress, Report
-from .._driver.forecast import Trend, forecast, repack_pays
+from .._driver.forecast import Trend, forecast
 from .recurrences import Recurrence
 from .rules import FITTED, LIMIT, SOLVED, Answer, Rules, State
 
@@ -66,8 +66,7 @@ class Iteration:
         ]
         left = self.rules.limit * (1 + LIMIT_SHARE) - now
         remaining = min(forecast(trends, now - then, now), left) * self.cost
-        if repack_pays(method.repack_cost, now * self.cost, remaining):
-            method.repack()
+        method.repack(now * self.cost, remaining)
         return Report(method.name, (progress,), now, self.cost, remaining)
 
 

@@ -13,6 +13,7 @@ from .._strategy import Context, tables
 from .._strategy.goal import Goal
 from .._strategy.named import PLAIN
 from .._strategy.plan import Plan
+from .._strategy.predictions import last_resort
 from .iteration import FIRST_REVIEW, Iteration
 from .rules import FITTED, FITTED_TO_ROUNDING, SOLVED, SOLVED_TO_ROUNDING, Answer, State
 
@@ -28,21 +29,21 @@ class CompatDriver(Driver):
     iteration: Iteration
 
     def start(self, stage: Stage, most: int) -> Report:
-        if stage.preconditioner is not self.setup.preconditioner:
+        if stage.method is not PLAIN.method:
             return super().start(stage, most)
         if self.iteration.cg.iterations:  # which were made before the plan began
             return self._report()
         return self.resume(stage, (0,), most)
 
     def resume(self, stage: Stage, columns: Collection[int], most: int) -> Report:
-        if stage.preconditioner is not self.setup.preconditioner:
+        if stage.method is not PLAIN.method:
             return super().resume(stage, columns, most)
         if self.iteration.advance(max(2 * self.iteration.cg.iterations, FIRST_REVIEW)):
             raise Halted
         return self._report()
 
     def inspect(self, stage: Stage) -> Report:
-        own = stage.preconditioner is self.setup.preconditioner
+        own = stage.method is PLAIN.method
         return self._report() if own else super().inspect(stage)
 
     def _report(self) -> Report:
@@ -61,9 +62,13 @@ def planned(iteration: Iteration, known: Factor | None) -> Answer | None:
     if known is not None:
         cache.built[type(known)] = known
     context = Context(cache, setup, names, [solution.problem])
-    driver = CompatDriver(setup, [solution], Monitor(options, perf_counter()))
+    driver = CompatDriver(
+        cache.operator.comm, setup.maxiter, [solution], Monitor(options, perf_counter())
+    )
     driver.iteration = iteration
-    rivals = () if rules.may_regularize else (*tables.FACTORIZATIONS, tables.RECOVERY)
+    rivals = [row for row in tables.AUTO if tables.factors(row) and row.predict is not last_resort]
+    if rules.may_regularize:
+        rivals, context.may_build = [], False
     goal = Goal(solution.problem, solution.start)
     try:
         Plan(context, driver, lambda _: (PLAIN, *rivals), [goal]).run()

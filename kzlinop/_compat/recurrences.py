@@ -19,7 +19,7 @@ from .._methods import RandomStream, Setup
 from .._methods.cgnr import Cgnr
 from .._operators.opaque import Opaque
 from .._options import Options
-from .._precondition import Preconditioner, Start
+from .._precondition import Identity, Start
 from .._typing import Array
 from .arguments import Request
 from .rules import FITTED_TO_ROUNDING, SINGULAR, SOLVED_TO_ROUNDING, State
@@ -54,7 +54,7 @@ class Recurrence(ABC):
     """CG works on A and b scaled to norms near 1, and so do the sums here."""
 
     def __init__(self, request: Request) -> None:
-        plain = Preconditioner(request.operator, request.damp)
+        plain = Identity(request.operator, request.damp)
         start = Start(request.residual[:0], request.residual, request.residual_norm)
         self.method = method = Cgnr(Setup(plain, _OPTIONS, 1, 1, RandomStream(0), None), [start])
         self.request, self.cg, self.norm = request, method.cg, request.operator.kernels.norm
@@ -124,7 +124,7 @@ class Lsqr(Recurrence):
         )
 
     def step(self) -> Array:
-        return self.method.correction(self.cg.x, 0)
+        return self.method.unscaled(self.x, 0)
 
 
 class Lsmr(Recurrence):
@@ -168,4 +168,4 @@ class Lsmr(Recurrence):
         )
 
     def step(self) -> Array:
-        return self.method.correction(self.total[None, :, None] * self.scale, 0)
+        return self.method.unscaled(self.total * self.scale, 0)

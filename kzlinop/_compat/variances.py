@@ -7,7 +7,7 @@ import numpy as np
 from .._floats import widened
 from .._operators import Rows
 from .._operators.base import BLOCK_ENTRIES
-from .._precondition import DenseGram, DenseQr, Factor, Unsuitable
+from .._precondition import Budget, DenseGram, DenseQr, Factor, Unsuitable, build
 from .._precondition.sparse import SparseGram
 from .._strategy.limits import memory_limit
 from .._typing import Array
@@ -40,11 +40,12 @@ def variances(request: Request) -> tuple[Array, Factor | None]:
     if not operator.frobenius:
         return np.full(n, 1 / damp / damp if damp else 0.0), None
     failure: Exception = _too_costly(request)
-    factors = _affordable(operator, damp)
+    budget = Budget(max(memory_limit(operator), MOST_BYTES), MOST_COST)
+    factors = _affordable(operator, damp, budget)
     while factors:
         factor = factors.pop(0)  # and the last one's memory is free
         try:
-            factor.setup()
+            build(factor, budget)
             if isinstance(factor, DenseQr) or _is_accurate(factor):
                 return _diagonal(factor), factor if operator is request.operator else None
         except Unsuitable:
@@ -62,28 +63,31 @@ def _too_costly(request: Request) -> ValueError:
     )
 
 
-def _affordable(operator: Rows, damp: float) -> list[Factor]:
+def _affordable(operator: Rows, damp: float, budget: Budget) -> list[Factor]:
     """The cheapest first."""
-    n, memory = operator.shape[1], max(memory_limit(operator), MOST_BYTES)
+    n, memory = operator.shape[1], budget.memory
 
     def cost(factor: Factor) -> float:
-        return factor.cost + n * factor.solve_cost
+        return factor.price.cost + n * factor.solve_cost
 
     factors: list[Factor] = [DenseQr(operator, damp)]
     if damp or DenseGram.suits(operator, damp):
         factors.append(DenseGram(operator, damp))
     if SparseGram.suits(operator, damp):
         sparse = SparseGram(operator, damp)
-        sparse.memory_limit, sparse.cost_limit = memory, MOST_COST
         cheapest = min(MOST_COST, *map(cost, factors))
         try:
-            while not sparse.analysed and sparse.cost + sparse.analysis_cost < cheapest:
-                sparse.analyse()
+            while (price := sparse.price).analysis is not None:
+                if price.cost + price.analysis >= cheapest:
+                    break
+                sparse.analyse(budget)
         except Unsuitable:
             pass
-        if sparse.analysed:
+        if sparse.price.analysis is None:
             factors.append(sparse)
-    return sorted((f for f in factors if cost(f) <= MOST_COST and f.bytes <= memory), key=cost)
+    return sorted(
+        (f for f in factors if cost(f) <= MOST_COST and f.price.bytes <= memory), key=cost
+    )
 
 
 def _is_accurate(factor: Factor) -> bool:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import traceback
 from collections.abc import Collection, Mapping, Sequence
 
-from .._methods import Setup
+from .._communicators import Communicator
 from .._methods.base import NO_WORK, Work
-from .._precondition import Factor, Preconditioner, RecoveredRows, Unsuitable
+from .._precondition import Budget, Factor, Preconditioner, Unsuitable, build
 from .._recovery import Recovery
 from .._result import StageSummary, Status
 from .._stopping import Verdict
@@ -26,10 +26,12 @@ class Halted(Exception):
 
 
 class Driver:
-    """`setup` is for the caller's own preconditioner. All that it does is collective."""
+    """All that it does is collective."""
 
-    def __init__(self, setup: Setup, solutions: Sequence[Solution], monitor: Monitor) -> None:
-        self.setup, self.solutions, self.monitor = setup, solutions, monitor
+    def __init__(
+        self, comm: Communicator, maxiter: int, solutions: Sequence[Solution], monitor: Monitor
+    ) -> None:
+        self.comm, self.maxiter, self.solutions, self.monitor = comm, maxiter, solutions, monitor
         self.iterations = 0
         self.stages: list[StageSummary] = []
         self.lam: float | None = None
@@ -41,23 +43,21 @@ class Driver:
         self._last: tuple[Run, int] | None = None  # the run of the last stage, and where it began
         self._note_recovery(monitor.recovery)
 
-    def build(self, preconditioner: Preconditioner, purpose: str = "") -> Exception | None:
-        """Do its set-up, or a round of it, or return why that failed. With a `purpose`, that is a
-        stage of its own."""
+    def build(
+        self, preconditioner: Preconditioner, budget: Budget, purpose: str = ""
+    ) -> Exception | None:
+        """Do its set-up, or return why that failed. With a `purpose`, it shows as a stage."""
         if self.halt:
             raise Halted
         if preconditioner.ready:
             return None
-        if isinstance(preconditioner, RecoveredRows):
-            return self._recover(preconditioner)
         if isinstance(preconditioner, Factor):
-            spare = preconditioner.memory_limit - preconditioner.peak_bytes
-            if self.factor and self.factor.bytes > spare:
+            if self.factor and self.factor.price.bytes + preconditioner.price.bytes > budget.memory:
                 self.factor = None
             self.monitor.announce("factoring")
             self._other_work = self._other_work.plus(Work(0, preconditioner.flops))
         try:
-            preconditioner.operator.comm.attempt(preconditioner.setup, Unsuitable)
+            self.comm.attempt(lambda: build(preconditioner, budget), Unsuitable)
         except (Unsuitable, MemoryError) as error:
             what = "factorization" if isinstance(preconditioner, Factor) else "set-up"
             cause = "out of memory" if isinstance(error, MemoryError) else error
@@ -78,40 +78,36 @@ class Driver:
             xs = [solution.best.iterate.x for solution in self.solutions]
             self.halt = self.monitor.look(Moment(1, settled.stage.method, None, xs, self.work))
 
-    def _recover(self, rows: RecoveredRows) -> Exception | None:
-        """Do its next round."""
-        self._other_work = self._other_work.plus(Work(*rows.advance(self.monitor.watch)))
-        if not rows.failed:
-            return None
-        self._note_recovery(rows.recovery)
-        return Unsuitable()
+    def follow(self, recovery: Recovery, work: Work) -> None:
+        """Count a round of recovering an operator's rows, and show it."""
+        self._other_work = self._other_work.plus(work)
+        self.monitor.watch(recovery)
+        if not recovery.finished:
+            self._note_recovery(recovery)
+
+    def close_runs(self) -> None:
+        """Go on with the recovered rows. No earlier stage can be resumed."""
+        self._close_all()
+        self._note_recovery(self.monitor.recovery)
 
     def _note_recovery(self, recovery: Recovery | None) -> None:
         """One that has ended. Ranks would each tell of their own."""
-        if recovery and recovery.ended and self.setup.preconditioner.operator.comm.serial:
+        if recovery and recovery.ended and self.comm.serial:
             self._note(recovery.summary())
-
-    def change(self, setup: Setup) -> None:
-        """Go on with another form of the same matrix. No earlier stage can be resumed."""
-        self._close_all()
-        self.setup = setup
-        self._note_recovery(self.monitor.recovery)
 
     def start(self, stage: Stage, most: int) -> Report:
         """Run a stage, whose preconditioner is built, for at most that many iterations."""
         self._close(stage)
-        if isinstance(stage.preconditioner, Factor):
-            self.factor = stage.preconditioner
-        setup = self.setup._replace(preconditioner=stage.preconditioner)
+        preconditioner = stage.setup.preconditioner
+        if isinstance(preconditioner, Factor):
+            self.factor = preconditioner
         try:
-            run = stage.preconditioner.operator.comm.attempt(
-                lambda: Run(stage, setup, self.solutions)
-            )
+            run = self.comm.attempt(lambda: Run(stage, self.solutions))
         except MemoryError:
-            if not (self.stages or stage.preconditioner.cost):
+            if not (self.stages or preconditioner.price.cost):
                 raise  # there is no iterate to lose, and nothing that needs less
             reason = Outcome.OUT_OF_MEMORY.value
-            self._note(StageSummary("cgnr", stage.preconditioner.name, 0, reason))
+            self._note(StageSummary(stage.method.name, preconditioner.name, 0, reason))
             self.factor, self.short_of_memory = None, True  # the next stage needs its room
             failed = tuple(
                 Progress(problem.column, stage.test.opening(problem, start), Outcome.OUT_OF_MEMORY)
@@ -139,7 +135,7 @@ class Driver:
 
     def salvage(self, error: MemoryError, *only: Run) -> None:
         """End the runs, unless the error is the callback's, or other ranks may have gone on."""
-        if self.monitor.looking or not self.setup.preconditioner.operator.comm.serial:
+        if self.monitor.looking or not self.comm.serial:
             raise error
         traceback.clear_frames(error.__traceback__)
         self.factor, self.short_of_memory = None, True
@@ -167,7 +163,7 @@ class Driver:
         halted = self.halt and run.live and not run.paused
         self.stages[-1] = StageSummary(
             run.method.name,
-            run.stage.preconditioner.name,
+            run.stage.setup.preconditioner.name,
             run.iterations - self._last[1],
             HALTS[self.halt] if self.halt and run.live else run.reason(),
         )
@@ -178,13 +174,13 @@ class Driver:
         return run.report()
 
     def _advance(self, run: Run, stop: int) -> None:
-        monitor, limit = self.monitor, self.setup.maxiter
+        monitor, limit = self.monitor, self.maxiter
         while run.live and not (run.paused or self.halt) and run.iterations < stop:
             most = min(stop - run.iterations, limit - self.iterations)
             if monitor.active:
                 most = min(most, monitor.next_look - self.iterations)
             self.iterations += run.advance(most)
-            self.lam = run.method.lam
+            self.lam = run.method.findings(0).lam
             run.check()
             if monitor.active and self.iterations >= monitor.next_look:
                 self.halt = monitor.look(self._moment(run))
@@ -197,7 +193,7 @@ class Driver:
 
     def _wind_up(self, run: Run) -> None:
         """Check the last iterates, which the caller gets because it saw them last."""
-        live, nearest = run.live.copy(), run.stage.preconditioner.keeps_nearest
+        live, nearest = run.live.copy(), run.stage.nearest
         run.check(force=True)
         run.paused = False
         for tracker in live if run.stage.accepted else ():
@@ -227,10 +223,9 @@ class Driver:
     def _moment(self, run: Run) -> Moment:
         moving: dict[int, Array] = {}
         if run.live and run.stage.accepted:
-            corrections = run.method.iterate()
-            moving = {tracker.problem.column: tracker.x(corrections) for tracker in run.live}
+            moving = {tracker.problem.column: tracker.x() for tracker in run.live}
         xs = [moving.get(column, s.best.iterate.x) for column, s in enumerate(self.solutions)]
-        return Moment(self.iterations, run.method.name, run.method.lam, xs, self.work)
+        return Moment(self.iterations, run.method.name, self.lam, xs, self.work)
 
     def work(self) -> Work:
         """The cost so far. Known only while the monitor is active."""
@@ -241,4 +236,4 @@ class Driver:
 
 
 def _key(stage: Stage) -> object:
-    return stage.method, stage.preconditioner
+    return stage.method, stage.setup.preconditioner

@@ -44,9 +44,5 @@ def has_levelled(residual: Trend, gradient: Trend) -> bool:
     return residual.now > tuning.STALL * residual.before and 10 * residual.fall < gradient.fall
 
 
-def repack_pays(repack_cost: float, spent: float, remaining: float) -> bool:
-    return min(spent, remaining / tuning.REPACK_RETURN) > repack_cost
-
-
 def _folds(before: float, now: float) -> float:
     return math.log(before / now) if 0 < now < before < math.inf else 0.0

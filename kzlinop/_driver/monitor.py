@@ -141,7 +141,7 @@ class Monitor:
     def watch(self, recovery: Recovery) -> None:
         """After each of its rounds. It may come before `open`."""
         self.recovery = recovery
-        if self.options.progress:
+        if self.options.progress and recovery.rounds:
             self.bar = self.bar or ProgressBar()
             self.bar.announce(str(recovery))
 

@@ -6,13 +6,12 @@ import contextlib
 import math
 from collections.abc import Collection, Sequence
 
-from .. import _tuning as tuning
-from .._methods import Setup
+from .._methods import Tracks
 from .._methods.base import BURST, NO_WORK, Work
 from .._precondition import Start
 from .._problem import Iterate, Problem
 from .._stopping import Criterion, Verdict
-from .forecast import forecast, has_levelled, repack_pays
+from .forecast import forecast, has_levelled
 from .solution import Solution
 from .stage import Outcome, Report, Stage
 from .tracker import Tracker
@@ -25,8 +24,8 @@ RESTART_GAIN = 0.7
 class Run:
     """It has a tracker for each right-hand side. An `accepted` one keeps `solutions` current."""
 
-    def __init__(self, stage: Stage, setup: Setup, solutions: Sequence[Solution]) -> None:
-        self.stage, self.setup, self.solutions = stage, setup, solutions
+    def __init__(self, stage: Stage, solutions: Sequence[Solution]) -> None:
+        self.stage, self.solutions = stage, solutions
         self.trackers: dict[int, Tracker] = {}  # the latest, by the column of the caller's b
         self.restarted_from: dict[int, list[Verdict]] = {}
         self.iterations = 0  # with those before any restart
@@ -36,12 +35,12 @@ class Run:
         self._begin(stage.starts, stage.first_review)
 
     def _begin(self, starts: Sequence[tuple[Problem, Iterate]], review: int) -> None:
-        prepared = []
+        prepared, setup = [], self.stage.setup
         for problem, iterate in starts:
-            moved = iterate.x - problem.x0 if problem.damp else None
+            moved = iterate.x - problem.origin if problem.damp else None
             start = Start(iterate.x, iterate.residual, iterate.norm, moved, problem=problem)
-            prepared.append(self.stage.preconditioner.transform(start))
-        self.method = method = self.stage.method(self.setup, prepared)
+            prepared.append(setup.preconditioner.transform(start))
+        self.method = method = self.stage.method(setup, prepared)
         self.live = [  # those that have not ended
             Tracker(problem, iterate, self.stage.test, method, lane)
             for lane, (problem, iterate) in enumerate(starts)
@@ -49,8 +48,9 @@ class Run:
         self.own, self.restarts = self.live.copy(), list[Tracker]()
         self.trackers.update((tracker.problem.column, tracker) for tracker in self.live)
         self.cost = method.iteration_cost
-        # The method's iterations at the last review, the next, and the next check that is due.
-        self.reviewed_at, self.review, self.check_by = 0, review, 0.0
+        # The iterations since this start: now, at the last review, at the next review, and at the
+        # next check that is due.
+        self.made, self.reviewed_at, self.review, self.check_by = 0, 0, review, 0.0
 
     def resume(self, test: Criterion, columns: Collection[int]) -> None:
         """With that test, and without the right-hand sides that another stage has finished."""
@@ -64,27 +64,25 @@ class Run:
             for tracker in self.live:
                 tracker.test, tracker.check_by = test, 0
             self.check_by = 0
-        spent = self.iterations * self.cost
-        if self.stage.repacks and repack_pays(self.method.repack_cost, spent, self.forecast):
-            self.method.repack()
-            self.cost *= tuning.REPACKED_SHARE
+        if self.stage.repacks:
+            self.method.repack(self.iterations * self.cost, self.forecast)
+            self.cost = self.method.iteration_cost
 
     def advance(self, most: float) -> int:
         """Make 1 to `most` iterations, and return how many."""
-        due = min(self.check_by, self.review) - self.method.iterations
+        due = min(self.check_by, self.review) - self.made
         done = self.method.advance(max(int(min(most, due, BURST / self.cost)), 1))
-        self.iterations += done
+        self.iterations, self.made = self.iterations + done, self.made + done
         return done
 
     def check(self, force: bool = False, stalled: Collection[Tracker] = ()) -> None:
         """Make the checks that are due, or all, and look into any stalls."""
-        method, count = self.method, self.method.iterations
+        method, count = self.method, self.made
         due = method.estimates.due()
         if due or force or stalled or self.check_by <= count:
-            corrections = method.iterate()
             for tracker in self.live.copy():
                 if force or tracker in stalled or tracker.lane in due or tracker.check_by <= count:
-                    self._follow(tracker, tracker.check(corrections, tracker in stalled))
+                    self._follow(tracker, tracker.check(count, tracker in stalled))
             self.check_by = min([tracker.check_by for tracker in self.live], default=math.inf)
         if self.restarts and not self.live:
             self.earlier_work = self.work()
@@ -119,8 +117,8 @@ class Run:
     def _hand_over(self, tracker: Tracker) -> None:
         solution, method = self.solutions[tracker.problem.column], self.method
         if tracker.best is not tracker.first:
-            solution.accept(tracker.best, method.name, method.preconditioner.keeps_nearest)
-        if (seen := method.condition(tracker.lane)) is not None:
+            solution.accept(tracker.best, method.name, self.stage.nearest)
+        if (seen := method.findings(tracker.lane).condition) is not None:
             solution.condition = max(seen, solution.condition or 1)
         elif solution.best.status and solution.best is tracker.best:
             solution.condition = None  # what a few iterations showed of it is far too low
@@ -129,18 +127,19 @@ class Run:
         """End for lack of memory, with the last iterates if there is room to measure them."""
         with contextlib.suppress(MemoryError):
             for tracker in self.live:
-                tracker.judge(tracker.problem.measure(tracker.x(self.method.iterate())))
-        nearest = self.stage.preconditioner.keeps_nearest
+                tracker.judge(tracker.problem.measure(tracker.x()))
         for column, tracker in self.trackers.items():
             if tracker.outcome is None:
                 tracker.end(Outcome.OUT_OF_MEMORY)
                 if self.stage.accepted and tracker.best is not tracker.first:
-                    self.solutions[column].accept(tracker.best, self.method.name, nearest)
+                    self.solutions[column].accept(
+                        tracker.best, self.method.name, self.stage.nearest
+                    )
         self.live, self.restarts = [], []
 
     def make_review(self) -> bool:
         """If one is due, forecast the rest and look into any stalls."""
-        made = self.method.iterations
+        made = self.made
         if made < self.review or not self.live:
             return False
         span, self.reviewed_at, self.review = made - self.reviewed_at, made, 2 * made
@@ -151,7 +150,7 @@ class Run:
         }
         self.forecast = self.cost * max(needed.values())
         self.levelled = all(has_levelled(*both) for both in trends.values())
-        flat = [t for t in self.live if not (trends[t][0].fall or self.method.estimates_fit)]
+        flat = [t for t in self.live if not (trends[t][0].fall or self.method.tracks is Tracks.FIT)]
         if stalled := [t for t in self.live if needed[t] == math.inf or t in flat]:
             self.check(stalled=stalled)
         if self.iterations >= self.stage.patience:
@@ -164,8 +163,8 @@ class Run:
     def report(self) -> Report:
         columns = tuple([tracker.progress() for tracker in self.trackers.values()])
         return Report(
-            self.method.name, columns, self.iterations, self.cost, self.forecast, self.levelled,
-            self.paused,
+            self.method.name, columns, self.iterations, self.cost, self.forecast,
+            self.method.findings(0), self.levelled, self.paused,
         )  # fmt: skip
 
     def reason(self) -> str:
@@ -174,7 +173,7 @@ class Run:
 
     def work(self) -> Work:
         """With that of the checks."""
-        operator, (passes, operations) = self.own[0].problem.operator, self.method.work()
+        operator, (passes, operations) = self.own[0].problem.operator, self.method.work(self.made)
         products = sum(tracker.products for tracker in self.own)
         operations = operations * len(self.own) + 2 * operator.total_entries * products
         own = Work(passes + products / 2, operations * (4 if operator.dtype.kind == "c" else 1))

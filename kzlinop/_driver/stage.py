@@ -6,20 +6,21 @@ import enum
 import math
 from typing import NamedTuple
 
-from .._methods import MethodFactory
-from .._precondition import Preconditioner
+from .._methods import Findings, Method, Setup
+from .._methods.base import NO_FINDINGS
 from .._problem import Iterate, Problem
 from .._stopping import Criterion, Verdict
 
 
 class Stage(NamedTuple):
-    """A method runs with a preconditioner, from these starts, until it meets a test."""
+    """A method runs with its set-up, from these starts, until it meets a test."""
 
-    method: MethodFactory
-    preconditioner: Preconditioner
+    method: type[Method]
+    setup: Setup
     test: Criterion
     starts: tuple[tuple[Problem, Iterate], ...]  # one for each right-hand side
     first_review: int  # in iterations; each later one comes after as many again
+    nearest: bool = False  # whether its iterates are free of a null-space component
     accepted: bool = True  # whether its iterates become the caller's x, or that stands still
     patience: float = math.inf  # the iterations after which a stall ends it
     repacks: bool = False  # whether it may make a faster copy of A
@@ -55,6 +56,7 @@ class Report(NamedTuple):
     iterations: int
     iteration_cost: float
     forecast: float  # the cost of finishing; infinite if it has stalled
+    findings: Findings = NO_FINDINGS
     levelled: bool = False  # the residual has stopped falling and the gradient has not: noise
     lacks_evidence: bool = False  # it has paused with a small gradient, which certifies nothing
 

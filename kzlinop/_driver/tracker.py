@@ -10,11 +10,11 @@ import math
 
 from .._floats import TINY
 from .._kernels import Termination
-from .._methods import Method
+from .._methods import Method, Tracks
 from .._problem import Iterate, Problem
 from .._result import Status
 from .._stopping import NO_EVIDENCE, Criterion, Evidence, Fit, Verdict
-from .._stopping.evidence import STANDSTILL_RESOLUTION, STILL_FALLING
+from .._stopping.fit_error import STANDSTILL_RESOLUTION, STILL_FALLING
 from .._tuning import STALL
 from .._typing import Array
 from .forecast import Trend
@@ -45,7 +45,7 @@ class Tracker:
         self, problem: Problem, start: Iterate, test: Criterion, method: Method, lane: int
     ) -> None:
         self.problem, self.test, self.method, self.lane = problem, test, method, lane
-        self.fits = isinstance(test, Fit)
+        self.fits, self.iterations = isinstance(test, Fit), 0  # the latter at the last check
         first = test.opening(problem, start)
         self.first = self.best = self.last = self.at_mark = first
         self.first_estimate = self.mark_estimate = method.estimates.read(lane)[0]
@@ -56,11 +56,11 @@ class Tracker:
         self.products = 0
         self.evidence = NO_EVIDENCE  # for the best iterate
         self._schedule(first, self.first_estimate, None)
-        if first.gap <= 1 or (self.fits and not method.minimizes):
+        if first.gap <= 1 or (self.fits and not method.tracks.minimizes):
             self.check_by = 0
 
-    def x(self, corrections: Array) -> Array:
-        x = self.first.iterate.x + self.method.correction(corrections, self.lane)
+    def x(self) -> Array:
+        x = self.first.iterate.x + self.method.correction(self.lane)
         return x if self.problem.bounds is None else self.problem.clipped(x)
 
     def judge(self, iterate: Iterate, evidence: Evidence = NO_EVIDENCE) -> Verdict:
@@ -70,22 +70,23 @@ class Tracker:
             self.best, self.evidence = verdict, evidence
         return verdict
 
-    def check(self, corrections: Array, stalled: bool) -> Outcome | None:
-        """Put the test to the method's iterate. None means carry on."""
-        problem = self.problem
+    def check(self, iterations: int, stalled: bool) -> Outcome | None:
+        """Put the test to the method's iterate, after that many iterations. None means carry on."""
+        problem, self.iterations = self.problem, iterations
+        ends_itself = self.method.tracks is Tracks.NOTHING
         estimate, gradient, termination = self.method.estimates.read(self.lane)
-        iterate = problem.measure(self.x(corrections))
+        iterate = problem.measure(self.x())
         first_time_small = iterate.norm <= problem.tolerance < self.best.iterate.norm
-        solved = first_time_small and not termination  # unless heavy rows deceive
-        evidence = NO_EVIDENCE if solved else self._evidence(corrections, stalled)
+        solved = first_time_small and not termination  # so evidence is seldom needed
+        evidence = NO_EVIDENCE if solved else self._evidence(stalled)
         self.last = verdict = self.judge(iterate, evidence)
         if verdict.met:
             return Outcome.MET
-        if verdict.unconfirmed and not self.method.ends_itself:
+        if verdict.unconfirmed and not ends_itself:
             return Outcome.UNCONFIRMED
         if termination or iterate.norm == math.inf:
             return self._explain(termination, verdict)
-        if self.method.ends_itself:
+        if ends_itself:
             self.check_by = math.inf
             return None
         self._schedule(verdict, estimate, gradient)
@@ -108,8 +109,6 @@ class Tracker:
             final = self.evidence._replace(final=True)
             if (verdict := self.test.check(self.problem, self.best.iterate, final)).met:
                 self.best, outcome = verdict, Outcome.MET
-        if outcome is Outcome.MET:
-            self.method.remember()
         self.outcome = outcome
 
     def progress(self) -> Progress:
@@ -136,48 +135,49 @@ class Tracker:
     def _short_run(self) -> float:
         return max(SHORT_RUN, CHEAP_RUN / self.method.iteration_cost)
 
-    def _evidence(self, corrections: Array, stalled: bool) -> Evidence:
-        method = self.method
-        _, gradient, termination = method.estimates.read(self.lane)
-        if self.fits and (dual := method.dual(corrections, self.lane)):
-            return Evidence(dual=dual)
-        if not (self.fits and method.minimizes):
-            return Evidence(settled=True) if termination and method.ends_itself else NO_EVIDENCE
-        settled = gradient <= method.gradient_floor(self.lane) or termination in (
+    def _evidence(self, stalled: bool) -> Evidence:
+        """The method's own, with what the course of the run adds."""
+        method, lane = self.method, self.lane
+        _, gradient, termination = method.estimates.read(lane)
+        if method.tracks is Tracks.NOTHING:
+            return Evidence(settled=bool(termination))
+        if not self.fits:
+            return NO_EVIDENCE
+        if method.tracks is not Tracks.GRADIENT:
+            return method.evidence(lane, False)
+        settled = gradient <= method.gradient_scale(lane)[1] or termination in (
             Termination.ROUNDING,
             Termination.ORTHOGONAL,
         )
-        earlier, falling = None, False
-        if self.trail and method.iterations >= self._short_run():
-            while len(self.trail) > 1 and self.trail[1][0] <= STANDSTILL * method.iterations:
+        earlier, falling, long_ago = None, False, STANDSTILL * self.iterations
+        if self.trail and self.iterations >= self._short_run():
+            while len(self.trail) > 1 and self.trail[1][0] <= long_ago:
                 del self.trail[0]
-            if self.trail[0][0] <= STANDSTILL * method.iterations:
+            if self.trail[0][0] <= long_ago:
                 _, earlier, then = self.trail[0]
-                falling = STILL_FALLING * method.trend(self.lane)[1] <= then
-        estimate, bound = method.fit_estimate(self.lane), method.fit_bound(self.lane)
-        wanted = settled or stalled or min(estimate, bound) < math.inf
-        own = method.recurrence(self.lane) if wanted else (None, None)
-        return Evidence(settled, *own, earlier, falling, estimate, bound)
+                falling = STILL_FALLING * method.trend(lane)[1] <= then
+        own = method.evidence(lane, settled or stalled)
+        return own._replace(settled=settled, earlier=earlier, falling=falling)
 
     def _schedule(self, verdict: Verdict, estimate: float, gradient: float | None) -> None:
         """Have a check fall due where the estimates suggest that the test is met."""
         method, gap = self.method, verdict.gap
-        floor = method.gradient_floor(self.lane)
+        unit, floor = method.gradient_scale(self.lane)
         # Any threshold at all tells CG to go as far as rounding allows.
         gradient_threshold = TINY if floor else 0.0
         self.check_by = math.inf
-        if not method.minimizes:
+        if not method.tracks.minimizes:
             gap = min(gap, verdict.fit_gap)
             self._schedule_against_noise(gap)
             if gap > FAR:
                 gap /= LAST_STRETCH
         elif gradient is None:
             if self.fits:
-                gradient_threshold = max(self.problem.rtol * method.gradient_unit, floor)
+                gradient_threshold = max(self.problem.rtol * unit, floor)
         elif self.fits:
             wanted = gradient / max(verdict.fit_gap, LEAST_GAP)
             gradient_threshold = max(wanted, floor) if gradient > floor else max(gradient / 4, TINY)
-            if verdict.error < math.inf and not method.estimates_fit:
+            if verdict.error < math.inf and method.tracks is Tracks.GRADIENT:
                 self._schedule_for_standstill(verdict.iterate)
         gap = max(gap, LEAST_GAP) if gap > 1 else 4
         method.estimates.watch(self.lane, estimate / gap if estimate else -1, gradient_threshold)
@@ -192,9 +192,9 @@ class Tracker:
         """Roughly the estimates of the residual and the gradient that will meet the test."""
         method, last = self.method, self.last
         residual, gradient = method.estimates.thresholds(self.lane)
-        if not method.minimizes:
+        if not method.tracks.minimizes:
             return self.first_estimate / max(self.first.gap, LEAST_GAP), 0.0
-        if self.fits and last.error == math.inf and not method.estimates_fit:
+        if self.fits and last.error == math.inf and method.tracks is Tracks.GRADIENT:
             # The first threshold is only that of the test on the gradient, which comes long before.
             beyond = STANDSTILL_RESOLUTION / math.sqrt(method.operator.shape[1])
             damped = self.problem.damp / (self.problem.operator.frobenius or math.inf)
@@ -203,7 +203,7 @@ class Tracker:
 
     def _schedule_against_noise(self, gap: float) -> None:
         """Noise puts a floor under the estimate, which may then never reach its threshold."""
-        problem, count = self.problem, self.method.iterations
+        problem, count = self.problem, self.iterations
         noise_level = self.method.setup.options.atol == problem.tolerance > 0
         if noise_level and gap < NEAR_NOISE and not self.method.krylov:
             self.check_by = count + 1
@@ -213,7 +213,7 @@ class Tracker:
             self.check_by = count + 1 + count // 8
 
     def _schedule_for_standstill(self, iterate: Iterate) -> None:
-        count, begin = self.method.iterations, int(STANDSTILL * self._short_run())
+        count, begin = self.iterations, int(STANDSTILL * self._short_run())
         if count >= begin and (not self.trail or count >= LOOK_AGAIN * self.trail[-1][0]):
             self.trail.append((count, iterate, self.method.trend(self.lane)[1]))
         self.check_by = math.ceil(LOOK_AGAIN * self.trail[-1][0]) if self.trail else begin
@@ -221,13 +221,12 @@ class Tracker:
     def _explain(self, termination: int, verdict: Verdict) -> Outcome:
         problem = self.problem
         if termination == Termination.DIVERGED or verdict.iterate.norm == math.inf:
-            self._judge_lowest()
             return Outcome.ROUNDING if self.at_floor(self.best) else Outcome.DIVERGED
         if termination != Termination.ORTHOGONAL or self.fits or self.at_floor(verdict, REAL):
             return Outcome.ROUNDING
-        if self.method.ends_itself:
+        if self.method.tracks is Tracks.NOTHING:
             return Outcome.TOO_SLOW
-        least = self.method.least_residual(self.lane) - problem.tolerance
+        least = self.method.evidence(self.lane, True).least_residual - problem.tolerance
         real = least > 0 and least > REAL * problem.rounding_level(self.first.iterate)
         return Outcome.INFEASIBLE if real else Outcome.ORTHOGONAL
 
@@ -237,9 +236,8 @@ class Tracker:
         if self.at_floor(best):
             return Outcome.ROUNDING
         if problem.operator.adjoint_mismatch() > WRONG_ADJOINT:
-            self._judge_lowest()
             return Outcome.DIVERGED
-        if self.method.minimizes:
+        if self.method.tracks.minimizes:
             return None
         # Momentum magnifies rounding error, so a row method can stall well above the floor.
         half_the_digits, norm = math.sqrt(problem.operator.eps), best.iterate.norm
@@ -250,7 +248,3 @@ class Tracker:
             rounding = not self.method.krylov and problem.bounds is None
             rounding &= max(norm, best.hidden) <= half_the_digits * self.first.iterate.norm
         return Outcome.ROUNDING if rounding else None
-
-    def _judge_lowest(self) -> None:
-        if (correction := self.method.lowest(self.lane)) is not None:
-            self.judge(self.problem.measure(self.first.iterate.x + correction))

@@ -1,15 +1,39 @@
-"""The methods, one to a file, and the table that lists them."""
+"""The methods, one to a file, and the table of those that a caller may name."""
+
+from typing import NamedTuple
 
 from .._options import Options
 from .ark import Ark
-from .base import Method, MethodFactory, RandomStream, Setup
+from .base import Findings, Method, RandomStream, Setup, Tracks, Work
 from .cgmn import Cgmn
 from .cgnr import Cgnr
-from .preconditioned import any_cg
+from .preconditioned_cg import PreconditionedCgls
 from .rk import Rk
 from .sark import Sark
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Rk, Ark, Sark, Cgnr, Cgmn)}
+
+class Named(NamedTuple):
+    """A name stands for a method, and for the forms of it that its options call for."""
+
+    method: type[Method]
+    preference: int  # where options leave a choice, the least runs
+    honours: frozenset[str] = frozenset()  # the features of `Options.demands` that it offers
+
+
+_MOMENTUM = frozenset({"lam", "uniform sampling"})
+METHODS = {
+    "rk": Named(Rk, 4, frozenset({
+        "uniform sampling", "other sampling", "relax", "inequalities", "outliers", "bounds",
+        "damped bounds", "free columns",
+    })),
+    "ark": Named(Ark, 2, _MOMENTUM | {"free columns"}),
+    "sark": Named(Sark, 3, _MOMENTUM | {"cycle"}),
+    "cgnr": Named(Cgnr, 0, frozenset({
+        "workers", "ranks", "products alone", "any M", "bounds", "bounded minimum",
+        "damped bounds", "reorthogonalize",
+    })),
+    "cgmn": Named(Cgmn, 1, frozenset({"relax", "workers", "ranks"})),
+}  # fmt: skip
 BY_PREFERENCE = tuple(sorted(METHODS, key=lambda name: METHODS[name].preference))
 
 
@@ -44,12 +68,15 @@ __all__ = [
     "Ark",
     "Cgmn",
     "Cgnr",
+    "Findings",
     "Method",
-    "MethodFactory",
+    "Named",
+    "PreconditionedCgls",
     "RandomStream",
     "Rk",
     "Setup",
+    "Tracks",
+    "Work",
     "able_to",
-    "any_cg",
     "candidates",
 ]

@@ -10,6 +10,7 @@ import numpy as np
 from .._floats import power_of_two
 from .._precondition import Start
 from .._precondition.bounded import RFactor
+from .._stopping import NO_EVIDENCE, Evidence
 from .._typing import Array
 from .base import Setup, Work
 from .bounded import BoundedMethod, Point
@@ -21,7 +22,7 @@ SOLVE_OVERHEAD, USUAL_SOLVES = 100_000, 2
 class DenseActiveSet(BoundedMethod):
     """Its one iteration finds the minimum, so only one right-hand side at a time needs memory.
 
-    R and the gradient carry the rounding errors of A's heaviest rows. Iterative refinement
+    R and the gradient carry the rounding errors of A's longest rows. Iterative refinement
     removes them, as in Björck's corrected seminormal equations.
     """
 
@@ -35,11 +36,10 @@ class DenseActiveSet(BoundedMethod):
 
     def take_steps(self, column: int, limit: int) -> int:
         point, earlier = self.points[column], math.inf
-        heavy, damp = self.operator.penalties, self.preconditioner.damp
         residual = self.norm(point.r, point.e)
         while 0 < residual < math.inf:
-            noise = heavy.gradient_noise(point.r, residual, damp) if heavy else 1.0
-            step, gain = self._solve(point, power_of_two(noise * residual))
+            unit = self.preconditioner.slope_unit(point.r, residual) * residual
+            step, gain = self._solve(point, power_of_two(unit))
             residual = self.norm(point.r, point.e)
             moves = np.abs(step).max() > self.eps * np.abs(point.moved).max()
             if not (moves and math.sqrt(self.eps) * residual < gain < earlier / 2):
@@ -67,14 +67,14 @@ class DenseActiveSet(BoundedMethod):
         point.lower[:], point.upper[:] = rooms  # which are exactly 0 on a bound
         return step, math.sqrt(square)
 
-    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
-        return None, None
+    def evidence(self, column: int, thorough: bool) -> Evidence:
+        return NO_EVIDENCE  # its factorization judges the fit
 
     @property
     def iteration_cost(self) -> float:
         solve = SOLVE_OVERHEAD + self.preconditioner.start_cost + 2 * self.operator.pass_cost
         return USUAL_SOLVES * solve * len(self.points)
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         products, visited = self.products / len(self.points), self.visited / len(self.points)
         return Work(products / 2, 2 * (self.operator.total_entries * products + visited))

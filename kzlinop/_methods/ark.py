@@ -20,7 +20,7 @@ from .._floats import is_single
 from .._kernels import Accelerated, BlockMomentum, Momentum, Projections
 from .._precondition import Start
 from .._typing import Array
-from .base import Setup, Work
+from .base import Findings, Setup, Work
 from .lam import AdaptiveLam, warmup_estimate, warmup_passes
 from .row_action import RowAction
 
@@ -38,14 +38,13 @@ FEW_UNKNOWNS = 1024
 
 class Ark(RowAction):
     name = "ark"
-    honours = frozenset({"lam", "uniform sampling", "free columns"})
-    preference = 2
     # Operations for each entry of a row, for each entry that a fold updates, and for a step.
     costs = (8, 3, 17)
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
-        self.kernel = self.make_kernel()
+        self.kernel, self.passes_made = self.make_kernel(), 0
+        self.lam: float | None = None
         self.warmup: Projections | None = None
         self.warm_x: Array | None = None
         self.review_at: float = math.inf
@@ -64,7 +63,7 @@ class Ark(RowAction):
         else:
             usual = TILED_LEVERAGE if self.tiled else SHUFFLED_LEVERAGE
             usual = usual if setup.options.sampling == "shuffle" else 1.0
-            self.adaptive = AdaptiveLam(self.m, self.unknowns, usual, self.preconditioner)
+            self.adaptive = AdaptiveLam(self.m, self.unknowns, usual, setup.earlier)
             self.saved = self.kernel.iterate() if self.adaptive.bold else None
             self._follow_adaptive()
 
@@ -91,8 +90,9 @@ class Ark(RowAction):
         return 2 * math.ceil(self.m / blocks / 2)  # dense rows go in pairs
 
     def advance(self, limit: int) -> int:
-        done = super().advance(int(min(limit, self.review_at - self.iterations)))
-        if self.iterations == self.review_at:
+        done = super().advance(int(min(limit, self.review_at - self.passes_made)))
+        self.passes_made += done
+        if self.passes_made == self.review_at:
             (self._review_adaptive if self.warmup is None else self._review_warmup)()
         return done
 
@@ -105,7 +105,7 @@ class Ark(RowAction):
     def _review_warmup(self) -> None:
         assert self.warm_x is not None
         norms = self.true_residuals(self.warm_x, range(len(self.early)))
-        if self.iterations < self.last:
+        if self.passes_made < self.last:
             self.early, self.review_at = norms, self.last
             return
         passes = self.last - self.first
@@ -122,7 +122,7 @@ class Ark(RowAction):
     def _follow_adaptive(self) -> None:
         self.lam = self.adaptive.lam
         self.kernel.settle(self.lam, self.adaptive.leverage)
-        self.review_at = self.iterations + self.adaptive.window
+        self.review_at = self.passes_made + self.adaptive.window
 
     def _review_adaptive(self) -> None:
         # A bold guess can blow up within one window, so the last good iterate is kept.
@@ -134,19 +134,19 @@ class Ark(RowAction):
             self.saved = self.kernel.iterate()
         self._follow_adaptive()
 
-    def remember(self) -> None:
-        if self.setup.options.lam == "auto":
-            self.preconditioner.lam, self.preconditioner.leverage = self.lam, self.adaptive.leverage
+    def findings(self, column: int) -> Findings:
+        adapts = self.setup.options.lam == "auto"
+        return Findings(lam=self.lam, leverage=self.adaptive.leverage if adapts else None)
 
     def iterate(self) -> Array:
         return self.kernel.iterate() if self.warm_x is None else self.warm_x
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         entries, updated = self.kernel.visited
         operations = self.costs[0] * entries + self.costs[1] * updated
         warm = 0
         if self.warmup is not None:
-            warm = min(self.iterations, self.last)
+            warm = min(self.passes_made, self.last)
             operations += 4 * self.warmup.visited[0] + 6 * self.m * warm
-        operations += self.costs[2] * self.m * (self.iterations - warm)
-        return Work(self.iterations, operations)
+        operations += self.costs[2] * self.m * (self.passes_made - warm)
+        return Work(self.passes_made, operations)

@@ -11,9 +11,10 @@ import numpy as np
 from .._floats import DOUBLE_EPS, hypot, inverses, power_of_two
 from .._kernels import Termination
 from .._precondition import Start
+from .._stopping import NO_EVIDENCE, Evidence
 from .._typing import Array
-from .base import Method, Setup
-from .preconditioned import PlainEstimates
+from .base import Method, Setup, Tracks
+from .features import ANY_FORM
 
 
 class Point:
@@ -36,15 +37,15 @@ class Point:
 class BoundedMethod(Method):
     """It works on `A @ diag(scale)`, with `diag(damping)` below, one right-hand side at a time."""
 
-    krylov = minimizes = True
+    supports = (ANY_FORM | {"bounds", "damp"}) - {"complex"}
+    tracks, krylov, restarts = Tracks.GRADIENT, True, True
     eps = DOUBLE_EPS  # of its products
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         preconditioner = setup.preconditioner
         operator = getattr(preconditioner, "unscaled", preconditioner.operator)
-        super().__init__(setup, operator.batch())
+        super().__init__(setup, starts)
         self.operator, damp = operator, preconditioner.damp
-        self.estimates = PlainEstimates(len(starts))
         scale = preconditioner.columns
         scale = np.ones(operator.shape[1]) if scale is None else scale
         lengths = hypot(operator.column_norms(), damp)
@@ -54,7 +55,7 @@ class BoundedMethod(Method):
         # For the gradient of unit columns, which is the one that the criterion asks about.
         self.weights = inverses(lengths * self.scale, lengths.dtype)
         self.damping = damp * self.scale
-        self.products = 0
+        self.products, self.scales = 0, list[float]()
         self.points = [self._point(start) for start in starts]
 
     def _point(self, start: Start) -> Point:
@@ -80,12 +81,10 @@ class BoundedMethod(Method):
 
     def advance(self, limit: int) -> int:
         estimates, done = self.estimates, 0
-        active = [j for j in estimates.watched() if not estimates.read(j)[2]]
+        active = estimates.running()
         while done < limit and not (done and estimates.due()):
             most = limit - done if len(active) == 1 else 1
-            steps = max([self.take_steps(column, most) for column in active], default=1)
-            done += steps
-            self.iterations += steps
+            done += max([self.take_steps(column, most) for column in active], default=1)
         return done
 
     def report(self, column: int, residual: float, gradient: float, ended: bool) -> None:
@@ -95,7 +94,7 @@ class BoundedMethod(Method):
         elif ended or residual <= self.eps:
             termination = Termination.ROUNDING
         ratio = gradient / residual if residual else 0.0
-        self.estimates.values[column] = residual, ratio, int(termination)
+        self.estimates.report(column, residual, ratio, termination)
 
     def sizes(self, point: Point, slopes: Array) -> tuple[float, float]:
         """The norms of the residual, and of the projected gradient for unit columns. Collective."""
@@ -140,10 +139,7 @@ class BoundedMethod(Method):
             return math.hypot(norm, self.operator.kernels.norm(by_columns))
         return norm
 
-    def iterate(self) -> Array:
-        return np.empty(0)  # each correction is made when it is asked for
-
-    def correction(self, iterate: Array, column: int) -> Array:
+    def correction(self, column: int) -> Array:
         """It is infinite for a variable on a bound, which clipping then puts exactly there."""
         point = self.current(column)
         correction = point.moved * self.scale * self.scales[column]
@@ -151,10 +147,13 @@ class BoundedMethod(Method):
         correction[(point.upper == 0) & (point.lower < 0)] = math.inf
         return correction.astype(self.operator.dtype, copy=False)
 
-    def gradient_floor(self, column: int) -> float:
-        return self.eps * (2 + math.sqrt(len(self.scale)))
+    def gradient_scale(self, column: int) -> tuple[float, float]:
+        return 1.0, self.eps * (2 + math.sqrt(len(self.scale)))
 
-    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
+    def evidence(self, column: int, thorough: bool) -> Evidence:
+        if not thorough:
+            return NO_EVIDENCE
         point = self.current(column)
         gradient = point.projected(self.slopes(point)) / (self.norm(point.r, point.e) or 1)
-        return point.r * self.scales[column], np.where(self.scale > 0, gradient / self.scale, 0.0)
+        gradient = np.where(self.scale > 0, gradient / self.scale, 0.0)
+        return Evidence(point.r * self.scales[column], gradient)

@@ -22,6 +22,7 @@ from .._precondition import Start
 from .._typing import Array
 from .base import Setup, Work
 from .dual import DualMethod
+from .features import ANY_ROWS
 from .krylov import Krylov, combiner
 
 # A matrix with more entries than this has left the cache, and moves in runs of rows.
@@ -61,8 +62,7 @@ def sweep_order(rows: Rows) -> Array | None:
 
 class Cgmn(Krylov, DualMethod):
     name = "cgmn"
-    honours = frozenset({"relax", "workers", "ranks"})
-    preference = 1
+    supports = ANY_ROWS | {"ranks", "damp"}
     passes = 2
     cg: TwoPassCgls
 
@@ -96,13 +96,11 @@ class Cgmn(Krylov, DualMethod):
             slack[:, self.order] = slack.copy()
         return x
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         operator = self.operator
-        m, sweeps = operator.total_rows, 2 * self.iterations + 1
+        m, sweeps = operator.total_rows, 2 * iterations + 1
         vectors = (20 if self.preconditioner.damp else 6) * m + 6 * self.batch.n
-        return Work(
-            sweeps, sweeps * (4 * operator.total_entries + 4 * m) + self.iterations * vectors
-        )
+        return Work(sweeps, sweeps * (4 * operator.total_entries + 4 * m) + iterations * vectors)
 
 
 class WaryCgmn(Cgmn):

@@ -14,13 +14,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._floats import power_of_two, widened
 from .._kernels import Call, OnePassCgls
 from .._operators import Rows
 from .._operators.sliced import sliced_products, suits_slices
 from .._precondition import Start
+from .._stopping import NO_EVIDENCE, Evidence
 from .._typing import Array
-from .base import Setup, Work
+from .base import Findings, Setup, Tracks, Work
+from .features import ANY_FORM
 from .krylov import Krylov, combiner
 from .reorthogonalization import Reorthogonalization, capacity
 
@@ -31,8 +34,11 @@ FLOOR_EXPONENT = 0.9
 MOST_OPTIMISM = 16
 # Once the least Ritz value is within this factor of the least singular value, the rate holds.
 NEAR_LEAST = 3
-# An iterate is kept in case of a later rise if its residual is below this share of the last one's.
-RECORD_STEP = 0.9995
+# A relative change in the residual that is too large for rounding error.
+RISE = 1e-4
+# Rounding in a recurred gradient leads into the null space, where no residual shows it. So in a run
+# that must be accurate, the gradient is computed afresh once its square has fallen to this share.
+ACCURATE_REFRESH = 1e-2
 # What it takes to copy A into slices: passes, and operations in Python.
 REPACK_PASSES, REPACK_OVERHEAD = 16, 300_000
 
@@ -47,28 +53,24 @@ class Cgnr(Krylov):
     """CGLS on C = W A, where W is a number, or the preconditioner's row weights."""
 
     name = "cgnr"
-    honours = frozenset(
-        {"workers", "ranks", "products alone", "any M", "bounds", "bounded minimum"}
-        | {"damped bounds", "reorthogonalize"}
-    )
-    preference = 0
-    minimizes = True
+    supports = ANY_FORM | {"damp"}
+    tracks, restarts = Tracks.GRADIENT, True
     cg: OnePassCgls
     may_repack = True
     _gradients: Sequence[Array] = ()
     orthogonal: Reorthogonalization | None = None
-    refresh_share = 0.0  # beyond the kernel's own rule
+    cost_share = gradient_unit = 1.0
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         preconditioner = setup.preconditioner
         operator = preconditioner.operator
         super().__init__(setup, operator.batch(len(starts), setup.workers))
-        self.unscaled = preconditioner.columns is None and preconditioner.row_weights is None
+        self.is_plain = preconditioner.columns is None and preconditioner.row_weights is None
         weights: float | Array
         if preconditioner.row_weights is None:
             weights = self._load(starts)
         else:
-            weights, self.minimizes = preconditioner.row_weights, False
+            weights, self.tracks = preconditioner.row_weights, Tracks.RESIDUAL
             self._make_recurrence(0.0)
             self.load_weighted(self.cg.r, starts, weights)
         cg, self.weights = self.cg, weights
@@ -86,10 +88,8 @@ class Cgnr(Krylov):
         if kept:
             self.orthogonal = Reorthogonalization(self, kept)
             cg.reorthogonalize(self.orthogonal)
-        # With an adjoint that is only nearly right, the residual falls and then rises again.
-        self.records: dict[int, tuple[float, Array]] | None = (
-            None if isinstance(operator, Rows) else {}
-        )
+        # For each column, the least residual so far, and the least that a check has followed.
+        self.lows = None if isinstance(operator, Rows) else [[math.inf] * 2 for _ in starts]
 
     def _reuse_gradients(self) -> None:
         for column, gradient in enumerate(self._gradients):
@@ -99,10 +99,7 @@ class Cgnr(Krylov):
     def _make_recurrence(self, shift: float | Array) -> None:
         combine = combiner(self.operator.comm, self.batch.n)
         self.step = self.cg = OnePassCgls(self.batch, self.estimates, combine, shift)
-        # Heavy rows take a run far past its tolerance, where it needs the care of `AccurateCgnr`.
-        stored = self.unscaled and isinstance(self.operator, Rows)
-        heavy = stored and self.operator.heavy_rows is not None
-        self.cg.refresh_share = AccurateCgnr.refresh_share if heavy else self.refresh_share
+        self.cg.refresh_share = ACCURATE_REFRESH if self.setup.accurate else 0.0
 
     def _load(self, starts: Sequence[Start]) -> float:
         """Returns W, which gives C a norm of 1 at most, or near it for an opaque operator."""
@@ -131,37 +128,42 @@ class Cgnr(Krylov):
         return weight
 
     def advance(self, limit: int) -> int:
-        if self.records is None:
+        if self.lows is None:
             return super().advance(limit)
-        done = super().advance(1)
-        for column in self.estimates.watched():
-            residual = self.estimates.read(column)[0]
-            if column not in self.records or residual < RECORD_STEP * self.records[column][0]:
-                self.records[column] = residual, self.correction(self.iterate(), column)
+        estimates, done = self.estimates, 0
+        while done < limit and not (done and estimates.due()):
+            done += super().advance(1)
+            for column in estimates.watched():
+                self._watch_for_rise(column, self.lows[column])
         return done
 
-    @property
-    def repack_cost(self) -> float:
-        if not (self.may_repack and suits_slices(self.operator, self.batch)):
-            return math.inf
-        return REPACK_PASSES * self.operator.pass_cost + REPACK_OVERHEAD
+    def _watch_for_rise(self, column: int, lows: list[float]) -> None:
+        """With an adjoint that is only nearly right, the residual falls and then rises again. A
+        check at the turn lets the driver keep the best iterate."""
+        residual = self.estimates.read(column)[0]
+        if residual > lows[0] * (1 + RISE) and lows[0] < lows[1] * (1 - RISE):
+            lows[1] = lows[0]
+            self.estimates.watch(column, math.inf, 0.0)
+        lows[0] = min(residual, lows[0])
 
-    def repack(self) -> None:
-        cg, self.may_repack = self.cg, False
-        assert isinstance(self.operator, Rows)
+    def repack(self, spent: float, remaining: float) -> None:
+        cost = REPACK_PASSES * self.operator.pass_cost + REPACK_OVERHEAD
+        pays = min(spent, remaining / tuning.REPACK_RETURN) > cost
+        if not (pays and self.may_repack and suits_slices(self.operator, self.batch)):
+            return
+        self.may_repack = False
         with contextlib.suppress(MemoryError):
-            if steps := sliced_products(self.operator, self.batch, self.weights, cg):
-                cg.switch(*steps)
+            if steps := sliced_products(self.setup.rows, self.batch, self.weights, self.cg):
+                self.cg.switch(*steps)
+                self.cost_share = tuning.REPACKED_SHARE
 
-    def lowest(self, column: int) -> Array | None:
-        if not self.records or column not in self.records:
-            return None
-        residual, correction = self.records[column]
-        return correction if residual < self.estimates.read(column)[0] else None
+    @property
+    def iteration_cost(self) -> float:
+        return super().iteration_cost * self.cost_share
 
-    def gradient_floor(self, column: int) -> float:
-        top = self.cg.rayleigh_quotients(column)[0]
-        return self.operator.eps**FLOOR_EXPONENT * (math.sqrt(top) or self.gradient_unit)
+    def gradient_scale(self, column: int) -> tuple[float, float]:
+        largest = math.sqrt(self.cg.rayleigh_quotients(column)[0]) or self.gradient_unit
+        return self.gradient_unit, self.operator.eps**FLOOR_EXPONENT * largest
 
     def trend(self, column: int) -> tuple[float, float]:
         residual = self.estimates.read(column)[0]
@@ -173,7 +175,7 @@ class Cgnr(Krylov):
 
     def _most_needed(self, column: int) -> float:
         """With damping, Chebyshev's bound. It is sharp where the singular values lie close."""
-        excess = self.fit_bound(column) / max(self.setup.options.rtol, self.operator.eps)
+        excess = self._fit_bound(column) / max(self.setup.options.rtol, self.operator.eps)
         if not 1 < excess < math.inf:
             return math.inf
         largest = math.sqrt(self.cg.extreme_eigenvalues(column)[1]) / self.weight
@@ -186,8 +188,8 @@ class Cgnr(Krylov):
         that is no outlier. The least is taken to be that of a random matrix, with the damping.
         """
         operator, damp, n = self.operator, self.preconditioner.damp, self.batch.n
-        if self.orthogonal and self.iterations < self.orthogonal.bases[column].capacity == n:
-            return min(by_trend, n - self.iterations)  # as in exact arithmetic
+        if self.orthogonal and self.cg.iterations < self.orthogonal.bases[column].capacity == n:
+            return min(by_trend, n - self.cg.iterations)  # as in exact arithmetic
         if operator.stack is not None:
             damp, operator = float(np.median(operator.stack.damp)), operator.stack.top
         ritz = self.cg.extreme_eigenvalues(column)[0] if damp else math.inf
@@ -200,39 +202,33 @@ class Cgnr(Krylov):
         if (above := math.sqrt(ritz) / self.weight / least) < NEAR_LEAST:
             return by_trend
         folds = -math.log(max(self.setup.options.rtol, operator.eps))
-        needed = self.iterations * above * folds / 3
-        return max(by_trend, min(needed - self.iterations, MOST_OPTIMISM * by_trend))
+        needed = self.cg.iterations * above * folds / 3
+        return max(by_trend, min(needed - self.cg.iterations, MOST_OPTIMISM * by_trend))
 
-    def fit_bound(self, column: int) -> float:
-        # Gauss-Radau quadrature, with a node at damp**2 (Meurant and Tichý).
-        shift = self.preconditioner.damp * self.weight if self.unscaled else 0
+    def _fit_bound(self, column: int) -> float:
+        """Over |r|. It is Gauss-Radau quadrature with a node at damp**2 (Meurant and Tichý)."""
+        shift = self.preconditioner.damp * self.weight if self.is_plain else 0
         residual, gradient = self.trend(column)
         kept = self.orthogonal.bases[column].error / residual if self.orthogonal and residual else 0
         return gradient / shift + kept if shift else math.inf
 
-    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
+    def evidence(self, column: int, thorough: bool) -> Evidence:
+        bound = self._fit_bound(column)
+        if not (self.tracks.minimizes and (thorough or bound < math.inf)):
+            return NO_EVIDENCE
         wide, columns = widened(self.operator.dtype), self.preconditioner.columns
-        residual = self.lane(self.cg.r, column).astype(wide) * (self.scales[column] / self.weight)
-        gradient = self.lane(self.cg.s, column).astype(wide)
-        gradient /= self.weight * self.estimates.read(column)[0]
-        return residual, gradient if columns is None else gradient / columns
+        unit, norm = self.scales[column] / self.weight, self.estimates.read(column)[0]
+        residual = self.lane(self.cg.r, column).astype(wide) * unit
+        gradient = self.lane(self.cg.s, column).astype(wide) / (self.weight * norm)
+        gradient = gradient if columns is None else gradient / columns
+        return Evidence(residual, gradient, bound * norm * unit if bound < math.inf else bound)
 
-    def condition(self, column: int) -> float | None:
-        return condition_seen(self.cg, column) if self.unscaled else None
+    def findings(self, column: int) -> Findings:
+        return Findings(condition_seen(self.cg, column) if self.is_plain else None)
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         m, n = self.operator.total_rows, self.batch.n
-        passes = self.iterations / (1 + self.two_passes) + self.cg.adjoints / 2
-        vectors = self.iterations * (6 * m + (18 if self.preconditioner.damp else 8) * n)
+        passes = self.cg.iterations / (1 + self.two_passes) + self.cg.adjoints / 2
+        vectors = self.cg.iterations * (6 * m + (18 if self.preconditioner.damp else 8) * n)
         vectors += self.orthogonal.operations if self.orthogonal else 0
         return Work(passes, passes * (4 * self.operator.total_entries + 2 * m) + vectors)
-
-
-class AccurateCgnr(Cgnr):
-    """For an x as accurate as a direct solver's.
-
-    Rounding in a recurred gradient leads into the null space, where no residual shows it. So the
-    gradient is computed afresh each time that it has fallen tenfold.
-    """
-
-    refresh_share = 1e-2

@@ -17,9 +17,9 @@ from .._kernels import Termination
 from .._kernels.ssor import solve_lower, take_step
 from .._precondition import Start
 from .._precondition.ssor import RELAXATION, ColumnSweeps
+from .._stopping import NO_EVIDENCE, Evidence
 from .._typing import Array
-from .base import Method, Setup, Work
-from .preconditioned import PlainEstimates
+from .base import Method, Setup, Tracks, Work
 
 # The gradient is rounding error below this, relative to |r| and to the correction.
 FLOOR = 4 * DOUBLE_EPS
@@ -39,14 +39,14 @@ class Recurrence:
 
 class Cgpcne(Method):
     name = "cgnr"
-    krylov = minimizes = True
+    supports = frozenset({"complex", "many columns"})
+    tracks, keeps_nearest, krylov, restarts = Tracks.GRADIENT, True, True, True
     preconditioner: ColumnSweeps
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
-        super().__init__(setup, setup.preconditioner.operator.batch())
+        super().__init__(setup, starts)
         operator, n = self.operator, self.operator.shape[1]
-        self.estimates, self.starts = PlainEstimates(len(starts)), starts
-        self.gradient_unit = math.sqrt(n)
+        self.starts, self.scales = starts, list[float]()
         self.states = np.zeros((len(starts), 3, n), operator.dtype)
         self.scratch = np.empty((2, n), operator.dtype)
         self.recurrences = []
@@ -62,12 +62,11 @@ class Cgpcne(Method):
 
     def advance(self, limit: int) -> int:
         estimates, done = self.estimates, 0
-        active = [column for column in estimates.watched() if not estimates.read(column)[2]]
+        active = estimates.running()
         while done < limit and not (done and estimates.due()):
             done += 1
             for column in active:
                 self._step(column)
-        self.iterations += done
         return done
 
     def _step(self, column: int) -> None:
@@ -90,32 +89,34 @@ class Cgpcne(Method):
             termination = Termination.ROUNDING
         residual = math.sqrt(max(cg.square, least))
         gradient = math.sqrt(cg.gamma) / residual if residual else 0.0
-        self.estimates.values[column] = residual, gradient, int(termination)
+        self.estimates.report(column, residual, gradient, termination)
 
-    def iterate(self) -> Array:
-        return self.states[:, 0, :, None]
+    def correction(self, column: int) -> Array:
+        return self.preconditioner.restore(self.states[column, 0]) * self.scales[column]
 
-    def gradient_floor(self, column: int) -> float:
-        return FLOOR
+    def gradient_scale(self, column: int) -> tuple[float, float]:
+        return math.sqrt(self.operator.shape[1]), FLOOR
 
     def trend(self, column: int) -> tuple[float, float]:
         residual, smoothed = self.estimates.read(column)[0], self.recurrences[column].smoothed
         return residual, math.sqrt(smoothed) / residual if residual else 0.0
 
-    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
+    def evidence(self, column: int, thorough: bool) -> Evidence:
         """From A itself, since the Gram matrix is blind to small singular values."""
+        if not thorough:
+            return NO_EVIDENCE
         operator, workers = self.operator, self.setup.workers
-        correction = self.correction(self.iterate(), column)
+        correction = self.correction(column)
         residual = operator.residual(correction, self.starts[column].residual, workers)
         if not 0 < (norm := operator.norm(residual)) < math.inf:
-            return None, None
-        return residual, operator.adjoint(residual / norm, workers)
+            return NO_EVIDENCE
+        return Evidence(residual, operator.adjoint(residual / norm, workers))
 
     @property
     def iteration_cost(self) -> float:
         return self.preconditioner.sweep_cost * len(self.starts)
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         entries, n = self.preconditioner.lower.data.size, self.operator.shape[1]
-        operations = (4 * entries + 14 * n) * self.iterations + 2 * self.operator.total_entries
+        operations = (4 * entries + 14 * n) * iterations + 2 * self.operator.total_entries
         return Work(operations / (4 * self.operator.total_entries), operations)

@@ -22,7 +22,7 @@ LINE_STEPS = 40
 ROW_COST, CALL_COST = 20, 100_000
 
 
-class Terms:
+class LossTerms:
     """The terms of the loss: one for each weighted row, and then one for each finite bound,
     as an inequality on a unit column. All in double precision."""
 
@@ -92,7 +92,9 @@ class Descent:
     """For one right-hand side. The excess comes from a recurrence, so that its rounding error is
     small beside the violations and not only beside b."""
 
-    def __init__(self, terms: Terms, precondition: Callable[[Array], Array], excess: Array) -> None:
+    def __init__(
+        self, terms: LossTerms, precondition: Callable[[Array], Array], excess: Array
+    ) -> None:
         self.terms, self.precondition, self.excess = terms, precondition, excess
         self.moved = np.zeros(len(terms.columns), terms.dtype)
         self.progress = 1.0  # how far the gradients of all its losses have fallen, multiplied

@@ -31,7 +31,7 @@ class CoordinateDescent(BoundedMethod):
         return Descent(*self.preconditioner.arrays, self.damping, point.variables, point.r)
 
     def take_steps(self, column: int, limit: int) -> int:
-        kernel, floor = self.kernels[column], self.gradient_floor(column)
+        kernel, floor = self.kernels[column], self.gradient_scale(column)[1]
         residual, gradient = self.estimates.thresholds(column)
         done = kernel.run(limit, max(residual, self.eps), gradient, floor)
         self.finished.pop(column, None)
@@ -57,6 +57,6 @@ class CoordinateDescent(BoundedMethod):
         entries = operator.entries / 2 if self.setup.rows.dense else 0
         return (operator.pass_cost + entries + COLUMN_COST * len(self.scale)) * len(self.points)
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         visited = sum(kernel.visited for kernel in self.kernels) / len(self.kernels)
-        return Work(self.iterations, 4 * visited + 4 * sum(self.operator.shape) * self.iterations)
+        return Work(iterations, 4 * visited + 4 * sum(self.operator.shape) * iterations)

@@ -21,7 +21,7 @@ from .._precondition import Preconditioner, Start
 from .._precondition.damped_rows import free_columns
 from .._typing import Array
 from .ark import SHORTEST_BLOCK, Ark
-from .base import RandomStream, Setup, Work
+from .base import Findings, RandomStream, Setup, Tracks, Work
 from .lam import AdaptiveLam
 from .row_action import RowAction
 
@@ -139,7 +139,7 @@ class DampedArk(RowAction):
     for a cap on the ratios."""
 
     name = Ark.name
-    minimizes = estimates_fit = True
+    tracks = Tracks.FIT
     # Its rate needs steps that are nearly independent. By tiles, a blur took 2.5 times the passes,
     # and a network did not converge.
     may_tile = False
@@ -162,10 +162,9 @@ class DampedArk(RowAction):
             unit = self.preconditioner.damp * self.scales[column]
             self.estimates.reset(column, self.operator.norm(start.residual) / unit)
         self.adaptive = AdaptiveLam(
-            self.m, self.unknowns, LEVERAGE, self.preconditioner, self.scheme.spread**-2
+            self.m, self.unknowns, LEVERAGE, setup.earlier, self.scheme.spread**-2
         )
-        self.gradient_unit = EARLY_CHECK if self.scheme.spread > EARLY_CHECK_SPREAD else 1.0
-        self.followed = (0.0, 0.0)
+        self.followed, self.passes_made = (0.0, 0.0), 0
         self._follow()
 
     def first_odds(self) -> Array:
@@ -176,7 +175,7 @@ class DampedArk(RowAction):
 
     def _follow(self) -> None:
         adaptive, blocks, ratios = self.adaptive, self.scheme.blocks, self.ratios
-        self.review_at = self.iterations + adaptive.window
+        self.review_at = self.passes_made + adaptive.window
         if self.followed == (adaptive.lam, adaptive.leverage):
             return
         self.lam, leverage = self.followed = adaptive.lam, adaptive.leverage
@@ -198,8 +197,9 @@ class DampedArk(RowAction):
         self.kernel.follow_gap(unit * math.exp(-adaptive.best / 2), 1.0)
 
     def advance(self, limit: int) -> int:
-        done = super().advance(min(limit, self.review_at - self.iterations))
-        if self.iterations == self.review_at:
+        done = super().advance(min(limit, self.review_at - self.passes_made))
+        self.passes_made += done
+        if self.passes_made == self.review_at:
             if not self.adaptive.observe(self.estimates.take_squared_residuals()):
                 self.kernel.restart(self.kernel.iterate())
             self._follow()
@@ -209,21 +209,20 @@ class DampedArk(RowAction):
     def iteration_cost(self) -> float:
         return super().iteration_cost * self.scheme.pass_cost
 
-    @property
-    def restarts(self) -> bool:
-        return False
+    def gradient_scale(self, column: int) -> tuple[float, float]:
+        return EARLY_CHECK if self.scheme.spread > EARLY_CHECK_SPREAD else 1.0, 0.0
 
-    def remember(self) -> None:
-        self.preconditioner.lam, self.preconditioner.leverage = self.followed
+    def findings(self, column: int) -> Findings:
+        return Findings(None, *self.followed)
 
     def iterate(self) -> Array:
         return self.kernel.iterate()
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         entries, updated = self.kernel.visited
         costs = (4, 5, 6) if self.scheme.blocks else Ark.costs
-        steps = self.m * self.iterations
-        return Work(self.iterations, costs[0] * entries + costs[1] * updated + costs[2] * steps)
+        steps = self.m * self.passes_made
+        return Work(self.passes_made, costs[0] * entries + costs[1] * updated + costs[2] * steps)
 
 
 class PlannedArk(DampedArk):
@@ -240,4 +239,4 @@ class PlannedArk(DampedArk):
         error = self.estimates.read(column)[1] or rtol
         needed = min(by_trend, predicted_passes(spread, rtol / error))
         promised = predicted_passes(hoped_spread(spread, *self.operator.shape), rtol)
-        return needed if self.iterations + needed <= MOST_OVERRUN * promised else math.inf
+        return needed if self.passes_made + needed <= MOST_OVERRUN * promised else math.inf

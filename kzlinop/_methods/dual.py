@@ -7,8 +7,9 @@ import math
 from .._floats import largest_exponent, widened
 from .._operators import Operator
 from .._precondition.damped_rows import free_columns
+from .._stopping import NO_EVIDENCE, Evidence
 from .._typing import Array
-from .base import Method
+from .compiled import CompiledMethod
 
 
 def damps_rows(operator: Operator, damp: float) -> bool:
@@ -24,20 +25,31 @@ def damps_rows(operator: Operator, damp: float) -> bool:
     return top.kernels.norm(top.column_norms()[damps > 0] / damps[damps > 0]) < most
 
 
-class DualMethod(Method):
+class DualMethod(CompiledMethod):
     """Its slack variables are `damp * y`, and but for rounding, x has moved by `Aᴴy`."""
 
-    def dual(self, iterate: Array, column: int) -> tuple[Array, float] | None:
-        """Collective."""
+    @property
+    def solves_dual(self) -> bool:
+        """Sweeps over the columns have a damping of their own, and no such meaning."""
+        return bool(self.preconditioner.damp and self.preconditioner.keeps_nearest)
+
+    @property
+    def restarts(self) -> bool:  # type: ignore[override]
+        """A restart from x alone would lose y."""
+        return not self.solves_dual
+
+    def evidence(self, column: int, thorough: bool) -> Evidence:
+        """The duality gap. `damp**2 * y` tends to the residual, and the gap is the square of the
+        distance between the two, plus what x adds by rounding. Collective."""
         preconditioner, (m, n) = self.preconditioner, self.operator.shape
-        if not (preconditioner.damp and preconditioner.keeps_nearest):
-            return None
-        lane, free = self.lane(iterate, column), free_columns(preconditioner)
+        if not self.solves_dual:
+            return NO_EVIDENCE
+        lane, free = self.scaled_correction(column), free_columns(preconditioner)
         slack, size = lane[n : n + m].copy(), preconditioner.damp * self.scales[column]
         image = self.operator.adjoint(slack) / preconditioner.damp
         residual = slack.astype(widened(slack.dtype)) * size
         rest = size * self.distance(lane[:n], image, column)
-        return residual if free is None else free.projected(residual), rest
+        return Evidence(residual if free is None else free.projected(residual), bound=rest)
 
     def distance(self, moved: Array, image: Array, column: int) -> float:
         """The root of what x adds to the duality gap by not having moved by `image`, over damp."""

@@ -22,12 +22,12 @@ from .._floats import power_of_two
 from .._kernels import Termination
 from .._operators import Rows
 from .._precondition import Factor, Start
-from .._selection import NEGLIGIBLE, balancing_weights, largest_kept
 from .._stopping import Residual
+from .._terms.selection import NEGLIGIBLE, equilibrating_weights, largest_kept
 from .._typing import Array
-from .base import Method, Setup, Work
-from .clipped import Descent, Terms, clipped, cost_beside
-from .preconditioned import PlainEstimates
+from .base import Method, Setup, Tracks, Work
+from .clipped import Descent, LossTerms, clipped, cost_beside
+from .features import ANY_ROWS
 
 # Each band is this many times narrower than the last.
 NARROWING = 8
@@ -53,7 +53,7 @@ class Path(Descent):
 
     def __init__(
         self,
-        terms: Terms,
+        terms: LossTerms,
         precondition: Callable[[Array], Array],
         excess: Array,
         sides: Array,
@@ -160,22 +160,22 @@ class Path(Descent):
 
 
 class HuberFit(Method):
-    """On balanced rows, so that each has one vote, whatever its units."""
+    """On equilibrated rows, so that each has one vote, whatever its units."""
 
     name = "huber"
-    krylov = ends_itself = True
-    passes = 2
+    supports = ANY_ROWS | {"outliers", "inequalities", "bounds"}
+    tracks, keeps_nearest, krylov, restarts = Tracks.NOTHING, True, True, True
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
-        super().__init__(setup, setup.rows.batch())
+        super().__init__(setup, starts)
+        self.scales: list[float] = []
         assert starts[0].problem is not None
         rows, weights = starts[0].problem.operator, self.preconditioner.row_weights
         assert isinstance(rows, Rows)
         self.factored = isinstance(self.preconditioner, Factor)
-        weights = balancing_weights(rows) if weights is None else weights
-        self.terms = Terms(rows, weights, setup.bounds)
+        weights = equilibrating_weights(rows) if weights is None else weights
+        self.terms = LossTerms(rows, weights, setup.bounds)
         self.precondition = self.terms.inverse(self.preconditioner)
-        self.estimates = PlainEstimates(len(starts))
         self.estimates.heed_thresholds = False
         self.paths, self.walks = zip(*map(self._begin, starts), strict=True)
         self.first_norms = [path.trimmed_norm() for path in self.paths]
@@ -218,28 +218,23 @@ class HuberFit(Method):
             drift = DRIFT * self.operator.eps * self.first_norms[column]
             agree = path.trimmed_norm() <= max(path.noise, drift)
             termination = Termination.ROUNDING if agree else Termination.ORTHOGONAL
-        self.estimates.values[column] = max(path.progress, 1e-300), math.inf, int(termination)
+        self.estimates.report(column, max(path.progress, 1e-300), math.inf, termination)
 
     def advance(self, limit: int) -> int:
-        for column in self.estimates.watched():
-            if self.estimates.read(column)[2] == Termination.RUNNING:
-                self._step(column)
-        self.iterations += 1
+        for column in self.estimates.running():
+            self._step(column)
         return 1
 
-    def iterate(self) -> Array:
-        return np.empty(0)  # each correction is made when it is asked for
-
-    def correction(self, iterate: Array, column: int) -> Array:
+    def correction(self, column: int) -> Array:
         moved = self.paths[column].moved * self.scales[column]
         return moved.astype(self.operator.dtype, copy=False)
 
     @property
     def iteration_cost(self) -> float:
         solve = getattr(self.preconditioner, "solve_cost", 0)
-        return len(self.paths) * cost_beside(super().iteration_cost + solve, self.terms.count)
+        return len(self.paths) * cost_beside(2 * self.operator.pass_cost + solve, self.terms.count)
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         solve = getattr(self.preconditioner, "solve_cost", 0)
         each = 4 * self.operator.entries + 2 * solve + 20 * self.terms.count
-        return Work(self.passes * self.iterations, each * self.iterations)
+        return Work(2 * iterations, each * iterations)

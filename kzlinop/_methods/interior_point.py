@@ -109,9 +109,9 @@ class InteriorPoint(BoundedMethod):
     @property
     def iteration_cost(self) -> float:
         vectors = 2 * self.operator.pass_cost + VARIABLE_COST * len(self.scale)
-        return (self.preconditioner.cost + vectors) * len(self.points)
+        return (self.preconditioner.price.cost + vectors) * len(self.points)
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         products = self.products / len(self.points)
-        factoring = 2 * self.preconditioner.cost * self.iterations
+        factoring = 2 * self.preconditioner.price.cost * iterations
         return Work(products / 2, 2 * self.operator.total_entries * products + factoring)

@@ -15,9 +15,9 @@ from numpy.linalg import norm
 from .._operators import Rows
 from .._precondition import Factor
 from .._problem import Problem
-from .._selection import balancing_weights
+from .._terms.selection import equilibrating_weights
 from .._typing import Array
-from .clipped import Terms
+from .clipped import LossTerms
 
 # With less than this share of `|A d|**2` for some d, the kept rows determine x less.
 LEAST_SHARE = 0.5
@@ -40,7 +40,7 @@ class Outweighed(Exception):
 
 
 class KeptRows:
-    """On balanced equations. Some rows pull at random, and the kept ones hold x back."""
+    """On equilibrated equations. Some rows pull at random, and the kept ones hold x back."""
 
     def __init__(
         self, problem: Problem, rejected: Array, factor: Factor | None, iterations: int
@@ -48,10 +48,10 @@ class KeptRows:
         rows, selection = problem.operator, problem.selection
         assert isinstance(rows, Rows)
         assert selection is not None
-        weights = balancing_weights(rows)
+        weights = equilibrating_weights(rows)
         if selection.one_sided is not None:
             weights, factor = weights * ~selection.one_sided, None
-        self.terms = terms = Terms(rows, weights, None)
+        self.terms = terms = LossTerms(rows, weights, None)
         self.precondition = terms.jacobi if factor is None else terms.inverse(factor)
         self.rejected, self.kept = rejected, ~rejected & (weights > 0)
         self.steps = LEAST_STEPS + 2 * iterations

@@ -7,10 +7,10 @@ from typing import Any
 
 from .._communicators import Communicator
 from .._typing import Array
-from .base import Method
+from .compiled import CompiledMethod
 
 
-class Krylov(Method):
+class Krylov(CompiledMethod):
     krylov = True
     cg: Any  # a OnePassCgls or a TwoPassCgls
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._precondition import Preconditioner
+from .base import Findings
 
 MAX_WARMUP = 300  # passes
 # λ is lowered once the residual falls at less than this share of the promised rate, which
@@ -43,9 +43,7 @@ class AdaptiveLam:
     is less, and is raised when the residual rises. Damping puts a `floor` under λ.
     """
 
-    def __init__(
-        self, m: int, n: int, usual: float, earlier: Preconditioner, floor: float = 0.0
-    ) -> None:
+    def __init__(self, m: int, n: int, usual: float, earlier: Findings, floor: float = 0.0) -> None:
         self.m, self.usual, self.floor = max(m, 1), usual, floor
         self.leverage = min(usual, max(n, 1) / self.m)
         self.lam = 1 / self.leverage  # which makes ARK plain RK

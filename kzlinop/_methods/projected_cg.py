@@ -14,6 +14,7 @@ import numpy as np
 
 from .._precondition import Start
 from .._precondition.bounded import ShiftedCholesky
+from .._stopping import Evidence
 from .._typing import Array
 from .base import Setup, Work
 from .bounded import BoundedMethod, Point
@@ -81,7 +82,7 @@ class ProjectedCg(BoundedMethod):
             search.previous, search.gamma, search.direction = slopes, gamma, direction
             search.slopes = self.slopes(point)
         residual, gradient = self.sizes(point, search.slopes)
-        floor = self.gradient_floor(column) * residual
+        floor = self.gradient_scale(column)[1] * residual
         self.report(column, residual, gradient, stuck or gradient <= floor)
         search.lowest = self.trend(column)[1]
         if isinstance(search.metric, float) and gamma <= floor * floor:
@@ -135,9 +136,9 @@ class ProjectedCg(BoundedMethod):
         vectors = STEP_OVERHEAD + VARIABLE_COST * len(self.scale)
         return (2 * self.operator.pass_cost + vectors) * len(self.points)
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         products = self.products / len(self.points)
-        vectors = 20 * sum(self.operator.shape) * self.iterations
+        vectors = 20 * sum(self.operator.shape) * iterations
         return Work(products / 2, 2 * self.operator.total_entries * products + vectors)
 
 
@@ -172,7 +173,7 @@ class ProjectedNewton(ProjectedCg):
         point, search = self.points[column], self.searches[column]
         search.error = math.inf
         # While the face holds, steps are worth as much as making its factor again would cost.
-        for _ in range(math.ceil(self.preconditioner.cost / self._step_cost)):
+        for _ in range(math.ceil(self.preconditioner.price.cost / self._step_cost)):
             super().take_steps(column, limit)
             face = self.choose_face(point, search)
             if self.estimates.read(column)[2] or (face != search.face).any():
@@ -183,8 +184,9 @@ class ProjectedNewton(ProjectedCg):
             search.error = error / (self.norm(point.r, point.e) or 1)
         return 1
 
-    def fit_estimate(self, column: int) -> float:
-        return self.searches[column].error
+    def evidence(self, column: int, thorough: bool) -> Evidence:
+        error = self.searches[column].error
+        return super().evidence(column, thorough or error < math.inf)._replace(estimate=error)
 
     @property
     def _step_cost(self) -> float:
@@ -193,9 +195,9 @@ class ProjectedNewton(ProjectedCg):
 
     @property
     def iteration_cost(self) -> float:
-        return (self._step_cost + self.preconditioner.cost) * len(self.points)
+        return (self._step_cost + self.preconditioner.price.cost) * len(self.points)
 
-    def work(self) -> Work:
-        passes, operations = super().work()
-        factoring = 2 * self.preconditioner.cost * self.factorizations / len(self.points)
+    def work(self, iterations: int) -> Work:
+        passes, operations = super().work(iterations)
+        factoring = 2 * self.preconditioner.price.cost * self.factorizations / len(self.points)
         return Work(passes, operations + factoring)

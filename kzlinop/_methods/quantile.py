@@ -14,7 +14,7 @@ import numpy as np
 from .._floats import inverses
 from .._kernels import Call, Chain, Estimates, Projections
 from .._precondition import Start
-from .._selection import Selection, largest_kept
+from .._terms.selection import largest_kept
 from .._typing import Array
 from .base import Setup, Work
 from .selective import SelectiveRk
@@ -29,13 +29,15 @@ PROBE_PASSES, PROBE_FALL = 6, 1e-3
 class QuantileRk(SelectiveRk):
     """The quantile is that of the distances which the last pass met."""
 
-    selection: Selection
+    supports = SelectiveRk.supports | {"outliers"}
     squared_distances: Array
 
-    def __init__(self, setup: Setup, starts: Sequence[Start], selection: Selection) -> None:
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        selection = starts[0].problem and starts[0].problem.selection
+        assert selection is not None
         self.outliers = selection.outliers or 0
         self.squared_distances = np.zeros((len(starts), setup.rows.shape[0]))
-        super().__init__(setup, starts, selection)
+        super().__init__(setup, starts)
         for column, start in enumerate(starts):
             squares = self.squared_distances[column]
             squares[:] = np.abs(selection.violations(self.lane(self.rhs, column)))
@@ -68,7 +70,7 @@ class QuantileRk(SelectiveRk):
             quantile = largest_kept(squares, self.outliers)
             self.reach[column] = max(quantile, self.fall**2 * self.reach[column])
 
-    def work(self) -> Work:
-        passes, operations = super().work()
+    def work(self, iterations: int) -> Work:
+        passes, operations = super().work(iterations)
         extra = self.extra_passes
         return Work(passes + extra, operations + 2 * extra * self.operator.entries)

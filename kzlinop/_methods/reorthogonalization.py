@@ -18,7 +18,7 @@ from .._operators.base import COMPLEX, DENSE_ENTRY
 from .._operators.stored import StoredRows
 from .._options import Options
 from .._typing import Array
-from .base import Method
+from .compiled import CompiledMethod
 
 # "auto" spends at most this share of what the cheapest operator's iteration costs.
 AUTO_SHARE = 1 / 8
@@ -152,7 +152,7 @@ class Basis:
 class Reorthogonalization:
     """A `Basis` for each right-hand side of a method whose recurrence, `cg`, has just started."""
 
-    def __init__(self, method: Method, capacity: int) -> None:
+    def __init__(self, method: CompiledMethod, capacity: int) -> None:
         # The recurrence holds this, so a strong reference back would keep both from being freed.
         self.method = weakref.proxy(method)
         self.optional = method.setup.options.reorthogonalize == "auto"

@@ -19,11 +19,7 @@ from .row_action import RowAction
 
 class Rk(RowAction):
     name = "rk"
-    honours = frozenset(
-        {"uniform sampling", "other sampling", "relax", "inequalities", "outliers"}
-        | {"bounds", "damped bounds", "free columns"}
-    )
-    preference = 4
+    supports = RowAction.supports | {"bounds"}
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
@@ -60,7 +56,7 @@ class Rk(RowAction):
     def iterate(self) -> Array:
         return self.x
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         per_entry = 4 if self.setup.bounds is None else 6
-        steps = self.m * self.iterations
-        return Work(self.iterations, per_entry * self.kernel.visited[0] + 6 * steps)
+        steps = self.m * iterations
+        return Work(iterations, per_entry * self.kernel.visited[0] + 6 * steps)

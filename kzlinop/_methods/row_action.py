@@ -15,6 +15,7 @@ from .._precondition.damped_rows import free_columns
 from .._typing import Array
 from .base import Setup
 from .dual import DualMethod
+from .features import ANY_ROWS
 
 # Short rows in a random order each miss the cache once x outgrows it, so a shuffle then
 # keeps this many neighbours together.
@@ -26,6 +27,7 @@ FEW_ROWS = 32
 
 
 class RowAction(DualMethod):
+    supports = ANY_ROWS | {"damp"}
     may_tile = True
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
@@ -76,8 +78,8 @@ class RowAction(DualMethod):
             return rows.bind(kernel, None if self.m == rows.shape[0] else self.order)
         return Chain(self.sampler, rows.bind(kernel, self.order))
 
-    def correction(self, iterate: Array, column: int) -> Array:
-        correction, offset = super().correction(iterate, column), self.offsets[column]
+    def correction(self, column: int) -> Array:
+        correction, offset = super().correction(column), self.offsets[column]
         return correction if offset is None else (correction + offset).astype(self.batch.dtype)
 
     def true_residuals(self, iterate: Array, columns: Sequence[int]) -> list[float]:

@@ -19,8 +19,6 @@ FLUSH_COST = 3
 
 class Sark(Ark):
     name = "sark"
-    honours = Ark.honours - {"free columns"} | {"cycle"}
-    preference = 3
     costs = (10, 2, 17)
 
     @lazy

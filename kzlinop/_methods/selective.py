@@ -8,10 +8,10 @@ from functools import reduce
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._floats import power_of_two
 from .._kernels import Batch, Chain, RowSteps, SelectedProjections
 from .._precondition import Start
-from .._selection import Selection
 from .._typing import Array
 from .base import Setup, Work
 from .rk import Rk
@@ -23,16 +23,12 @@ GREEDY_SAMPLE = 4
 class SelectiveRk(Rk):
     """An iteration is m steps, so a greedy one reads A once for each row of a sample."""
 
+    supports = Rk.supports | {"inequalities"}
+    one_sided_relax: float | None = None  # the length of a step on an inequality, if not `relax`
     squared_distances: Array | None = None  # for a subclass that wants them noted
 
-    def __init__(
-        self,
-        setup: Setup,
-        starts: Sequence[Start],
-        selection: Selection | None = None,
-        one_sided_relax: float | None = None,
-    ) -> None:
-        self.selection, self.one_sided_relax = selection, one_sided_relax or setup.options.relax
+    def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        self.selection = starts[0].problem and starts[0].problem.selection
         self.passes = GREEDY_SAMPLE if setup.options.sampling == "greedy" else 1
         self.reach = np.full(len(starts), np.inf)
         super().__init__(setup, starts)
@@ -62,11 +58,17 @@ class SelectiveRk(Rk):
             *self.system, self.x, self.setup.options.relax, *self.limits, sample=self.passes,
             reach=self.reach, squared_distances=self.squared_distances,
             one_sided=None if self.selection is None else self.selection.one_sided,
-            one_sided_relax=self.one_sided_relax,
+            one_sided_relax=self.one_sided_relax or self.setup.options.relax,
         )  # fmt: skip
 
-    def work(self) -> Work:
+    def work(self, iterations: int) -> Work:
         read, updated = self.kernel.visited
         per_update = 2 if self.setup.bounds is None else 4
-        passes = self.passes * self.iterations
+        passes = self.passes * iterations
         return Work(passes, 2 * read + per_update * updated + 6 * self.m * passes)
+
+
+class OverRelaxedRk(SelectiveRk):
+    """It steps past each violated inequality, into the feasible set."""
+
+    one_sided_relax = tuning.OVER_RELAXATION

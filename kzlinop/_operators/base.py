@@ -20,7 +20,6 @@ from .._inputs.precision import INEXACT_FACTOR, ROUNDING_RANGE
 from .._kernels import Arithmetic, Batch, ColumnSquares, Kernel, Product, Step, cpu_count
 from .._lazy import lazy
 from .._typing import Array
-from .heavy import HeavyRows, heavy_rows
 
 # Entries in a block of rows that is fetched or converted at once.
 BLOCK_ENTRIES = 1 << 19
@@ -71,6 +70,7 @@ class Operator:
         self.kernels = kernels
         self.comm = comm
         self.eps = SINGLE_EPS if dtype.char in "fF" else DOUBLE_EPS
+        self.facts: dict[object, Any] = {}  # what other modules have found out about it, to keep
         self.lone = Batch(kernels, dtype, *shape)  # for one right-hand side, on one thread
 
     def measure(self) -> None:
@@ -165,10 +165,14 @@ class Operator:
     def column_norms(self, rows: Array | None = None) -> Array:
         """Those of `diag(rows) @ A`, or estimates of them. Collective."""
 
+    def unit_scale(self, damp: float) -> Array:
+        """The inverse column norms of A with `damp * I` below; 0 for a zero column. Collective."""
+        return inverses(hypot(self.column_norms(), damp), self.dtype)
+
     def row_norms(self) -> Array:
         """Those of A, or signs of them: a random product has them as standard deviations.
 
-        One alone would miss a heavy row by chance, once in some thousand times.
+        One alone would miss a long row by chance, once in some thousand times.
         """
         probes = np.random.default_rng(0).standard_normal((2, self.shape[1])) / 8
         first, second = (np.abs(self.residual(v.astype(self.dtype), None)) for v in probes)
@@ -179,22 +183,6 @@ class Operator:
             change = np.abs(again / INEXACT_FACTOR - first)[faint] / norms[faint]
             norms[faint] *= np.median(change) < math.sqrt(self.eps)
         return norms
-
-    @lazy
-    def heavy_rows(self) -> HeavyRows | None:
-        """Damping is no row of A, so it is not what they hide. Collective."""
-        if self.stack is None:
-            return heavy_rows(self, self.row_norms())
-        if (top := self.stack.top.heavy_rows) is None:
-            return None
-        return HeavyRows(
-            self, np.pad(top.weights, (0, self.shape[0] - len(top.weights))), top.doubtful
-        )
-
-    @property
-    def penalties(self) -> HeavyRows | None:
-        """Collective."""
-        return self.heavy_rows if self.heavy_rows and self.heavy_rows.are_penalties else None
 
     @property
     def opaque(self) -> Products | None:

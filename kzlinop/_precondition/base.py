@@ -1,20 +1,13 @@
-"""What a preconditioner offers a method. The base class is the absence of one."""
+"""What a preconditioner offers the plan and a method. docs/contributing.md has the recipe."""
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Iterable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from .._operators import Operator
 from .._problem import Problem
 from .._typing import Array
-
-P = TypeVar("P", bound="Preconditioner")
-
-# The share of the limit on memory that may stay with analyses while another is at work.
-IDLE_SHARE = 0.25
 
 
 class Start(NamedTuple):
@@ -23,10 +16,32 @@ class Start(NamedTuple):
     x: Array
     residual: Array
     norm: float  # of the residual, with the damping term
-    moved: Array | None = None  # x - x0, where damping pulls it back
+    moved: Array | None = None  # x less the centre to which damping pulls it back
     scale: float = 1.0
     problem: Problem | None = None
     offset: Array | None = None  # by which x moves in any case
+
+
+class Price(NamedTuple):
+    """What a set-up will take, known before it is paid. Costs are in operations."""
+
+    cost: float = 0.0  # of all that remains to be done
+    bytes: float = 0.0  # at the peak, with what a method needs in order to use it
+    longest_step: float = 0.0  # the cost of the longest call that Ctrl-C cannot interrupt
+    # The cost of the next call of `analyse`. Until it is None, the others are guesses from below.
+    analysis: float | None = None
+    held: float = 0.0  # the bytes that the analysis keeps until `setup`
+
+
+class Budget(NamedTuple):
+    """What a set-up may take. Beyond the first two limits it raises `Unsuitable`."""
+
+    memory: float = math.inf
+    cost: float = math.inf
+    patience: float = math.inf  # the cost at which an analysis returns unfinished
+
+
+UNLIMITED = Budget()
 
 
 class Unsuitable(Exception):
@@ -36,28 +51,19 @@ class Unsuitable(Exception):
 class Preconditioner:
     """Turns the caller's system into the one that a method iterates on, and the answer back.
 
-    It is built once, by `setup`, and may then serve many solves at the same time.
+    It is built once, and may then serve many solves at the same time. Its constructor must be
+    cheap, since it may never be chosen.
     """
 
     name: str | None = None  # as `Result.stages` shows it
-    keeps_nearest = True  # whether x stays in x0 + range(Aᴴ), or in what the caller asked for
-    ready = True  # whether `setup` has been done
-    replaces_operator = False  # whether it yields a better form of A, for the plan to begin anew
+    # Whether every correction is a combination of the rows of A. That keeps x free of a null-space
+    # component. Without this claim, a further stage removes any such component.
+    keeps_nearest = False
+    needs_refinement = False  # whether a small residual can leave x far from the nearest solution
+    price = Price()
+    ready = False  # set by `build`
     columns: Array | None = None  # the diagonal by which `operator` is already multiplied
-    row_weights: Array | None = None  # for cgnr, which has no weights of its own
-    # What ARK found out about this system, for the next solve to start from.
-    lam: float | None = None
-    leverage: float | None = None
-
-    # What `setup` will take. Until it is `analysed`, these are guesses from below.
-    cost = 0.0  # in operations, of all that remains to be done
-    longest_step = 0.0  # the cost of the longest call that Ctrl-C cannot interrupt
-    bytes = 0.0
-    analysed = True
-    analysis_cost = 0.0
-    held = 0.0  # the bytes that its analysis keeps until `setup`
-    postponed = False  # whether an analysis has outlasted its patience
-    memory_limit = cost_limit = step_limit = math.inf  # at which it gives up
+    row_weights: Array | None = None  # by which the method should multiply the rows
 
     def __init__(self, operator: Operator, damp: float) -> None:
         self.operator, self.damp = operator, damp
@@ -67,40 +73,14 @@ class Preconditioner:
         """Whether it can be tried on a matrix of this shape and storage."""
         return True
 
-    @property
-    def peak_bytes(self) -> float:
-        """With what a method needs in order to use it."""
-        return self.bytes
-
-    @property
-    def needs_refinement(self) -> bool:
-        """Whether a small residual can leave x far from the nearest solution."""
-        return False
-
-    def analyse(self, patience: float = math.inf) -> None:
-        """Come a step nearer to the true cost, for about that much, or raise `Unsuitable`."""
+    def analyse(self, budget: Budget = UNLIMITED) -> None:
+        """Take one step towards knowing the true `price`."""
 
     def release(self) -> None:
-        """Give up what is `held`. The costs stay known, and `setup` repeats the analysis."""
+        """Free what the analysis holds. The price stays known, and `setup` repeats the analysis."""
 
-    def make_room(self, rivals: Iterable[Preconditioner], limit: float) -> None:
-        """Before an analysis or a set-up, so that all together keep to one limit on memory."""
-        idle = {other for other in rivals if other.held and other is not self}
-        held = sum(other.held for other in idle)
-        if held > min(IDLE_SHARE * limit, limit - self.peak_bytes):
-            for other in idle:
-                other.release()
-            held = 0
-        self.memory_limit = limit - held
-
-    def setup(self) -> None:
-        """Do the work that `ready` waits for, or raise `Unsuitable`. Collective."""
-
-    def undamped(self: P) -> P:
-        """The same, for a system without damping."""
-        twin = copy.copy(self)
-        twin.damp, twin.lam, twin.leverage = 0.0, None, None
-        return twin
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        """Do the numerical work, or raise `Unsuitable` or MemoryError. Collective."""
 
     def transform(self, start: Start) -> Start:
         """The start, for the system that the method sees. Collective."""
@@ -109,3 +89,16 @@ class Preconditioner:
     def restore(self, correction: Array) -> Array:
         """The method's correction, with any slack variables, in the caller's variables."""
         return correction[: self.operator.shape[1]]
+
+
+class Identity(Preconditioner):
+    """No preconditioner."""
+
+    keeps_nearest = ready = True
+
+
+def build(preconditioner: Preconditioner, budget: Budget = UNLIMITED) -> None:
+    """Set it up, unless that has been done. Collective."""
+    if not preconditioner.ready:
+        preconditioner.setup(budget)
+        preconditioner.ready = True

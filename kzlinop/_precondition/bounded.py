@@ -12,36 +12,31 @@ from .._factorization.arrays import Compressed
 from .._factorization.cholesky import PIVOT_ROUNDINGS, SAFE_SHIFT
 from .._factorization.limits import FactorizationFailed, Limits
 from .._factorization.normal import NormalMatrix, dense_rows
-from .._floats import DOUBLE_EPS, hypot, inverses
+from .._floats import DOUBLE_EPS
+from .._gradient import Gradient
+from .._heavy_rows import gradient_noise, rank_tolerance
 from .._kernels.active_set import ActiveSet
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
-from .base import Preconditioner, Unsuitable
-from .dense import rank_tolerance
+from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 from .dense_gram import DenseGram
 from .dense_qr import DenseQr
-from .factor import OVERHEAD, PIVOTED_FLOPS, Factor
+from .factor import OVERHEAD, PIVOTED_FLOPS, Judge
 
 DOUBLE = np.dtype(np.float64)
 # The errors in R must be below this share of its least singular value.
 CLEAR_RANK = 1e-3
 
 
-def unit_scale(operator: Operator, damp: float) -> Array:
-    """What gives unit columns to A with `damp * I` below it; 0 for a zero column. Collective."""
-    return inverses(hypot(operator.column_norms(), damp), operator.dtype)
-
-
 class UnitColumns(Preconditioner):
     """The scale alone, which the bounded methods apply to their vectors."""
 
     name = "columns"
-    ready = False
     columns: Array
 
-    def setup(self) -> None:
-        self.columns, self.ready = unit_scale(self.operator, self.damp), True
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        self.columns = self.operator.unit_scale(self.damp)
 
 
 class StoredColumns(UnitColumns):
@@ -58,9 +53,9 @@ class StoredColumns(UnitColumns):
             and max(operator.shape) < 2**31
         )
 
-    def setup(self) -> None:
+    def setup(self, budget: Budget = UNLIMITED) -> None:
         matrix, (m, n) = self.operator.whole(), self.operator.shape
-        self.columns = scale = unit_scale(self.operator, self.damp)
+        self.columns = scale = self.operator.unit_scale(self.damp)
         self.arrays: tuple[Array, Array | None, Array]
         if isinstance(matrix, np.ndarray):
             values = np.array(matrix.T, DOUBLE, order="C")
@@ -72,18 +67,16 @@ class StoredColumns(UnitColumns):
             values *= np.repeat(scale, np.diff(matrix.indptr))
             rows = matrix.indices.astype(np.int32, copy=False)
             self.arrays = values, rows, matrix.indptr.astype(np.int64)
-        self.ready = True
 
 
 class ShiftedCholesky(UnitColumns):
     """Sparse Cholesky of the Gram matrix of any of the columns, plus any diagonal.
 
-    One analysis serves them all. `cost` is that of one factorization.
+    One analysis serves them all. Its price is that of one factorization.
     """
 
     name = "factor"
     operator: Rows
-    analysed = False
     normal: NormalMatrix
 
     @staticmethod
@@ -92,33 +85,32 @@ class ShiftedCholesky(UnitColumns):
 
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
-        self.cost, self.predicted = OVERHEAD, False
+        self.price, self.predicted = Price(OVERHEAD, analysis=0.0), False
 
-    def analyse(self, patience: float = math.inf) -> None:
+    def analyse(self, budget: Budget = UNLIMITED) -> None:
         """The first call predicts the cost of the analysis, and the next carries it out."""
         matrix, n = self.operator.whole(), self.operator.shape[1]
         if not self.predicted:
-            self.analysis_cost, self.predicted = SparseCholesky(matrix).analysis_cost, True
-            self.cost = self.analysis_cost  # a factorization seldom costs less
+            analysis, self.predicted = SparseCholesky(matrix).analysis_cost, True
+            self.price = Price(analysis, analysis=analysis)  # a factorization seldom costs less
             return
-        dense, limits = dense_rows(np.diff(matrix.indptr), n), Limits(self.memory_limit, math.inf)
+        dense, limits = dense_rows(np.diff(matrix.indptr), n), Limits(budget.memory, math.inf)
         try:
             self.normal = normal = NormalMatrix(Compressed.of(matrix), n, dense, limits)
         except FactorizationFailed as error:
             raise Unsuitable(str(error)) from error
-        self.cost, self.bytes = normal.cost + 2 * normal.solve_cost, normal.bytes
-        self.noise, self.analysed = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2), True
-        self.held = normal.held
+        self.price = Price(normal.cost + 2 * normal.solve_cost, normal.bytes, held=normal.held)
+        self.noise = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2)
 
     def release(self) -> None:
         del self.normal
-        self.held = 0.0
+        self.price = self.price._replace(held=0.0)
 
-    def setup(self) -> None:
-        while not self.held:
-            self.analyse()
-        super().setup()
-        self.held = 0.0  # it is in use from now on
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        while not self.price.held:
+            self.analyse(budget)
+        super().setup(budget)
+        self.price = self.price._replace(held=0.0)  # it is in use from now on
 
     def inverse(self, face: Array, added: Array | float = 0.0) -> Callable[[Array], Array] | None:
         """For the columns in the mask `face`, and 0 for the rest. None if rounding prevents it."""
@@ -140,7 +132,7 @@ class ShiftedCholesky(UnitColumns):
         return solve
 
 
-class RFactor(Factor):
+class RFactor(Judge):
     """A factorization that also keeps R, with `RᵀR` the Gram matrix of the unit columns.
 
     That turns the problem into one with at most n rows, which an `ActiveSet` solves.
@@ -149,18 +141,18 @@ class RFactor(Factor):
     columns: Array
     r_factor: Array
     leading: Array  # the columns of R that form a regular triangle
-    tolerance: float  # within which a column depends on others
     magnified_error = 0.0  # in R's other columns, beyond the usual rounding
+
+    def __init__(self, operator: Rows, damp: float) -> None:
+        super().__init__(operator, damp)
+        # R needs room, and so do two copies of it while it is made or used.
+        copies = 3.0 * DOUBLE.itemsize * self.height * operator.shape[1]
+        self.price = self.price._replace(bytes=self.price.bytes + copies)
 
     @property
     def start_cost(self) -> float:
         """Of the triangle with which an `ActiveSet` begins, if half the variables are free."""
         return self.height**2 * self.operator.shape[1] / 4
-
-    @property
-    def peak_bytes(self) -> float:
-        """With R, and two copies while it is made or used."""
-        return self.bytes + 3.0 * DOUBLE.itemsize * self.height * self.operator.shape[1]
 
     @property
     def height(self) -> int:
@@ -169,7 +161,7 @@ class RFactor(Factor):
 
     def keep_r_factor(self, trapezoid: Array, order: Array) -> None:
         rank = len(trapezoid)
-        self.columns = unit_scale(self.operator, self.damp)
+        self.columns = self.operator.unit_scale(self.damp)
         self.leading = order[:rank].astype(np.int64)
         self.r_factor = np.zeros((rank, self.operator.shape[1]))
         self.r_factor[:, order] = trapezoid
@@ -185,27 +177,29 @@ class RFactor(Factor):
     def new_active_set(self) -> ActiveSet:
         return ActiveSet(self.r_factor, self.leading, self.tolerance + self.magnified_error)
 
-    def bounded_step(self, gradient: Array, lower: Array, upper: Array) -> Array:
-        """To the minimum, or NaN. All are for unit columns, as is the room of each. Collective."""
+    def slope_unit(self, residual: Array, norm: float) -> float:
+        """The size of which a rounding error makes a slope count as zero, over |r|. Collective."""
+        return gradient_noise(self.operator, self.damp, residual, norm)
+
+    def step(self, gradient: Gradient) -> Array:
+        """It is NaN if the active set cycles."""
+        unit = self.slope_unit(gradient.iterate.residual, gradient.iterate.norm)
+        arrays = np.stack([gradient.vector * gradient.scale, *gradient.distances_to_bounds]) / unit
 
         def solve() -> Array:
-            step, *rooms = np.stack([gradient, lower, upper], dtype=DOUBLE)[:, None]
-            gains, _ = self.new_active_set().solve_each(step, *rooms)
+            step, *distances = arrays.astype(DOUBLE)[:, None]
+            gains, _ = self.new_active_set().solve_each(step, *distances)
             return step[0] if gains[0] < math.inf else step[0] * math.nan
 
-        return self.operator.comm.on_root(solve)
+        return self.operator.comm.on_root(solve) * (unit * gradient.scale)
 
-    def bounded_fit_error(
-        self, gradient: Array, lower: Array, upper: Array, limit: float
-    ) -> tuple[float, float]:
-        """The error of a fit, up to `limit`, and the condition number of the free columns.
-
-        It is given the gradient and the room of each variable, for unit columns. Collective.
-        """
+    def fit_error(self, gradient: Gradient, limit: float) -> tuple[float, float]:
+        """The condition number is that of the columns that are not at a bound."""
+        slopes, (lower, upper) = gradient.vector * gradient.scale, gradient.distances_to_bounds
 
         def measure() -> tuple[float, float]:
             exact = self.new_active_set()
-            exact.start(np.ascontiguousarray(gradient, DOUBLE), lower.copy(), upper.copy())
+            exact.start(np.ascontiguousarray(slopes, DOUBLE), lower.copy(), upper.copy())
             while not (exact.solved or exact.cycling) and exact.gain <= limit**2:
                 exact.release()
             if exact.cycling or not exact.gain < math.inf:
@@ -216,10 +210,9 @@ class RFactor(Factor):
 
 
 class CholeskyRFactor(RFactor, DenseGram):
-    def setup(self) -> None:
+    def setup(self, budget: Budget = UNLIMITED) -> None:
         self.dependent: tuple[Array, Array] | None = None
-        super().setup()
-        self.ready = False
+        super().setup(budget)
         trapezoid, order = np.triu(self.R), self.pivots
         if self.nullity > len(self.zeros) and self.dependent is not None:
             coupling, others = self.dependent
@@ -231,7 +224,6 @@ class CholeskyRFactor(RFactor, DenseGram):
         if self.magnified_error * self.scaled_condition > CLEAR_RANK:
             raise Unsuitable("the Gram matrix blurs which columns depend on each other")
         self.keep_r_factor(trapezoid, order)
-        self.ready = True
 
     def _find_null(self, coupling: Array, others: Array) -> bool:
         self.dependent = coupling.copy(), others
@@ -241,14 +233,15 @@ class CholeskyRFactor(RFactor, DenseGram):
 class QrRFactor(RFactor, DenseQr):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
+        pivoting = self.price.longest_step
         if damp:  # its rows go below those of A
             m, n = operator.total_rows, operator.shape[1]
-            self.longest_step = 2 * (min(m, 2 * n) + 2 * n / 3) * n * n / PIVOTED_FLOPS
-        self.cost += self.longest_step
+            pivoting = 2 * (min(m, 2 * n) + 2 * n / 3) * n * n / PIVOTED_FLOPS
+        self.price = self.price._replace(cost=self.price.cost + pivoting, longest_step=pivoting)
 
     def _reduced(self, scale: Array) -> Array:
         reduced = super()._reduced(scale)
-        unit = unit_scale(self.operator, self.damp)
+        unit = self.operator.unit_scale(self.damp)
         stacked = reduced * (self.operator.column_norms() * unit)
         if self.damp:
             stacked = np.vstack([stacked, np.diag(self.damp * unit)])

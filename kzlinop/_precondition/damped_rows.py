@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from .._floats import DOUBLE_EPS, hypot, widened
 from .._operators import Operator, Rows, scaled
 from .._typing import Array
-from .base import Preconditioner, Start
+from .base import UNLIMITED, Budget, Preconditioner, Price, Start, build
 
 # Each free column takes eight operations in each step, and vectors of length m at the peak.
 MOST_FREE, VECTORS = 8, 17
@@ -62,18 +60,20 @@ class FreeColumns:
 class DampedRows(Preconditioner):
     """With a `damp` for each unknown, A's columns are scaled to share one, less the free ones.
 
-    A method must start from x0, or the nearest point within the bounds.
+    A method must start from the centre of the damping, or the nearest point within the bounds.
     """
 
+    keeps_nearest = True
     free: FreeColumns | None = None
 
     def __init__(self, operator: Operator, damp: float) -> None:
-        self.ready = self.analysed = self.is_uniform = operator.stack is None
+        self.ready = self.is_uniform = operator.stack is None
         if operator.stack is not None:
             self.top, self.diagonal = operator.stack
             operator, damp = self.top, float(self.diagonal.max())
             further = max(int(np.count_nonzero(self.diagonal == 0)) - 1, 0)  # one is within O(m)
-            self.bytes = further * VECTORS * operator.shape[0] * widened(operator.dtype).itemsize
+            vector = operator.shape[0] * widened(operator.dtype).itemsize
+            self.price = Price(bytes=further * VECTORS * vector, analysis=0.0)
         super().__init__(operator, damp)
 
     @staticmethod
@@ -83,10 +83,11 @@ class DampedRows(Preconditioner):
         few_free = int(np.count_nonzero(stack.damp == 0)) <= MOST_FREE
         return few_free and isinstance(stack.top, Rows) and operator.comm.serial
 
-    def analyse(self, patience: float = math.inf) -> None:
-        self.setup()
+    def analyse(self, budget: Budget = UNLIMITED) -> None:
+        """The rows' norms, on which a method's cost depends, are known only after the set-up."""
+        build(self, budget)
 
-    def setup(self) -> None:
+    def setup(self, budget: Budget = UNLIMITED) -> None:
         top, damped = self.top, self.diagonal > 0
         columns = np.divide(self.damp, self.diagonal, out=np.zeros(len(damped)), where=damped)
         if (columns[damped] != 1).any():
@@ -98,7 +99,7 @@ class DampedRows(Preconditioner):
             if self.columns is None and top.frobenius > CANCELLING * left:
                 self._scale(columns)
                 self.free = FreeColumns(top, self.operator, self.damp, free)
-        self.ready = self.analysed = True
+        self.price = self.price._replace(analysis=None)
 
     def _scale(self, columns: Array) -> None:
         self.columns, self.operator = columns, scaled(self.top, None, columns)

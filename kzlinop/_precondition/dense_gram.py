@@ -10,16 +10,18 @@ import scipy.sparse
 
 from .._factorization import dense_gram, require_room
 from .._floats import inverses, widened
+from .._gradient import Gradient
+from .._heavy_rows import rank_tolerance
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
-from .base import Unsuitable
-from .dense import rank_tolerance, scaled_dense
+from .base import UNLIMITED, Budget, Price, Unsuitable
+from .dense import scaled_dense
 from .dense_null import NullSpace
 from .factor import (
     MATRIX_FLOPS,
     OVERHEAD,
-    Factor,
+    Judge,
     Side,
     complex_factor,
 )
@@ -59,7 +61,7 @@ class Trapezoid:
         return out
 
 
-class DenseGram(Factor):
+class DenseGram(Judge):
     """Cholesky with pivoting, of the Gram matrix of the unit columns."""
 
     exact = True
@@ -77,10 +79,10 @@ class DenseGram(Factor):
             forming = entries * (1 + weight * n / MATRIX_FLOPS)
         else:  # as if all rows had the mean length
             forming = entries * (2 + weight * entries / max(length, 1) / 2)
-        self.longest_step = weight * n**3 / 3 / (MATRIX_FLOPS / 2)
-        self.cost = OVERHEAD + forming + self.longest_step + 4 * n * n
+        cholesky = weight * n**3 / 3 / (MATRIX_FLOPS / 2)
+        size = 1.5 * n * (n + STRIP) * widened(operator.dtype).itemsize
+        self.price = Price(OVERHEAD + forming + cholesky + 4 * n * n, size, cholesky)
         self.solve_cost = weight * n * n / 2
-        self.bytes = 1.5 * n * (n + STRIP) * widened(operator.dtype).itemsize
 
     def _norms(self) -> Array:
         return self.operator.column_norms()
@@ -110,8 +112,8 @@ class DenseGram(Factor):
             gram = gram[:0].copy()  # to make room for the first rank's factor
         return self.operator.comm.on_root(lambda: Trapezoid(gram))
 
-    def setup(self) -> None:
-        require_room(self.bytes)
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        require_room(self.price.bytes)
         norms = self._norms()
         self.scale = inverses(np.hypot(norms, self.damp), widened(self.operator.dtype))
         self.null: NullSpace | None = None
@@ -124,7 +126,7 @@ class DenseGram(Factor):
         except BaseException:
             self.R = np.zeros((0, 0))  # whatever is tried next needs the room
             raise
-        self.nullity, self.ready = len(norms) - len(self.pivots), True
+        self.nullity = len(norms) - len(self.pivots)
 
     def _split(self, nonzero: Array) -> tuple[Array, Array]:
         """Choose the pivots. Return the other nonzero columns, and their coefficients in those."""
@@ -209,15 +211,15 @@ class DenseGram(Factor):
             return vectors
         return self.operator.comm.on_root(lambda: null.remove_from(vectors))
 
-    def step(self, gradient: Array) -> Array:
-        """To the minimum, with nothing left out."""
-        return self.solve(gradient[None])[0]
+    def step(self, gradient: Gradient) -> Array:
+        return self.solve(gradient.vector[None])[0]
 
-    def fit_error(self, gradient: Array) -> float:
-        chosen = (gradient * self.scale)[self.pivots, None]
-        return self.operator.comm.on_root(
-            lambda: self.operator.kernels.norm(lapack.solve_upper(self.R, chosen, True).ravel())
+    def fit_error(self, gradient: Gradient, limit: float) -> tuple[float, float]:
+        chosen = (gradient.vector * self.scale)[self.pivots, None]
+        error = self.operator.comm.on_root(
+            lambda: gradient.norm(lapack.solve_upper(self.R, chosen, True).ravel())
         )
+        return math.hypot(error, self.null_space_error(gradient)), self.scaled_condition
 
 
 class DenseRowGram(DenseGram):

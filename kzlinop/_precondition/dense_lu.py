@@ -6,11 +6,12 @@ import numpy as np
 
 from .._factorization import require_room
 from .._floats import inverses, widened
+from .._heavy_rows import rank_tolerance
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
-from .base import Unsuitable
-from .dense import rank_tolerance, row_pieces, scaled_dense
+from .base import UNLIMITED, Budget, Price, Unsuitable
+from .dense import row_pieces, scaled_dense
 from .factor import (
     MATRIX_FLOPS,
     OVERHEAD,
@@ -41,13 +42,12 @@ class DenseLu(Factor):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
         n, weight = operator.shape[1], complex_factor(operator)
-        self.longest_step = weight * 2 * n**3 / 3 / MATRIX_FLOPS
-        self.cost = OVERHEAD + self.longest_step + 6 * n * n
+        lu = weight * 2 * n**3 / 3 / MATRIX_FLOPS
+        self.price = Price(OVERHEAD + lu + 6 * n * n, n * n * widened(operator.dtype).itemsize, lu)
         self.solve_cost = weight * n * n / 2
-        self.bytes = n * n * widened(operator.dtype).itemsize
 
-    def setup(self) -> None:
-        require_room(self.bytes)
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        require_room(self.price.bytes)
         rows = self.operator
         self.rows = rows.inverse_norms()
         self.columns_scale = inverses(rows.column_norms(self.rows), widened(rows.dtype))
@@ -61,7 +61,7 @@ class DenseLu(Factor):
         # That estimate is in the 1-norm, so it errs on the side of caution.
         if not self.scaled_condition * rank_tolerance(rows) < 1:
             raise Unsuitable("A is singular, to working precision")
-        self.lu, self.ready = lu, True
+        self.lu = lu
 
     def solve(self, vectors: Array) -> Array:
         return self.lu.solve((vectors * self.rows).T).T * self.columns_scale

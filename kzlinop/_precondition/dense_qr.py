@@ -10,16 +10,18 @@ import numpy as np
 
 from .._factorization import require_room
 from .._floats import DOUBLE_EPS, inverses, widened
+from .._gradient import Gradient
+from .._heavy_rows import prepare_rank_tolerance, rank_tolerance
 from .._operators import Operator, Rows
 from .._typing import Array
 from . import lapack
-from .base import Unsuitable
-from .dense import rank_tolerance, row_pieces, scaled_dense
+from .base import UNLIMITED, Budget, Price, Unsuitable
+from .dense import row_pieces, scaled_dense
 from .factor import (
     OVERHEAD,
     PIVOTED_FLOPS,
     QR_FLOPS,
-    Factor,
+    Judge,
     complex_factor,
 )
 
@@ -31,7 +33,7 @@ GRADIENT_NOISE = 16 * DOUBLE_EPS
 CLEAR_SHARE = 0.1
 
 
-class Stack:
+class RowReducer:
     """Collects `count` rows, or else, if they are over 2n, the R of their QR factorization."""
 
     def __init__(self, count: int, n: int, dtype: np.dtype[Any]) -> None:
@@ -47,7 +49,7 @@ class Stack:
             self.filled += rows.shape[0]
 
 
-class DenseQr(Factor):
+class DenseQr(Judge):
     """A complete orthogonal decomposition, from QR with pivoting of the unit columns.
 
     It serves any shape, rank and condition number. Q is not kept: `solve` is `Z R⁻¹ R⁻ᴴ Zᴴ`,
@@ -64,18 +66,16 @@ class DenseQr(Factor):
         super().__init__(operator, damp)
         m, n = operator.total_rows, operator.shape[1]
         k, weight = min(m, n), complex_factor(operator)
-        self.longest_step = weight * 1.5 * n * k * k / PIVOTED_FLOPS
+        pivoting = weight * 1.5 * n * k * k / PIVOTED_FLOPS
         reduction = weight * 2 * m * n * n / QR_FLOPS if m > 2 * n else 0
-        self.cost = (
-            OVERHEAD + (4 if operator.all_dense else 16) * m * n + reduction + 2 * self.longest_step
-        )
+        cost = OVERHEAD + (4 if operator.all_dense else 16) * m * n + reduction + 2 * pivoting
+        self.price = Price(cost, 6 * n * k * widened(operator.dtype).itemsize, pivoting)
         self.solve_cost = weight * n * k
-        self.bytes = 6 * n * k * widened(operator.dtype).itemsize
 
     def _reduced(self, scale: Array) -> Array:
         """On the first rank, at most 2n rows with the Gram matrix of the unit columns."""
         rows, comm, n = self.operator, self.operator.comm, len(scale)
-        own = Stack(rows.shape[0], n, widened(rows.dtype))
+        own = RowReducer(rows.shape[0], n, widened(rows.dtype))
 
         def accumulate() -> None:
             for piece in row_pieces(rows, min(min(rows.shape) // 2 + 1, lapack.FULL_SPEED)):
@@ -86,7 +86,7 @@ class DenseQr(Factor):
             return own.matrix
         # A piece at a time, so that the memory does not grow with the number of ranks.
         heights, step = comm.gather(len(own.matrix)), max(n // 2, lapack.FULL_SPEED)
-        whole = Stack(0 if comm.rank else sum(heights), n, own.matrix.dtype)
+        whole = RowReducer(0 if comm.rank else sum(heights), n, own.matrix.dtype)
         for rank, height in enumerate(heights):
             for start in range(0, height, step):
                 piece = comm.on_root(partial(np.array, own.matrix[start : start + step]), rank)
@@ -94,11 +94,11 @@ class DenseQr(Factor):
                     whole.add(piece)
         return whole.matrix
 
-    def setup(self) -> None:
-        require_room(self.bytes)
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        require_room(self.price.bytes)
         rows = self.operator
         norms = rows.column_norms()
-        _ = rows.penalties and rows.penalties.light_share  # which takes every rank
+        prepare_rank_tolerance(rows)
         # In a list, so that `_decompose` can let go of it.
         reduced = [self._reduced(inverses(norms, widened(rows.dtype)))]
         parts = rows.comm.on_root(lambda: self._decompose(reduced, norms))
@@ -106,11 +106,7 @@ class DenseQr(Factor):
         self.noise: Array | None = None
         if self.scaled_condition > NOISY_CONDITION:
             self.noise = rows.comm.on_root(self._noise)
-        self.nullity, self.ready = len(norms) - len(self.R), True
-
-    @property
-    def needs_refinement(self) -> bool:
-        return self.noise is not None
+        self.nullity, self.needs_refinement = len(norms) - len(self.R), self.noise is not None
 
     def _noise(self) -> Array:
         """What a gradient's rounding makes of each entry of `_half_solve`, beside its norm."""
@@ -179,8 +175,8 @@ class DenseQr(Factor):
     def solve(self, vectors: Array) -> Array:
         return self.operator.comm.on_root(lambda: self._solve(vectors, self.noise))
 
-    def step(self, gradient: Array) -> Array:
-        return self.operator.comm.on_root(lambda: self._solve(gradient[None], None))[0]
+    def step(self, gradient: Gradient) -> Array:
+        return self.operator.comm.on_root(lambda: self._solve(gradient.vector[None], None))[0]
 
     def _solve(self, vectors: Array, noise: Array | None) -> Array:
         half = self._half_solve(vectors)
@@ -194,7 +190,8 @@ class DenseQr(Factor):
         out[:, self.order] = (columns if self.basis is None else self.basis @ columns).T
         return out
 
-    def fit_error(self, gradient: Array) -> float:
-        return self.operator.comm.on_root(
-            lambda: self.operator.kernels.norm(self._half_solve(gradient[None]).ravel())
+    def fit_error(self, gradient: Gradient, limit: float) -> tuple[float, float]:
+        error = self.operator.comm.on_root(
+            lambda: gradient.norm(self._half_solve(gradient.vector[None]).ravel())
         )
+        return math.hypot(error, self.null_space_error(gradient)), self.scaled_condition

@@ -6,12 +6,11 @@ import math
 
 import numpy as np
 
-from .._floats import hypot, inverses
 from .._operators import Operator, Rows, scaled
 from .._problem import Problem
 from .._tuning import PROBED_SPREAD
 from .._typing import Array
-from .base import Preconditioner
+from .base import UNLIMITED, Budget, Preconditioner
 
 
 class ColumnScaling(Preconditioner):
@@ -22,7 +21,6 @@ class ColumnScaling(Preconditioner):
     """
 
     columns: Array
-    ready = False
 
     def __init__(
         self, operator: Operator, damp: float, diagonal: Array | None = None, asked: bool = False
@@ -31,20 +29,19 @@ class ColumnScaling(Preconditioner):
         self.unscaled, self.diagonal, self.keeps_nearest = operator, diagonal, asked
         self.name = "columns" if diagonal is None else "diagonal"
 
-    def setup(self) -> None:
+    def setup(self, budget: Budget = UNLIMITED) -> None:
         columns = self.diagonal
         if columns is None:
-            columns = inverses(hypot(self.unscaled.column_norms(), self.damp), self.unscaled.dtype)
+            columns = self.unscaled.unit_scale(self.damp)
             # Any scale will do for a zero column, as long as it can be undone.
             columns[columns == 0] = columns.max(initial=0) or 1
         self.columns, self.operator = columns, scaled(self.unscaled, None, columns)
-        self.ready = True
 
     def restore(self, correction: Array) -> Array:
         return super().restore(correction) * self.columns
 
 
-class UnitRows(Preconditioner):
+class RowScaling(Preconditioner):
     """CG on rows of norm 1.
 
     That keeps the nearest solution of a consistent system, but changes a least-squares one.
@@ -52,14 +49,14 @@ class UnitRows(Preconditioner):
 
     name = "rows"
     operator: Rows
-    ready = False
+    keeps_nearest = True
 
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
         return isinstance(operator, Rows) and not damp
 
-    def setup(self) -> None:
-        self.row_weights, self.ready = self.operator.inverse_norms(), True
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        self.row_weights = self.operator.inverse_norms()
 
 
 def column_spread(problem: Problem) -> float:

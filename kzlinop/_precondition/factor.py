@@ -9,6 +9,7 @@ from abc import abstractmethod
 import numpy as np
 
 from .._floats import power_of_two, widened
+from .._gradient import Gradient
 from .._operators import Operator, Rows
 from .._typing import Array
 from .base import Preconditioner
@@ -35,6 +36,7 @@ class Inverse(Preconditioner):
 
     side = Side.COLUMNS
     exact = False  # whether it is right to several digits, in every direction
+    solve_cost = 0.0  # in operations, for one vector
 
     @abstractmethod
     def solve(self, vectors: Array) -> Array:
@@ -57,8 +59,7 @@ class Factor(Inverse):
 
     name = "factor"
     operator: Rows
-    ready = False
-    solve_cost: float
+    keeps_nearest = True
     nullity = 0  # the directions, on its side, in which A vanishes
     scaled_condition = 1.0  # with unit columns or rows, and apart from the null space
     condition: float | None = None
@@ -71,7 +72,7 @@ class Factor(Inverse):
     @property
     def flops(self) -> float:
         """Roughly, for the history."""
-        return 2 * max(self.cost - OVERHEAD, 0)
+        return 2 * max(self.price.cost - OVERHEAD, 0)
 
     def multiply(self, vectors: Array, adjoint: bool, workers: int) -> Array:
         return self.operator.multiply_in_double(vectors, adjoint, workers)
@@ -102,6 +103,37 @@ class Factor(Inverse):
                 self.condition = math.sqrt(size * largest * (largest / unit) / overlap)
             self.condition = max(self.condition, 1.0)
         return self.condition
+
+
+class Judge(Factor):
+    """A factorization that is exact enough to measure the error of any method's fit.
+
+    Its methods are collective, and what they return is relative to the norm of the residual.
+    """
+
+    tolerance: float  # within which it takes a unit column to depend on the others
+
+    @property
+    def dropped_below(self) -> float:
+        """That tolerance, if any direction was dropped for it; otherwise 0."""
+        return self.tolerance if self.nullity else 0.0
+
+    @abstractmethod
+    def step(self, gradient: Gradient) -> Array:
+        """The step from that iterate to the minimum."""
+
+    @abstractmethod
+    def fit_error(self, gradient: Gradient, limit: float) -> tuple[float, float]:
+        """The error of the fit, and the condition number by which its rounding is magnified. It may
+        stop measuring once the error exceeds `limit`."""
+
+    def null_space_error(self, gradient: Gradient) -> float:
+        """The part of that error that only the damping term sees, since A vanishes there."""
+        problem, iterate = gradient.problem, gradient.iterate
+        if not (self.damp and self.nullity):
+            return 0.0
+        moved = (iterate.x - problem.origin)[None]
+        return self.damp * gradient.norm((moved - self.without_null(moved)).ravel()) / iterate.norm
 
 
 def complex_factor(operator: Operator) -> int:

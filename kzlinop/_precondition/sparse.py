@@ -13,7 +13,7 @@ from .._factorization.costs import DENSE_GRAM_ENTRY, GRAM_PAIR
 from .._floats import DOUBLE_EPS
 from .._operators import Operator, Rows
 from .._typing import Array
-from .base import Unsuitable
+from .base import UNLIMITED, Budget, Price, Unsuitable
 from .factor import OVERHEAD, Factor, Side
 
 # What it costs, for each entry, to store the transpose.
@@ -27,9 +27,6 @@ HARDER = 4
 
 
 class SparseFactor(Factor):
-    analysed = False
-    longest_step = bytes = 0.0
-
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
         return (
@@ -42,48 +39,48 @@ class SparseFactor(Factor):
         super().__init__(operator, damp)
         self.plan: Any = None
         # Even to predict the analysis takes a look at the matrix.
-        self.analysis_cost = TRANSPOSING * operator.entries
-        self.cost = LEAST_COST + 2 * self.analysis_cost
+        look = TRANSPOSING * operator.entries
+        self.price = Price(LEAST_COST + 2 * look, analysis=look)
 
     @abstractmethod
     def make_plan(self) -> Any:
         """The planning object of `_factorization`."""
 
-    def analyse(self, patience: float = math.inf) -> None:
+    def analyse(self, budget: Budget = UNLIMITED) -> None:
         """The first call predicts the cost of the analysis, and the next carries it out."""
         if self.plan is None:
-            self.plan = self.make_plan()
-            self.analysis_cost, self.longest_step = self.plan.analysis_cost, self.plan.longest_step
-            self.cost = LEAST_COST + self.plan.least_cost
+            self.plan = plan = self.make_plan()
+            self.price = Price(
+                LEAST_COST + plan.least_cost, 0, plan.longest_step, plan.analysis_cost
+            )
             return
+        plan = self.plan
         try:
-            fits = self.plan.analyse(self.memory_limit, self.cost_limit, patience)
+            fits = plan.analyse(*budget)
         except Postponed:
-            self.cost = self.analysis_cost = HARDER * patience
-            self.postponed = True
+            harder = HARDER * budget.patience
+            self.price = self.price._replace(cost=harder, analysis=harder)
             return
         if not fits:
-            raise Unsuitable(self.plan.refusal)
-        self.cost, self.solve_cost = 2 * OVERHEAD + self.plan.cost, self.plan.solve_cost
-        self.bytes, self.longest_step = self.plan.bytes, self.plan.longest_step
-        self.analysed, self.held = True, self.plan.held
+            raise Unsuitable(plan.refusal)
+        self.solve_cost = plan.solve_cost
+        self.price = Price(2 * OVERHEAD + plan.cost, plan.bytes, plan.longest_step, None, plan.held)
 
     def release(self) -> None:
-        self.plan, self.held = None, 0.0
+        self.plan, self.price = None, self.price._replace(held=0.0)
 
-    def setup(self) -> None:
-        self.analysed = self.analysed and self.plan is not None
+    def setup(self, budget: Budget = UNLIMITED) -> None:
         try:
-            while not self.analysed:
-                self.analyse()
-            self.factor = self.plan.factor(self.memory_limit, self.cost_limit)
+            while self.plan is None or self.price.analysis is not None:
+                self.analyse(budget._replace(patience=math.inf))
+            self.factor = self.plan.factor(budget.memory, budget.cost)
         except FactorizationFailed as error:
             raise Unsuitable(str(error)) from error
         finally:
             # Whatever is tried next needs the room. Another try at this one starts afresh.
             self.release()
         self.nullity = getattr(self.factor, "nullity", 0)
-        self.analysed = self.ready = True
+        self.needs_refinement = bool(getattr(self.factor, "needs_refinement", False))
 
     @property
     def scaled_condition(self) -> float:  # type: ignore[override]
@@ -115,10 +112,6 @@ class SparseGram(SparseFactor):
     def make_plan(self) -> Any:
         return SparseCholesky(self.operator.whole(), self.damp, self._data_eps())
 
-    @property
-    def needs_refinement(self) -> bool:
-        return bool(self.factor.needs_refinement)
-
     def without_null(self, vectors: Array) -> Array:
         return _by_rows(self.factor.without_null, vectors)
 
@@ -137,9 +130,8 @@ class SparseRowGram(SparseGram):
         super().__init__(operator, damp)
         # Columns of equal length make the fewest pairs. That may spare the transpose.
         m, n = operator.shape
-        self.analysis_cost += min(
-            GRAM_PAIR * operator.entries**2 / (2 * n), DENSE_GRAM_ENTRY * m * m
-        )
+        gram = min(GRAM_PAIR * operator.entries**2 / (2 * n), DENSE_GRAM_ENTRY * m * m)
+        self.price = self.price._replace(analysis=TRANSPOSING * operator.entries + gram)
 
     def make_plan(self) -> Any:
         adjoint = scipy.sparse.csr_array(self.operator.whole().T.conj(copy=False))

@@ -26,7 +26,7 @@ from .._lazy import lazy
 from .._operators import Operator, Rows
 from .._operators.base import COMPLEX
 from .._typing import Array
-from .base import Preconditioner, Unsuitable
+from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 from .sparse import LEAST_COST, SparseGram
 
 # The iterations on a social network, an LP and a tomography were 35, 97 and 115 with 1; 36, 102
@@ -45,7 +45,6 @@ class ColumnSweeps(Preconditioner):
 
     name = "ssor"
     operator: Rows
-    keeps_nearest = ready = analysed = False
     lower: Compressed  # times `RELAXATION`
     null: NullVectors | None = None
 
@@ -58,7 +57,7 @@ class ColumnSweeps(Preconditioner):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
         self.weight = COMPLEX if operator.dtype.kind == "c" else 1
-        self.analysis_cost = self.weight * ANALYSIS_ENTRY * operator.entries + costs.CALL
+        self.price = Price(analysis=self.weight * ANALYSIS_ENTRY * operator.entries + costs.CALL)
         # Rows of equal length have the fewest pairs.
         length = operator.entries / max(operator.shape[0], 1)
         self._expect(operator.entries * (length + 1) / 2, 0)
@@ -67,7 +66,6 @@ class ColumnSweeps(Preconditioner):
         """From the products of two entries of a row, and the entries of the triangle."""
         operator, (m, n) = self.operator, self.operator.shape
         forming = costs.GRAM_ENTRY * operator.entries + costs.GRAM_PAIR * pairs
-        self.cost = self.weight * forming + LEAST_COST
         self.sweep_cost = (
             self.weight * (SWEEP_ENTRY * entries + SWEEP_COLUMN * n) + costs.SOLVE_CALL
         )
@@ -75,7 +73,9 @@ class ColumnSweeps(Preconditioner):
         entry = operator.dtype.itemsize + 4
         self.beside = (entry + 8) * operator.entries + 32 * m + 8 * entry * n
         self.entry_bytes = 3 * entry
-        self.bytes = self.beside + self.entry_bytes * entries
+        self.price = self.price._replace(
+            cost=self.weight * forming + LEAST_COST, bytes=self.beside + self.entry_bytes * entries
+        )
 
     def relative_cost(self, count: int) -> float:
         """Of an iteration, over one of plain CG, which takes many right-hand sides at once."""
@@ -83,35 +83,35 @@ class ColumnSweeps(Preconditioner):
         plain = self.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
         return count * self.sweep_cost / plain
 
-    def analyse(self, patience: float = math.inf) -> None:
+    def analyse(self, budget: Budget = UNLIMITED) -> None:
         """Without the null space it is seldom chosen, so a bound on its size must do."""
         operator, matrix = self.operator, self.operator.whole()
         n, lengths = operator.shape[1], np.diff(matrix.indptr).astype(np.float64)
         self.pairs = (float(lengths @ lengths) + operator.entries) / 2
         self.most = entries = min(self.pairs - operator.entries + n, n * (n + 1) / 2)
         rows = Compressed.of(matrix)
-        if (null := null_vectors(rows, self.scale, self.memory_limit)).complete:
+        if (null := null_vectors(rows, self.scale, budget.memory)).complete:
             self.null = null
             if entries > operator.entries and n > SAMPLE:
                 entries = min(entries, sampled_entries(rows, n))
         self._expect(self.pairs, entries)
-        self.keeps_nearest, self.analysed = self.null is not None, True
+        self.keeps_nearest, self.price = self.null is not None, self.price._replace(analysis=None)
 
     @lazy
     def scale(self) -> Array:
         return inverses(self.operator.column_norms(), self.operator.dtype)
 
-    def setup(self) -> None:
-        if not self.analysed:
-            self.analyse()
+    def setup(self, budget: Budget = UNLIMITED) -> None:
+        if self.price.analysis is not None:
+            self.analyse(budget)
         rows, n = Compressed.of(self.operator.whole()), self.operator.shape[1]
         counts = np.bincount(rows.indices, minlength=n)
-        limit = (self.memory_limit - self.beside) / self.entry_bytes
+        limit = (budget.memory - self.beside) / self.entry_bytes
         if (lower := lower_gram(rows, self.scale, counts, self.most, limit)) is None:
             raise Unsuitable("the Gram matrix would exceed the limit on memory")
         lower.data[:] *= RELAXATION
         self._expect(self.pairs, lower.data.size)
-        self.lower, self.ready = lower, True
+        self.lower = lower
 
     def restore(self, correction: Array) -> Array:
         correction = correction * self.scale

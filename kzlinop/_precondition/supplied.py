@@ -53,6 +53,7 @@ class CallersInverse(Inverse):
     """CG on `A @ M` is CG on the normal equations with `M Mᴴ` for their inverse."""
 
     name = "operator"
+    keeps_nearest = ready = True  # in the norm of M, which is what the caller asked for
 
     def __init__(self, M: Any, operator: Operator, damp: float) -> None:
         super().__init__(operator, damp)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from .._floats import power_of_two
 from .._operators import Operator, Rows
 from .._typing import Array
-from .base import Preconditioner, Start, Unsuitable
+from .base import UNLIMITED, Budget, Preconditioner, Price, Start, Unsuitable
 
 
 class Transposed(Preconditioner):
@@ -16,25 +16,23 @@ class Transposed(Preconditioner):
     rounding level changes no step, and z still records d.
     """
 
-    keeps_nearest = False
-    ready = False
-
     def __init__(self, operator: Operator, damp: float) -> None:
         super().__init__(operator, damp)
         self.upright, self.true_damp = operator, damp
-        self.bytes = operator.entries * (operator.dtype.itemsize + 4 * (not operator.dense))
+        entry = operator.dtype.itemsize + 4 * (not operator.dense)
+        self.price = Price(bytes=operator.entries * entry)
 
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
         return isinstance(operator, Rows) and operator.comm.serial and not operator.calls_python
 
-    def setup(self) -> None:
+    def setup(self, budget: Budget = UNLIMITED) -> None:
         columns = self.upright.transposed() if isinstance(self.upright, Rows) else None
         if columns is None:
             raise Unsuitable("A is not stored, so it has no columns to sweep")
         shortest = float(columns.norms.min(where=columns.norms > 0, initial=columns.frobenius))
         self.damp = max(self.true_damp, shortest * columns.eps**0.6)
-        self.operator, self.ready = columns, True
+        self.operator = columns
 
     def transform(self, start: Start) -> Start:
         upright = self.upright

@@ -12,18 +12,21 @@ from __future__ import annotations
 import numpy as np
 
 from .. import _tuning as tuning
+from .._communicators import SERIAL
 from .._driver import Driver, Monitor, Settled
 from .._factorization import require_room
+from .._heavy_rows import resolves
 from .._methods import Cgnr, Setup
 from .._methods.active_set import DenseActiveSet
 from .._methods.base import Work
 from .._options import Options
 from .._precondition.bounded import RFactor
-from .._result import StageSummary, Status
+from .._result import StageSummary
 from .._stopping.batched import BatchedTests, Problems
-from .._stopping.penalties import sees_light_rows
+from .._stopping.success import earned_status
 from .._strategy import Cache, Context
 from .._strategy.judges import build_judge
+from .._terms import Damping
 from .._typing import Array
 
 # Entries of b in a block, which should stay in the cache, and the copies that are made of it.
@@ -48,6 +51,7 @@ def solve_together(
     names: tuple[str, ...],
     b: Array,
     x0: Array | None,
+    prior: Array | None,
     roots: Array | None,
 ) -> Settled | None:
     """None if it does not apply, or solves nothing. `roots` are those of the weights."""
@@ -58,11 +62,13 @@ def solve_together(
     may_factor = context.may_build or demanded
     if not (may_factor and cache.operator.comm.serial and setup.maxiter >= tuning.SMALL_LIMIT):
         return None
-    factor = build_judge(context, Driver(setup, (), Monitor(setup.options, 0.0)))
-    if not (isinstance(factor, RFactor) and sees_light_rows(cache.operator, factor, 0.0)):
+    factor = build_judge(context, Driver(SERIAL, 1, (), Monitor(setup.options, 0.0)))
+    if not (isinstance(factor, RFactor) and resolves(cache.operator, factor.dropped_below)):
         return None
     batch = Batch(context, factor, setup.bounds, b.shape[1])
     starts = np.zeros((1, len(batch.x))) if x0 is None else np.atleast_2d(x0.T)
+    # The active set gains nothing from a warm start, so each begins at the centre of the damping.
+    starts = Damping.about(batch.tests.damp, None if prior is None else prior.T, starts).centre
     starts = np.broadcast_to(starts, batch.x.T.shape)
     size = max(BLOCK_ENTRIES // max(cache.operator.shape), 1)
     try:
@@ -95,20 +101,20 @@ class Batch:
         problems = self.tests.pose(b, x0)
         wanted = np.isfinite(x0).all(axis=1) & ~self._stop_early(problems)
         columns, problems = columns[wanted], problems.only(wanted)
-        x = np.clip(problems.x0, *self.bounds)
+        x = np.clip(problems.centre, *self.bounds)
         for checks_left in reversed(range(MOST_CHECKS)):
             if not len(columns):
                 return
             x = x.astype(self.x.dtype, copy=False).astype(float, copy=False)
             verdicts = self.tests.check(problems, x)
             self.checks += len(x)
-            ended = verdicts.final if checks_left else verdicts.final | verdicts.solved
-            good = ended if self.context.minimizes else ended & verdicts.converged
-            done, converged = columns[good], verdicts.converged[good]
+            solved = verdicts.solved & (checks_left == 0)  # until then it goes on to the minimum
+            ended, minimizes = verdicts.final | solved, self.context.minimizes
+            status = earned_status(verdicts.converged, solved, verdicts.final, minimizes)
+            good = status.astype(bool)
+            done = columns[good]
             self.x[:, done], self.residual_norm[done] = x[good].T, verdicts.residual_norm[good]
-            self.status[done[converged]] = Status.CONVERGED
-            self.status[done[~converged]] = Status.LEAST_SQUARES
-            self.done[done] = True
+            self.status[done], self.done[done] = status[good], True
             columns, problems, x = columns[~ended], problems.only(~ended), verdicts.minimum[~ended]
 
     def _stop_early(self, problems: Problems) -> Array:

@@ -1,8 +1,8 @@
-"""The first stage of `auto`, run before the driver and the plan are set up.
+"""The plan's first turn, without the driver, for a small call with no options but `rtol`.
 
-On a small matrix that CG solves at once, setting those up takes longer than all of `lsqr`. So a
-call with no options but `rtol` first tries this. It takes the very steps that the driver would,
-and puts the same test to them, so the result is the same to the bit. At anything unexpected it
+On a small matrix that CG solves at once, setting the driver up takes longer than all of `lsqr`. So
+if the plan would begin with plain CG, this takes the very steps that the driver would, and puts the
+same test to them. The result is the same to the bit. If CG does not finish in its first turn, this
 steps aside, and the solve starts over in the usual way.
 """
 
@@ -20,19 +20,18 @@ from .. import _tuning as tuning
 from .._driver.forecast import Trend, forecast
 from .._floats import CANCELLATION, DOUBLE_EPS, TINY, power_of_two
 from .._kernels import Estimates, OnePassCgls, Product
-from .._methods.cgnr import FLOOR_EXPONENT, AccurateCgnr, condition_seen
+from .._methods import BY_PREFERENCE, Cgnr, RandomStream, Setup
+from .._methods.cgnr import ACCURATE_REFRESH, FLOOR_EXPONENT, condition_seen
 from .._operators.stored import StoredRows
 from .._options import Options
-from .._precondition.factor import OVERHEAD
 from .._problem import Problem
-from .._result import Result, StageSummary, Status
+from .._result import Result, StageSummary
 from .._stopping import Residual
-from .._strategy.context import has_short_side
-from .._strategy.limits import first_turn
+from .._strategy import Cache, Context
+from .._strategy.choice import entries
+from .._strategy.limits import default_maxiter, first_turn, has_free_turn
+from .._strategy.tables import table_for
 from .messages import converged
-
-# From this cost of a pass on, a factorization may come first.
-LARGEST_PASS = OVERHEAD / tuning.OPENING_PASSES
 
 # The options that must have their defaults, which is all but those that plain CG never sees.
 _OTHERS = [f for f in dataclasses.fields(Options) if f.init and f.name not in ("rtol", "rng")]
@@ -48,21 +47,27 @@ def is_plain(options: Options, b: Any, x0: Any) -> bool:
     return tuple(map(type, others)) == _TYPES and others == _DEFAULTS
 
 
-def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None:
-    """The result, or None if the plan might choose anything but plain CG."""
-    if type(rows) is not StoredRows or rows.pass_cost > LARGEST_PASS or not b.flags.carray:
+def solve_at_once(rows: Any, b: Any, options: Options, began: float) -> Result | None:
+    """The result, or None if it takes more than a first turn of plain CG."""
+    if type(rows) is not StoredRows or not (has_free_turn(rows) and b.flags.carray):
         return None
-    test, batch, b_norm = Residual(direct=has_short_side(rows)), rows.lone, rows.kernels.norm(b)
+    batch, b_norm, rtol = rows.lone, rows.kernels.norm(b), options.rtol
     if not (rows.frobenius > 0 and rtol * b_norm < b_norm < math.inf):
         return None
-    zero = np.zeros(batch.n, b.dtype)
-    problem = Problem(rows, b, b_norm, zero, rtol * b_norm, rtol)
+    problem = Problem(rows, b, b_norm, np.zeros(batch.n, b.dtype), rtol * b_norm, rtol)
+    cache = Cache(rows, 0.0)
+    setup = Setup(cache.plain, options, default_maxiter(rows, False), 1, RandomStream(0), None)
+    context = Context(cache, setup, BY_PREFERENCE, [problem])
+    first = next(entries(context, table_for(context), [problem]), None)
+    if first is None or (first.candidate.method, first.preconditioner) != (Cgnr, cache.plain):
+        return None
+    test = Residual(direct=context.direct)
 
     weight, scale = 1 / power_of_two(rows.frobenius), power_of_two(b_norm)
     estimates = Estimates(batch)
     cg = OnePassCgls(batch, estimates, None, 0.0)
-    if test.direct or rows.heavy_rows is not None:
-        cg.refresh_share = AccurateCgnr.refresh_share
+    if test.needs_accuracy(problem):
+        cg.refresh_share = ACCURATE_REFRESH
     np.multiply(b, 1 / scale, out=cg.r[0, :, 0])
     cuts = 0, batch.m
     cg.start(
@@ -96,6 +101,6 @@ def solve_at_once(rows: Any, b: Any, rtol: float, began: float) -> Result | None
         (StageSummary("cgnr", None, count, "the residual met the tolerance"),),
     )
     return Result(
-        x, True, Status.CONVERGED, converged(norm), 0, count, norm, "cgnr", None,
+        x, True, verdict.status, converged(norm), 0, count, norm, "cgnr", None,
         perf_counter() - began, None, stages, condition,
     )  # fmt: skip

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _kernels
 from .._communicators import SERIAL, Communicator
 from .._inputs.arrays import (
+    as_array,
     as_columns,
     require_finite,
     working_type,
@@ -119,3 +120,16 @@ class Matrix:
                 )
             dtype = np.promote_types(dtype, working_type("x0", x0.dtype))
         return b, x0, dtype
+
+    def checked_prior(self, prior: Any, b: Array) -> Array:
+        """As a vector, or with a column for each of b's. It never widens the working type."""
+        shape = self.source.shape
+        given = prior if isinstance(prior, str) else as_array("prior", prior)
+        if np.ndim(given) == 0 and not isinstance(given, str):
+            given = np.full(shape[1], given)
+        given = as_columns("prior", given, shape[1], shape)
+        if given.shape[1:] not in ((), (1,), b.shape[1:]):
+            raise ValueError(
+                f"prior must have one column, or as many as b; got {given.shape} and {b.shape}"
+            )
+        return given.astype(working_type("prior", given.dtype), copy=False)

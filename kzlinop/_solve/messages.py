@@ -121,7 +121,7 @@ def conditioning(solution: Solution, factor: Factor | None) -> str:
     if inherent > operator.eps**-NEAR_SINGULAR:
         return f" A is numerically singular: its condition number is {size}. {remedy}"
     if inherent > CANCELLATION:
-        moved = solution.best.iterate.x - problem.x0
+        moved = solution.best.iterate.x - problem.origin
         terms = operator.kernels.norm(operator.column_norms() * moved)
         noise = solution.best.iterate.residual_norm * (solution.status is Status.LEAST_SQUARES)
         if terms > CANCELLATION * solution.start.iterate.norm or noise * inherent > 10 * terms > 0:

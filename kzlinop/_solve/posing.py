@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,15 +21,15 @@ from .._inputs.arrays import (
 from .._methods import METHODS, RandomStream, Rk, Setup, candidates
 from .._operators import Operator
 from .._options import Options
-from .._precondition import as_diagonal, supplied
+from .._precondition import as_diagonal, build, supplied
 from .._problem import Iterate, Problem
 from .._recovery import Watch
-from .._result import Status
-from .._selection import Selection, select
 from .._source import RealForm
-from .._stopping import Residual, Verdict
+from .._stopping import Residual
 from .._strategy import Cache
 from .._strategy.limits import default_maxiter, worthwhile_workers
+from .._terms import Box, Damping
+from .._terms.selection import Selection, select
 from .._typing import Array
 from .batched import solve_together, wants_rows
 from .matrix import Matrix
@@ -55,10 +56,13 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
         options = dataclasses.replace(options, bounds=None)
     comm, (m, n) = matrix.comm, matrix.source.shape
     b, x0, dtype = matrix.checked(b, x0)
+    prior = None if options.prior is None else matrix.checked_prior(options.prior, b)
+    if prior is not None and prior.dtype.kind == "c":
+        dtype = np.promote_types(dtype, np.complex64)
     if not comm.serial:
         dtype = comm.common_type(dtype)
     count = b.shape[1] if b.ndim == 2 else 1
-    bounds = None if options.bounds is None else as_bounds(options.bounds, n, dtype)
+    bounds = None if options.bounds is None else Box(*as_bounds(options.bounds, n, dtype))
     roots = None if options.weights is None else as_root_weights(options.weights, m)
 
     damp = options.damp
@@ -67,7 +71,7 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
         options = dataclasses.replace(options, damp=damp)
 
     names = candidates(options, b.ndim == 2)
-    projects = bounds is not None and METHODS[names[0]] is Rk
+    projects = bounds is not None and METHODS[names[0]].method is Rk
     workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
     if matrix.source.opaque and comm.serial and wants_rows(options, count, n):
         with contextlib.suppress(ValueError):  # then its products must do
@@ -88,26 +92,26 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
     if kind not in ("auto", None, "factor"):
         base = supplied(options.M, kind, cache.operator, options.damp)
         base = cache.built.setdefault(kind, base) if kind == "columns" else base
-        if not base.ready:
-            base.setup()
+        build(base)
 
     maxiter = options.maxiter or default_maxiter(operator, projects, bounds is not None)
     setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
-    if settled := solve_together(cache, setup, names, b, x0, roots):
+    if settled := solve_together(cache, setup, names, b, x0, prior, roots):
         b = b[:, settled.rest]
-        x0 = x0[:, settled.rest] if x0 is not None and x0.shape[1:] == (count,) else x0
+        x0, prior = (
+            x[:, settled.rest] if x is not None and x.shape[1:] == (count,) else x
+            for x in (x0, prior)
+        )
     bs = split_columns(b, dtype)
-    x0s: list[Any] = [None] if x0 is None else split_columns(x0, dtype)
+    x0s, priors = (_for_each(x, dtype, len(bs)) for x in (x0, prior))
     selection = select(options, cache.operator, roots) if options.selects else None
     solutions = []
     for column, vector in enumerate(bs):
         if roots is not None:
             vector[roots == 0] = 0  # it may be NaN
             vector *= roots
-        start = x0s[column if len(x0s) > 1 else 0]
-        solutions.append(
-            _begin(cache.operator, vector, start, options, bounds, workers, column, selection)
-        )
+        problem = _problem(cache.operator, vector, x0s[column], priors[column], damp, setup, column)
+        solutions.append(_begin(problem, options.atol, selection))
     empty = None if count else np.empty((n, 0), dtype)
     shape = VECTOR if b.ndim == 1 else Shaping(False, empty, settled=settled)
     return Posed(cache, setup, names, solutions, shape)
@@ -138,49 +142,74 @@ def _pose_real(
             )
         if options.M_kind == "diagonal":
             changes["M"] = form.repeat_unknowns(as_diagonal(options.M, n))
+    if options.prior is not None:
+        prior = matrix.checked_prior(options.prior, b)
+        if prior.imag.any() and not form.complex_unknowns:
+            raise ValueError("prior must be real, since x is; pass prior.real")
+        changes["prior"] = form.to_unknowns(prior)
     real = matrix.real_matrix(form)
     x0 = None if x0 is None else form.to_unknowns(x0)
     posed = pose(real, form.to_rows(b), x0, dataclasses.replace(options, **changes), watch)
     return posed._replace(shape=posed.shape._replace(restore=form.from_unknowns))
 
 
-def _begin(
+def _for_each(x: Array | None, dtype: np.dtype[Any], count: int) -> list[Any]:
+    """A vector for each right-hand side, from one for all or from one in each column."""
+    columns = [None] if x is None else split_columns(x, dtype)
+    return columns * count if len(columns) == 1 else columns
+
+
+def _problem(
     operator: Operator,
     b: Array,
     x0: Array | None,
-    options: Options,
-    bounds: tuple[Array, Array] | None,
-    workers: int,
+    prior: Array | None,
+    damp: float | Array,
+    setup: Setup,
     column: int,
-    selection: Selection | None,
-) -> Solution:
-    """The problem for one right-hand side, and the verdict on its start."""
-    b_norm = operator.norm(b)
+) -> Problem:
+    """For one right-hand side."""
+    options, bounds, b_norm = setup.options, setup.bounds, operator.norm(b)
     if not b_norm < math.inf:
         require_finite("b", b_norm)
-    if x0 is not None:
-        require_finite("x0", operator.kernels.norm(x0))
+    for name, x in ("x0", x0), ("prior", prior):
+        if x is not None:
+            require_finite(name, operator.kernels.norm(x))
     tolerance = max(options.rtol * b_norm, options.atol)
     zero = np.zeros(operator.shape[1], operator.dtype)
-    if operator.stack is not None:
-        lower = zero if x0 is None else operator.stack.damp * x0
-        b = np.concatenate([b, lower[: operator.shape[0] - len(b)]], dtype=b.dtype)
-        require_finite("damp * x0", b_norm := operator.norm(b))
-    zero_allowed = bounds is None or not np.clip(zero, *bounds).any()
+    x0, damping = zero if x0 is None else x0, None
+    if type(damp) is not float or damp:
+        damping = Damping.about(damp, prior, x0)
+    if damping is not None and not damping.shift:
+        below = damping.right_side()[: operator.shape[0] - len(b)]  # only one rank has these rows
+        b = np.concatenate([b, below], dtype=b.dtype)
+        require_finite("damp * x0" if prior is None else "damp * prior", b_norm := operator.norm(b))
     # As in SciPy's solvers, b = 0 gives x = 0 from any start, unless that is no minimum.
-    if x0 is None or (
-        zero_allowed and not (b_norm or options.damp or options.inequalities is not None)
+    if not (b_norm or options.damp or options.inequalities is not None) and (
+        bounds is None or not np.clip(zero, *bounds).any()
     ):
-        x0 = zero
-    problem = Problem(
-        operator, b, b_norm, x0, tolerance, options.rtol, options.damp, bounds, workers, column
-    )
+        x0, damping = zero, damping and damping._replace(centre=zero)
+    return Problem(
+        operator, b, b_norm, x0, tolerance, options.rtol, damping, bounds,
+        workers=setup.workers, column=column,
+    )  # fmt: skip
+
+
+def _begin(problem: Problem, atol: float, selection: Selection | None) -> Solution:
+    """With the verdict on its start."""
     if selection is not None:
-        return begin_selected(problem, selection, options.atol)
-    if x0 is zero and zero_allowed:
-        start, met = Iterate(zero, b, b_norm, b_norm, 0.0), b_norm <= tolerance
-        return Solution(problem, Verdict(start, 1.0, met, Status.CONVERGED if met else None))
-    start = problem.measure(problem.clipped(x0).copy())
-    if start.norm == math.inf:
-        raise ValueError("A @ x0 overflows; start from a smaller x0")
+        return begin_selected(problem, selection, atol)
+    start = _measured(problem, problem.x0, "x0")
+    if problem.origin is not problem.x0:
+        # A warm start that is worse than the centre of the damping is of no use.
+        start = min(start, _measured(problem, problem.origin, "prior"), key=attrgetter("norm"))
     return Solution(problem, Residual().check(problem, start))
+
+
+def _measured(problem: Problem, x: Array, name: str) -> Iterate:
+    x = problem.clipped(x)
+    if not (x.any() or problem.origin.any()):  # the residual is b itself, with no rounding error
+        return Iterate(x.copy(), problem.b, problem.b_norm, problem.b_norm, 0.0)
+    if (iterate := problem.measure(x.copy())).norm == math.inf:
+        raise ValueError(f"A @ {name} overflows; start from a smaller {name}")
+    return iterate

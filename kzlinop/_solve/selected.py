@@ -14,8 +14,8 @@ from .._precondition import Factor
 from .._precondition.diagonal import column_spread
 from .._problem import Problem
 from .._result import Result, Status
-from .._selection import Selection
 from .._stopping import Residual
+from .._terms.selection import Selection
 
 WEAKER = (
     "Warning: the kept rows determine x less than A does. Some combination of the unknowns rests "

@@ -36,7 +36,7 @@ class System(Matrix):
 
     def _solve(self, b: Any, x0: Any, options: Options, monitor: Monitor, errors: Any) -> Result:
         cache, setup, names, solutions, shape = self.pose(b, x0, options, monitor.watch)
-        driver = Driver(setup, solutions, monitor)
+        driver = Driver(cache.operator.comm, setup.maxiter, solutions, monitor)
         context = Context(cache, setup, names, [solution.problem for solution in solutions])
         monitor.open(cache.operator, solutions, shape, errors)
         if shape.settled:
@@ -47,10 +47,10 @@ class System(Matrix):
             report_rejected(result, solutions, cache.operator.shape[0], shape, driver.factor)
         return result
 
-    def solve_at_once(self, b: Any, rtol: float, began: float) -> Result | None:
+    def solve_at_once(self, b: Any, options: Options, began: float) -> Result | None:
         """For a call that `is_plain`. None means that `solve` must do it."""
         source = self.source
         if source.matrix is None or b.dtype != source.dtype or len(b) != source.shape[0]:
             return None
         with np.errstate(all="ignore"):
-            return solve_at_once(self.operator(b.dtype, False, 1), b, rtol, began)
+            return solve_at_once(self.operator(b.dtype, False, 1), b, options, began)

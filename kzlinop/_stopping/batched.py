@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._floats import UNREACHABLE
+from .._heavy_rows import LIGHT_SLACK, cut_down
 from .._operators import Operator
 from .._precondition.bounded import RFactor
 from .._typing import Array
-from .residual import DIRECT_ACCURACY, LIGHT_SLACK
-from .slopes import LARGEST_ALLOWANCE
+from .fit_error import LARGEST_ALLOWANCE
+from .residual import DIRECT_ACCURACY
 
 # Between this and its inverse, a norm is safe to take as the root of a sum of squares.
 LARGEST_NORM = 1e120
@@ -23,7 +24,7 @@ LARGEST_NORM = 1e120
 
 class Problems(NamedTuple):
     b: Array
-    x0: Array
+    centre: Array  # of any damping
     b_norm: Array
     light_norm: Array  # of b, once the heavy rows are cut down to the length of the light ones
 
@@ -49,28 +50,31 @@ class BatchedTests:
         self.factor, self.bounds, self.rtol, self.atol = factor, bounds, rtol, atol
         self.exact, self.curvature = factor.new_active_set(), factor.least_curvature()
         self.rows, self.damp = factor.operator.stack or (factor.operator, factor.damp)
-        self.light = self.rows.heavy_rows and self.rows.heavy_rows.weights
         self.damped = bool(np.any(self.damp))
 
-    def pose(self, b: Array, x0: Array) -> Problems:
+    def pose(self, b: Array, centre: Array) -> Problems:
         b_norm = _norms(b)
-        return Problems(b, x0, b_norm, b_norm if self.light is None else _norms(b * self.light))
+        return Problems(b, centre, b_norm, self._light_norms(b, b_norm))
+
+    def _light_norms(self, vectors: Array, norms: Array) -> Array:
+        light = cut_down(self.rows, vectors)
+        return norms if light is vectors else _norms(light)
 
     def check(self, problems: Problems, x: Array) -> Verdicts:
         """From the true residuals, of the caller's own A and in double precision."""
         rows, damp = self.rows, self.damp
-        b, x0, b_norm, light_b = problems
+        b, centre, b_norm, light_b = problems
         if x.any():
             r = rows.precise_product(x)
             plain = _norms(np.subtract(b, r, out=r))
-            light_r = plain if self.light is None else _norms(r * self.light)
+            light_r = self._light_norms(r, plain)
         else:
             r, plain, light_r = b, b_norm, light_b
-        pull = _norms(damp * (x - x0)) if self.damped else 0.0
+        pull = _norms(damp * (x - centre)) if self.damped else 0.0
         norm, light_r = np.hypot(plain, pull), np.hypot(light_r, pull)
         gradient = rows.precise_product(r, adjoint=True)
         if self.damped:
-            gradient -= (x - x0) * damp * damp
+            gradient -= (x - centre) * damp * damp
 
         share = np.fmax(self.rtol, self.atol / b_norm)
         converged = norm <= np.maximum(self.rtol * b_norm, self.atol)

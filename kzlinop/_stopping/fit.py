@@ -12,18 +12,15 @@ import math
 from typing import NamedTuple
 
 from .._floats import DOUBLE_EPS, UNREACHABLE, is_single
+from .._gradient import Gradient
+from .._heavy_rows import LightRows, masked_light_rows
 from .._operators import Rows
-from .._precondition.bounded import RFactor
+from .._precondition import Judge
 from .._problem import Iterate, Problem
-from .._result import Status
-from .evidence import duality_gap, gap_by_evidence
-from .penalties import is_behind_penalties, light_error, sees_light_rows
-from .residual import Residual, light_tolerance
-from .slopes import FINAL_LEEWAY, LARGEST_ALLOWANCE, Judge, Slopes, allowed_share
+from .fit_error import FINAL_LEEWAY, BesideMinimum, ByJudge, ByRun, Error, allowed_share, drift
+from .residual import Residual
+from .success import earned_status
 from .verdict import NO_EVIDENCE, Evidence, Verdict
-
-# An active set measures no further than this many times the tolerance, unless the run has ended.
-PLAINLY_WRONG = 100
 
 
 class Fit(NamedTuple):
@@ -35,6 +32,9 @@ class Fit(NamedTuple):
     minimum: Iterate | None = None  # one that is certified to half of rtol
     grants: bool = True  # whether that is a success; otherwise the minimum serves a later stage
     strict: bool = False  # whether x standing still is too little evidence
+
+    def needs_accuracy(self, problem: Problem) -> bool:
+        return self.residual.needs_accuracy(problem)
 
     def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
         return self.residual.opening(problem, iterate)
@@ -61,88 +61,63 @@ class Fit(NamedTuple):
     def _assess(
         self, problem: Problem, verdict: Verdict, evidence: Evidence, precise: bool
     ) -> Verdict:
-        rtol = max(self.rtol, UNREACHABLE)
-        if penalized := is_behind_penalties(problem, verdict):  # |r| is then too large a unit
-            rtol = min(rtol, light_tolerance(problem) / verdict.iterate.norm)
-        optimality = error = duality = duality_gap(problem, verdict.iterate, evidence)
-        if (gap := duality / rtol) > 1:  # else the gradient cannot be any larger
-            slopes = Slopes(problem, verdict.iterate, precise)
-            optimality, error, gap = self._by_gradient(slopes, rtol, evidence, penalized)
-            gap = duality / rtol if gap > 1 and duality < math.inf else gap
-        status = verdict.status
-        if gap <= 1 and verdict.iterate.norm <= problem.tolerance:
-            status = Status.CONVERGED  # heavy rows hide nothing that any x could mend
-        elif gap <= 1 and self.grants and has_true_adjoint(problem):
-            status = Status.LEAST_SQUARES
-        products = verdict.products + (duality < math.inf) + (duality > rtol)
+        iterate, rtol, products = verdict.iterate, max(self.rtol, UNREACHABLE), verdict.products
+        if light := masked_light_rows(problem, iterate, verdict.hidden):
+            rtol = min(rtol, light.tolerance)
+        # A proven bound on the error also bounds the gradient, which then need not be computed.
+        optimality = error = bound = evidence.bound
+        if bound < math.inf:
+            optimality = error = bound = bound / iterate.norm + drift(problem, iterate, evidence)
+        if (gap := bound / rtol) > 1:
+            gradient, products = Gradient(problem, iterate, precise), products + 1
+            error, gap = self._by_gradient(gradient, rtol, evidence, light)
+            optimality, gap = gradient.optimality(), gap if gap <= 1 else min(gap, bound / rtol)
+        minimizes = gap <= 1 and self.grants and has_true_adjoint(problem)
+        within, solved = iterate.norm <= problem.tolerance, verdict.status is not None
+        status = earned_status(within, solved, gap <= 1, minimizes)
         return Verdict(
-            verdict.iterate, verdict.gap, gap <= 1, status, verdict.hidden, products,
-            optimality, error, gap,
-        )  # fmt: skip
+            iterate, verdict.gap, gap <= 1, status, verdict.hidden, products, optimality, error, gap
+        )
 
     def _by_gradient(
-        self, slopes: Slopes, rtol: float, evidence: Evidence, penalized: bool
-    ) -> tuple[float, float, float]:
-        """The optimality, a measure of the error, and the factor by which the fit is too poor."""
-        error, gap = math.inf, _gradient_gap(slopes, self.rtol, evidence)
+        self, gradient: Gradient, rtol: float, evidence: Evidence, light: LightRows | None
+    ) -> Error:
+        """The error is looked into only once the gradient is small, or the run has ended."""
+        error, gap = math.inf, _gradient_gap(gradient, self.rtol, evidence)
         if gap <= 1 or evidence.settled or evidence.final:
-            error = slopes.damping_bound()
+            error = gradient.damping_bound()
             if (gap := error / rtol) > 1:
-                error, measured = self._measure(slopes, rtol, evidence, penalized)
+                error, measured = self._measure(gradient, rtol, evidence, light)
                 gap = min(gap, measured)
-            if self.grants and slopes.iterate.norm > slopes.problem.tolerance:
+            if self.grants and gradient.iterate.norm > gradient.problem.tolerance:
                 # Asked again, as the column norms may have told more about an operator.
-                gap = max(gap, _gradient_gap(slopes, self.rtol, evidence))
-        return slopes.optimality(), error, gap
+                gap = max(gap, _gradient_gap(gradient, self.rtol, evidence))
+        return error, gap
 
     def _measure(
-        self, slopes: Slopes, rtol: float, evidence: Evidence, penalized: bool
-    ) -> tuple[float, float]:
-        """The error over |r|, or a sign of it, and the factor by which it is too large."""
-        problem, iterate, judge = slopes.problem, slopes.iterate, self.judge
-        if not slopes.size:
+        self, gradient: Gradient, rtol: float, evidence: Evidence, light: LightRows | None
+    ) -> Error:
+        if not gradient.size:
             return 0.0, 0.0
-        if penalized:
-            share = light_tolerance(problem) / iterate.norm
-            if not (self.minimum or sees_light_rows(problem.operator, judge, share)):
-                return slopes.size, math.inf
-            if against := self.minimum or judge:
-                error, gap = light_error(slopes, rtol, against)
-                if iterate.norm > problem.tolerance:  # then the penalties' own fit counts too
-                    own = max(self.rtol, UNREACHABLE)
-                    gap = max(gap, self._measure(slopes, own, evidence, False)[1])
-                return error, gap
+        way = self._surest_way()
+        if light is None:
+            return way.error(gradient, rtol, evidence)
+        error, gap = way.light_error(light, gradient, rtol, evidence)
+        if gap < math.inf and gradient.iterate.norm > gradient.problem.tolerance:
+            # The fit of all rows together counts too.
+            gap = max(gap, way.error(gradient, max(self.rtol, UNREACHABLE), evidence)[1])
+        return error, gap
+
+    def _surest_way(self) -> BesideMinimum | ByJudge | ByRun:
         if self.minimum is not None:
-            error = problem.fit_distance(iterate, self.minimum) / iterate.norm
-            # Each of the two residuals has its rounding error.
-            return error, error / max(rtol / 2, allowed_share(2 * problem.rounding_share(iterate)))
-        if judge is None:
-            return slopes.size, gap_by_evidence(slopes, rtol, evidence, self.strict)
-        ended = evidence.settled or evidence.final
-        if isinstance(judge, RFactor):
-            limit = max(PLAINLY_WRONG * rtol, LARGEST_ALLOWANCE * ended)
-            limit = max(limit, PLAINLY_WRONG * allowed_share(problem.rounding_share(iterate)))
-            gradient, (lower, upper) = slopes.gradient * slopes.scale, slopes.rooms
-            error, condition = judge.bounded_fit_error(gradient, lower, upper, limit)
-            condition *= FINAL_LEEWAY if evidence.final else 1  # the method has the same threshold
-        else:
-            error, condition = judge.fit_error(slopes.gradient), judge.scaled_condition
-            if problem.damp and judge.nullity:  # the damping term alone sees the null space
-                step = (iterate.x - problem.x0)[None]
-                null_part = slopes.norm((step - judge.without_null(step)).ravel())
-                error = math.hypot(error, problem.damp * null_part / iterate.norm)
-        rounding = problem.rounding_share(iterate, condition)
-        # The factor magnifies the rounding in the gradient as well.
-        allowance = rounding + 4 * DOUBLE_EPS * condition if ended else rounding / 8
-        # A residual within the tolerance is in doubt only for heavy rows, whose rounding it may be.
-        within = evidence.final and iterate.norm <= problem.tolerance
-        return error, error / max(rtol, allowance if within else allowed_share(allowance))
+            return BesideMinimum(self.minimum)
+        return ByRun(self.strict) if self.judge is None else ByJudge(self.judge)
 
 
-def _gradient_gap(slopes: Slopes, rtol: float, evidence: Evidence) -> float:
+def _gradient_gap(gradient: Gradient, rtol: float, evidence: Evidence) -> float:
     """Rounding is allowed for where an ordinary rtol can be near its level: in single precision,
     and for the gradient of unit columns, which is the measure within bounds."""
-    problem, iterate, optimality = slopes.problem, slopes.iterate, slopes.optimality()
+    problem, iterate, optimality = gradient.problem, gradient.iterate, gradient.optimality()
     eps, allowance = problem.operator.eps, 0.0
     if optimality > rtol and problem.bounds is not None:
         allowance = allowed_share(problem.rounding_share(iterate)) * math.sqrt(len(iterate.x))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._problem import Iterate
+from .._problem import Iterate, Problem
 from .._result import Status
 from .._typing import Array
 
@@ -16,19 +16,24 @@ TIE = 1e-6
 
 
 class Evidence(NamedTuple):
-    """What the run that made an iterate can add about the error of its fit."""
+    """What the run that made an iterate can add about the error of its fit.
 
-    settled: bool = False  # it has gone about as far as rounding lets it
-    # Its own residual and, over that one's norm, its own gradient. They come from recurrences,
-    # so they lack the rounding error of A @ x, which can hide much in the true gradient.
+    A method fills in what it can of the first group, and the driver adds the second.
+    """
+
+    # The method's own residual and, over that one's norm, its own gradient. They come from
+    # recurrences, so they lack the rounding error of A @ x, which can hide much in a true gradient.
+    # Nothing that a method says is believed unless this residual agrees with the true one.
     residual: Array | None = None
     gradient: Array | None = None
+    bound: float = math.inf  # a proven bound on the error of the fit that has that residual
+    estimate: float = math.inf  # the same error over |r|, as a factorization sees it
+    least_residual: float = 0.0  # a proven lower bound on the residual norm of every x
+
+    settled: bool = False  # the run has gone about as far as rounding lets it
+    final: bool = False  # no restart gets any further
     earlier: Iterate | None = None  # an iterate from a good while before, in a long run
     falling: bool = False  # whether the gradient's trend has fallen since; it may also just swing
-    estimate: float = math.inf  # the error over |r|, as a factorization sees it
-    bound: float = math.inf  # on the same, from damping
-    final: bool = False  # no restart gets any further
-    dual: tuple[Array, float] | None = None  # as `Method.dual` gives it
 
 
 NO_EVIDENCE = Evidence()
@@ -41,7 +46,7 @@ class Verdict(NamedTuple):
     gap: float  # of the residual
     met: bool = False  # whether the stage is done
     status: Status | None = None  # the success that x has earned; a stage may aim for more
-    hidden: float = 0.0  # the residual that heavy rows hide, once the norm meets the tolerance
+    hidden: float = 0.0  # a residual that the norm does not show, once that meets the tolerance
     products: int = 0  # with A or Aᴴ, beyond the one for the residual
     optimality: float = math.inf  # the relative gradient, where it was taken
     error: float = math.inf  # a measure of the fit, once the gradient is small
@@ -80,3 +85,17 @@ class Verdict(NamedTuple):
             or self.optimality < factor * other.optimality
             or self.error < factor * other.error
         )
+
+
+class Criterion(Protocol):
+    """A test of success. Its methods are collective."""
+
+    def needs_accuracy(self, problem: Problem) -> bool:
+        """Whether a run must go far beyond the tolerance, where it needs more care."""
+
+    def opening(self, problem: Problem, iterate: Iterate) -> Verdict:
+        """How far a start is from the goal, by the residual that it comes with. It takes no
+        product, and grants nothing."""
+
+    def check(self, problem: Problem, iterate: Iterate, evidence: Evidence = ...) -> Verdict:
+        """Put the test to an iterate."""

@@ -58,7 +58,7 @@ def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
             goal.fail(Status.INCONSISTENT)
         elif goal.settled or goal.failure[0] is not Status.MAXITER:
             unfinished.append(goal)
-    if unfinished and not (context.bounded or context.options.selects):
+    if unfinished and not (context.takes_any_minimum or context.options.selects):
         move_to_nearest(context, driver, unfinished, plan.choice.spent)
 
 

@@ -6,14 +6,15 @@ import copy
 import math
 from collections.abc import Sequence
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 from .. import _tuning as tuning
 from .._lazy import lazy
-from .._methods import METHODS, Cgnr, Setup
+from .._methods import METHODS, Cgnr, Findings, Setup
 from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
 from .._operators.stored import in_memory
-from .._precondition import Factor, Preconditioner
+from .._precondition import Factor, Identity, Preconditioner
 from .._problem import Problem
 from .limits import default_maxiter, memory_limit, worthwhile_workers
 
@@ -27,10 +28,15 @@ class Cache:
 
     def __init__(self, operator: Operator, damp: float) -> None:
         self.operator, self.damp = operator, damp
-        self.plain = Preconditioner(operator, damp)
+        self.plain: Preconditioner = Identity(operator, damp)
         self.built: dict[object, Preconditioner] = {}  # by their class, if they have served
         self.unsuitable: set[type[Preconditioner]] = set()
         self.winner: object = None  # the candidate that last met its test, if it needed no set-up
+
+    @lazy
+    def findings(self) -> WeakKeyDictionary[Preconditioner, dict[str, Findings]]:
+        """Those of the last success with each preconditioner, by the name of the method."""
+        return WeakKeyDictionary()
 
     def on_rows(self) -> Cache:
         """The one for the operator's rows, once they have been recovered. Until then, this one."""
@@ -55,12 +61,14 @@ class Context:
         self.setup, self.base = setup, setup.preconditioner  # the caller's M, or none
         self.options = options = setup.options
         self.names, self.problems = names, problems
-        self.methods = [METHODS[name] for name in names]
+        self.methods = [METHODS[name].method for name in names]
         self.method = self.methods[0]
         self.maxiter, self.workers = setup.maxiter, setup.workers
         self.bounded = setup.bounds is not None
         # Whether a least-squares solution is a success.
         self.minimizes = self.damp > 0 or (options.lstsq is not False and not options.selects)
+        # Whether any minimum will do. Otherwise it must be the one nearest the origin.
+        self.takes_any_minimum = self.bounded or options.inequalities is not None
         self.damped = bool(self.damp or self.operator.stack)
         self.expects_noise = self.damped or (options.lstsq is True and is_tall(self.operator))
         # Whether the choice of method is open, and that of a preconditioner too.
@@ -85,6 +93,11 @@ class Context:
         return self.operator.stack.least_damp() if self.operator.stack else self.damp
 
     @property
+    def may_recover(self) -> bool:
+        """Whether the plan may recover the rows of an operator that offers only products."""
+        return self.may_build and self.is_main and self.operator.opaque is not None
+
+    @property
     def has_free_unknowns(self) -> bool:
         """Whether some are damped, and others not."""
         return self.operator.stack is not None and not self.operator.stack.damp.all()
@@ -96,7 +109,8 @@ class Context:
 
     def is_beyond_maxiter(self, preconditioner: Preconditioner) -> bool:
         """Whether its set-up costs more than all the iterations that the caller allows."""
-        return self.may_build and preconditioner.cost > self.maxiter * self.operator.pass_cost
+        allowed = self.maxiter * self.operator.pass_cost
+        return self.may_build and preconditioner.price.cost > allowed
 
     def on_rows(self) -> Context:
         """The same solve, once the operator's rows have been recovered."""
@@ -111,7 +125,8 @@ class Context:
         side = copy.copy(self)
         side.is_main = side.has_noise_level = False
         if self.damp:
-            side.cache, side.damp, side.base = self.cache.undamped, 0.0, self.base.undamped()
+            side.cache, side.base = self.cache.undamped, copy.copy(self.base)
+            side.damp = side.base.damp = 0.0
         return side
 
     @lazy
@@ -138,10 +153,13 @@ class Context:
         operator = self._to_factor if issubclass(kind, Factor) else self.operator
         if kind in cache.unsuitable or not kind.suits(operator, self.damp):
             return None
-        new = kind(operator, self.damp)
-        new.memory_limit = self.memory
-        new.step_limit = math.inf if self.options.M_kind == "factor" else tuning.LONGEST_STEP
-        return new
+        return kind(operator, self.damp)
+
+    def permits(self, preconditioner: Preconditioner) -> bool:
+        """Whether its set-up fits in memory, and would not hold up Ctrl-C for long. Collective."""
+        price = preconditioner.price
+        quick = price.longest_step <= tuning.LONGEST_STEP or self.options.M_kind == "factor"
+        return preconditioner.ready or (quick and price.bytes <= self.memory)
 
 
 def has_short_side(operator: Operator) -> bool:
@@ -149,11 +167,4 @@ def has_short_side(operator: Operator) -> bool:
     side, short = min(m, n), tuning.SHORT_SIDE
     return isinstance(operator, Rows) and (
         side <= short or (side <= 2 * short and max(m, n) >= tuning.SLENDER * side)
-    )
-
-
-def is_within_limits(preconditioner: Preconditioner) -> bool:
-    return preconditioner.ready or (
-        preconditioner.peak_bytes <= preconditioner.memory_limit
-        and preconditioner.longest_step <= preconditioner.step_limit
     )

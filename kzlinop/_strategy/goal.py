@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._driver import Outcome, Progress
+from .._lazy import lazy
 from .._operators import Rows
 from .._problem import Problem
 from .._result import Status
@@ -35,6 +36,14 @@ class Goal:
         self.minimum: Minimum | None = None
         self.failure: tuple[Status, Outcome | None] = Status.STAGNATED, None  # if nothing succeeds
         self.settled = False  # whether no candidate need run for it any more
+
+    @lazy
+    def origin(self) -> Verdict:
+        """The start for a method that cannot use a warm one. Collective."""
+        problem = self.problem
+        if problem.origin is problem.x0:
+            return self.start
+        return Verdict(problem.measure(problem.clipped(problem.origin).copy()), 1.0)
 
     def fail(self, status: Status, cause: Outcome | None = None) -> None:
         self.failure, self.minimum, self.settled = (status, cause), None, True

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 from .. import _tuning as tuning
 from .._driver import Driver
-from .._precondition import DenseGram, DenseQr, Preconditioner, Side, Unsuitable
-from .._precondition.bounded import CholeskyRFactor, QrRFactor
-from .._stopping import Criterion, Fit, Judge, Residual
+from .._precondition import UNLIMITED, Judge, Preconditioner, Side, Unsuitable
+from .._stopping import Criterion, Fit, Residual
 from .candidate import Candidate
 from .context import Context
 from .limits import is_small
+from .tables import judges_for
 
 
 def criterion_for(
-    context: Context, candidate: Candidate, preconditioner: Preconditioner
+    context: Context, candidate: Candidate, preconditioner: Preconditioner, nearest: bool
 ) -> Criterion:
-    """A minimum that may not be the nearest leaves half of the tolerance to the last stage."""
+    """A minimum that may not be the `nearest` leaves half of the tolerance to the last stage."""
     if not context.is_main:
         return Residual()
-    final = preconditioner.keeps_nearest and not candidate.witness
-    share = 1 if final else tuning.WITNESS_SHARE if candidate.witness else 0.5
+    share = 1 if nearest else tuning.WITNESS_SHARE if candidate.witness else 0.5
     residual = Residual(share, context.direct or preconditioner.needs_refinement)
     if not candidate.minimizes:
         return residual
-    own = isinstance(preconditioner, Judge) and preconditioner.side is Side.COLUMNS
-    judge = preconditioner if own else known_judge(context)
-    return fit_test(context, residual, final)._replace(judge=judge)  # type: ignore[arg-type]
+    judge = preconditioner if _can_judge(preconditioner) else known_judge(context)
+    return fit_test(context, residual, nearest)._replace(judge=judge)
 
 
 def fit_test(context: Context, residual: Residual, final: bool) -> Fit:
@@ -34,25 +34,30 @@ def fit_test(context: Context, residual: Residual, final: bool) -> Fit:
     return Fit(residual, context.options.rtol * (1 if final else 0.5), grants=final)
 
 
-def _kinds(context: Context) -> tuple[type[Judge], ...]:
-    return (CholeskyRFactor, QrRFactor) if context.bounded else (DenseGram, DenseQr)
+def _can_judge(preconditioner: Preconditioner | None) -> TypeGuard[Judge]:
+    """The gradient belongs to the columns, and to rows that have their own weights."""
+    return (
+        isinstance(preconditioner, Judge)
+        and preconditioner.side is Side.COLUMNS
+        and preconditioner.row_weights is None
+    )
 
 
 def known_judge(context: Context) -> Judge | None:
-    built = context.cache.built
-    return next((built[kind] for kind in _kinds(context) if kind in built), None) if built else None  # type: ignore[return-value]
+    if not (built := context.cache.built):
+        return None
+    return next(filter(_can_judge, map(built.get, judges_for(context))), None)
 
 
 def build_judge(context: Context, driver: Driver) -> Judge | None:
     """An exact dense factorization, if it is small. That shows as a stage. Collective."""
     operator, cache = context.operator, context.cache
     m, n = operator.total_rows, operator.shape[1]
-    for kind in _kinds(context) if operator.frobenius else ():
+    height = n if context.bounded and context.damp else min(m, n)
+    for kind in judges_for(context) if operator.frobenius else ():
         judge = context.preconditioner(kind)
-        height = n if context.bounded and context.damp else min(m, n)
-        if judge is not None and (judge.ready or is_small(operator, judge.cost, height)):
-            judge.memory_limit = judge.step_limit = float("inf")  # it is within its own limits
-            if (error := driver.build(judge, "was built only to judge the fit")) is None:
+        if _can_judge(judge) and (judge.ready or is_small(operator, judge.price.cost, height)):
+            if (error := driver.build(judge, UNLIMITED, "was built only to judge the fit")) is None:
                 cache.built[kind] = judge
                 return judge
             if isinstance(error, Unsuitable):

@@ -17,6 +17,11 @@ def default_maxiter(operator: Operator, projections_alone: bool, bounded: bool =
     return max(10 * operator.shape[1], 1000, int(tuning.DEFAULT_BUDGET / cost))
 
 
+def has_free_turn(operator: Operator) -> bool:
+    """Whether A is so small that the first row should run before any other is even priced."""
+    return operator.pass_cost * tuning.OPENING_PASSES <= tuning.HANDOVER
+
+
 def first_turn(operator: Operator) -> int:
     """The iterations before a first review: those that cost less than the review does.
 

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Sequence
 
 from .. import _tuning as tuning
-from .._methods import Ark, Cgnr, Method, MethodFactory, Setup, any_cg
+from .._methods import METHODS, Ark, Cgnr, Method, PreconditionedCgls
 from .._methods.damped_ark import DampedArk
 from .._methods.dual import damps_rows
 from .._methods.selective import SelectiveRk
-from .._precondition import ColumnScaling, Start, Transposed
+from .._precondition import ColumnScaling, Inverse, Transposed
 from .._precondition.damped_rows import DampedRows
 from . import predictions as predict
 from .candidate import Candidate, Table
 from .context import Context
 
-PLAIN = Candidate(any_cg, None, predict.opening)
+PLAIN = Candidate(Cgnr, None, predict.opening)
 # Finds the least residual, whatever the units of the columns.
 WITNESS = Candidate(Cgnr, ColumnScaling, witness=True, first_review=tuning.ROW_REVIEW)
 
@@ -30,10 +28,10 @@ def is_unscaled(context: Context) -> bool:
     return context.base.columns is None
 
 
-def _method(context: Context) -> MethodFactory:
+def _method(context: Context) -> type[Method]:
     if context.options.sampling == "greedy":
         return SelectiveRk
-    return any_cg if context.method is Cgnr else context.method
+    return PreconditionedCgls if isinstance(context.base, Inverse) else context.method
 
 
 def named_table(context: Context) -> Table:
@@ -42,7 +40,7 @@ def named_table(context: Context) -> Table:
     on_rows = method_on_rows(context, method)
     if context.bounded:  # nothing here can show that the bounds exclude every solution
         return ((_damped(on_rows) if context.damped else on_rows)._replace(patience=math.inf),)
-    if context.method.minimizes:
+    if method.tracks.minimizes:
         return on_rows._replace(minimizes=True), WITNESS
     if not (context.damp or context.options.lstsq is True):
         return on_rows, WITNESS
@@ -63,12 +61,13 @@ def _damped(on_rows: Candidate) -> Candidate:
 
 
 def _suits_damped_rows(context: Context) -> bool:
-    frees = "free columns" in context.method.honours and context.options.sampling != "greedy"
+    frees = "free columns" in METHODS[context.names[0]].honours
+    frees &= context.options.sampling != "greedy"
     able = is_unscaled(context) and (frees or not context.has_free_unknowns)
     return able and damps_rows(context.operator, context.damp)
 
 
-def method_on_rows(context: Context, method: MethodFactory) -> Candidate:
+def method_on_rows(context: Context, method: type[Method]) -> Candidate:
     """CG has plateaus of its own. A row method that stalls for long will not finish."""
     return Candidate(
         method, None, predict.opening, minimizes=False, first_review=tuning.ROW_REVIEW,
@@ -76,19 +75,17 @@ def method_on_rows(context: Context, method: MethodFactory) -> Candidate:
     )  # fmt: skip
 
 
-def method_on_columns(context: Context, method: MethodFactory) -> Candidate:
-    def on_columns(setup: Setup, starts: Sequence[Start]) -> Method:
-        # The caller's lam and cycle describe A's rows.
-        options = dataclasses.replace(setup.options, lam="auto", cycle=None)
-        return method(setup._replace(options=options), starts)
-
-    return method_on_rows(context, on_columns)._replace(preconditioner=Transposed, minimizes=True)
+def method_on_columns(context: Context, method: type[Method]) -> Candidate:
+    """The caller's lam and cycle describe A's rows, so they do not apply."""
+    return method_on_rows(context, method)._replace(
+        preconditioner=Transposed, minimizes=True, options={"lam": "auto", "cycle": None}
+    )
 
 
 def second_stage_table(context: Context, unique: bool) -> Table:
     """The columns may be swept again if A x = A x̂ has only one solution."""
     if not Transposed.suits(context.operator, 0.0):
-        return (PLAIN,)
+        return (PLAIN._replace(method=_method(context)) if context.method is Cgnr else PLAIN,)
     method = _method(context)
     if context.method is Cgnr or not unique:
         return (method_on_rows(context, method),)

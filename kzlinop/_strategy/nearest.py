@@ -63,7 +63,7 @@ def _is_answer(context: Context, goal: Goal, unique: bool) -> bool:
     """A named method must reach a witness's minimum by itself, unless damping leaves no choice."""
     problem, minimum = goal.problem, _minimum(goal)
     if context.least_damp:
-        moved = problem.operator.kernels.norm(minimum.x - problem.x0)
+        moved = problem.operator.kernels.norm(minimum.x - problem.origin)
         size = problem.b_norm if minimum.norm <= problem.tolerance else minimum.norm
         pinned = size <= tuning.PINNED * context.least_damp * moved
         if unique or pinned or context.base is not context.cache.plain:
@@ -101,7 +101,7 @@ def _solve_for_fit(
             rtol = fit_test(context, Residual(), final=True).rtol
             tolerance = max(tolerance, rtol * minimum.norm / 2, problem.rounding_level(minimum) / 8)
         # Where there is no solution, a row method's momentum piles up rounding in the null space.
-        start = goal.best if unique else goal.nearest if context.method is Cgnr else goal.start
+        start = goal.best if unique else goal.nearest if context.method is Cgnr else goal.origin
         seconds.append(_side_goal(problem, b, start.iterate.x, tolerance, problem.column))
     plan = Plan(context.on_the_side(), driver, partial(nearest_table, unique=unique), seconds)
     plan.run(worth)
@@ -119,7 +119,7 @@ def _solve_for_fit(
 def _side_goal(like: Problem, b: Array, x: Array, tolerance: float, column: int) -> Goal:
     norm = like.operator.norm(b)
     problem = like._replace(
-        b=b, b_norm=norm, x0=x, tolerance=tolerance, damp=0.0, column=column,
+        b=b, b_norm=norm, x0=x, tolerance=tolerance, damping=None, column=column,
         rtol=2 * tolerance / norm if norm else 0.0,
     )  # fmt: skip
     start = problem.measure(x)
@@ -169,8 +169,9 @@ def _shrink(
     for exponent in tuning.PROBE_EXPONENTS[len(xs) > 1 :]:
         tolerance = operator.eps**exponent * math.sqrt(len(lengths))
         goals = [_side_goal(like, zero, x, tolerance, column) for column, x in enumerate(xs)]
-        Plan(side, driver, lambda _: (finder._replace(applies=None, witness=False),), goals).run()
-        if any(goal.failure[0] is not Status.STAGNATED for goal in goals):
+        plan = Plan(side, driver, lambda _: (finder._replace(applies=None, witness=False),), goals)
+        plan.run()
+        if not plan.method or any(goal.failure[0] is not Status.STAGNATED for goal in goals):
             return None
         xs = [goal.best.iterate.x for goal in goals]
         if all(operator.kernels.norm(x * lengths) <= tuning.VANISHED for x in xs):
@@ -182,6 +183,6 @@ def _without(basis: Array, goal: Goal) -> Array:
     problem, x = goal.problem, _minimum(goal).x
     if not basis.size:
         return x
-    moved = (x - problem.x0)[:, None]
+    moved = (x - problem.origin)[:, None]
     moved = problem.operator.comm.on_root(lambda: Span(basis).remove_from(moved))
-    return (problem.x0 + moved[:, 0]).astype(x.dtype)
+    return (problem.origin + moved[:, 0]).astype(x.dtype)

@@ -5,20 +5,23 @@ Reviews come each time that a run has doubled its iterations. docs/algorithms.md
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 
 from .. import _tuning as tuning
 from .._driver import Driver, Outcome, Progress, Report, Stage
-from .._precondition import Factor, Preconditioner, Unsuitable
+from .._methods.base import NO_FINDINGS, Setup
+from .._precondition import UNLIMITED, Factor, Preconditioner, Unsuitable
 from .._problem import Iterate
-from .._stopping import Fit
+from .._stopping import Criterion, Fit
 from .candidate import Table
 from .choice import Choice, Entry
 from .context import Context
 from .goal import Goal
 from .judges import build_judge, criterion_for
 from .limits import first_turn
+from .recovery import RecoveryAttempt
 
 
 class Plan:
@@ -32,13 +35,17 @@ class Plan:
         goals: Iterable[Goal],
     ) -> None:
         self.context, self.driver, self.table_for = context, driver, table_for
-        self.choice, self.all_goals = Choice(context, table_for(context)), list(goals)
+        self.all_goals = list(goals)
         self.goals = {goal.problem.column: goal for goal in self.all_goals if not goal.settled}
+        self.choice = self._choice(0.0)
         self.method = ""  # the last that ran
 
     def run(self, worth: float = math.inf) -> None:
         """It stops early once finishing is forecast to cost more than it is `worth`."""
         while self.goals and (entry := self.choice.next(self.driver.iterations)):
+            if isinstance(entry, RecoveryAttempt):
+                self._recover(entry)
+                continue
             left = self.choice.present
             if entry is left and self.choice.spent + self.choice.forecast() > worth:
                 return
@@ -46,22 +53,25 @@ class Plan:
                 continue
             if left and left.stage and entry is not left and not entry.candidate.cold:
                 self._learn(left, self.driver.inspect(left.stage))  # the next starts from there
-            if self.goals and entry.preconditioner.replaces_operator:
-                self._begin_anew(entry)
-            elif self.goals:
+            if self.goals:
                 self._learn(entry, self._take_turn(entry))
 
+    def _choice(self, spent: float) -> Choice:
+        problems = [goal.problem for goal in self.goals.values()]
+        return Choice(self.context, self.table_for(self.context), problems, spent)
+
     def _build(self, preconditioner: Preconditioner) -> bool:
-        """Whether it can be used now. If not, it is closed, or has further rounds to go."""
-        error = self.driver.build(preconditioner)
+        """Whether it can be used now. If not, it is closed."""
+        budget = self.choice.budget(preconditioner) if preconditioner.price.cost else UNLIMITED
+        error = self.driver.build(preconditioner, budget)
         # Near the limit on memory it may have given up for that, which another solve may lift.
-        roomy = 2 * preconditioner.bytes <= preconditioner.memory_limit
+        roomy = 2 * preconditioner.price.bytes <= budget.memory
         if isinstance(error, Unsuitable) and roomy:
             self.context.cache.unsuitable.add(type(preconditioner))
         if error or self._spoils_early_stopping(preconditioner):
             self.choice.close(self.choice.sharing(preconditioner))
             return False
-        return preconditioner.ready
+        return True
 
     def _spoils_early_stopping(self, preconditioner: Preconditioner) -> bool:
         """Someone who stops early on an ill-posed problem is guarding against its solution."""
@@ -71,14 +81,20 @@ class Plan:
             and not preconditioner.scaled_condition < tuning.REGULAR_CONDITION
         )
 
-    def _begin_anew(self, entry: Entry) -> None:
-        """With the table for the new operator. The iterates stay, and what has been spent."""
-        self.context = context = self.context.on_rows()
-        self.driver.change(context.setup)
+    def _recover(self, attempt: RecoveryAttempt) -> None:
+        """Do a round. After the last, begin anew with the table for a matrix, from the same x."""
+        present = self.choice.present
+        attempt.advance(self.driver)
+        if not attempt.succeeded:
+            return
+        if present and present.stage:
+            self._learn(present, self.driver.inspect(present.stage))
+        self.driver.close_runs()
+        self.context = self.context.on_rows()
         for goal in self.all_goals:
-            goal.problem = context.problems[goal.problem.column]
-            goal.nearest = goal.nearest if entry.keeps_nearest else goal.start
-        self.choice = Choice(context, self.table_for(context), self.choice.spent)
+            goal.problem = self.context.problems[goal.problem.column]
+            goal.nearest = goal.nearest if attempt.keeps_nearest else goal.start
+        self.choice = self._choice(self.choice.spent)
 
     def _take_turn(self, entry: Entry) -> Report:
         driver, choice, maxiter = self.driver, self.choice, self.context.maxiter
@@ -98,7 +114,7 @@ class Plan:
 
     def _start(self, entry: Entry, goal: Goal) -> Iterate:
         if entry.candidate.cold:
-            return goal.start.iterate
+            return goal.origin.iterate
         return (goal.nearest if entry.keeps_nearest else goal.best).iterate
 
     def _can_resume(self, entry: Entry, report: Report) -> bool:
@@ -121,15 +137,29 @@ class Plan:
             review = max(review, 2 * entry.report.iterations)
         elif entry is self.choice.first and context.has_noise_level and context.chooses:
             review = tuning.PLAIN_ITERATIONS
+        test = criterion_for(context, candidate, entry.preconditioner, entry.keeps_nearest)
         return Stage(
             candidate.method,
-            entry.preconditioner,
-            criterion_for(context, candidate, entry.preconditioner),
+            self._setup(entry, test),
+            test,
             tuple([(goal.problem, self._start(entry, goal)) for goal in self.goals.values()]),
             review,
+            nearest=entry.keeps_nearest,
             accepted=context.is_main and not candidate.witness,
             patience=candidate.patience,
             repacks=context.may_build,
+        )
+
+    def _setup(self, entry: Entry, test: Criterion) -> Setup:
+        setup, candidate = self.context.setup, entry.candidate
+        earlier = self.context.cache.findings.get(entry.preconditioner, {})
+        return setup._replace(
+            preconditioner=entry.preconditioner,
+            options=dataclasses.replace(setup.options, **candidate.options)
+            if candidate.options
+            else setup.options,
+            accurate=test.needs_accuracy(next(iter(self.goals.values())).problem),
+            earlier=earlier.get(candidate.method.name, NO_FINDINGS),
         )
 
     def _learn(self, entry: Entry, report: Report) -> None:
@@ -143,9 +173,10 @@ class Plan:
                 else:
                     unsettled.append(progress)
         if any(progress.outcome is Outcome.MET for progress in report.columns):
+            cache.findings.setdefault(entry.preconditioner, {})[report.method] = report.findings
             if candidate.preconditioner:
                 cache.built[candidate.preconditioner] = entry.preconditioner
-            if self.context.is_main and not entry.preconditioner.cost:
+            if self.context.is_main and not entry.preconditioner.price.cost:
                 cache.winner = candidate
         if report.lacks_evidence and not self._find_evidence(entry):
             self.choice.close([entry])
@@ -157,7 +188,7 @@ class Plan:
         accuracy, at_floor = entry.candidate.accuracy, all(p.at_floor for p in unsettled)
         gained = all(p.best is self.goals[p.column].best for p in unsettled)
         gained &= all(p.outcome is not Outcome.OUT_OF_MEMORY for p in unsettled)
-        # A candidate that weights the rows otherwise may see what heavy ones hide.
+        # A candidate that weights the rows otherwise may see a residual that the norm hides.
         hidden = any(goal.best.hidden > goal.problem.tolerance for goal in self.goals.values())
         if entry.candidate.witness or hidden or not (at_floor or (gained and accuracy)):
             return []

@@ -13,7 +13,7 @@ from .._driver import Report
 from .._methods.cgmn import is_tall
 from .._methods.clipped import cost_beside
 from .._methods.damped_ark import predicted_cost
-from .._precondition import DenseLu, Factor, Preconditioner, RecoveredRows, Side, SparseLu
+from .._precondition import DenseLu, Factor, Preconditioner, Side, SparseLu
 from .._precondition.bounded import RFactor, ShiftedCholesky
 from .._precondition.diagonal import column_spread
 from .._precondition.ssor import ColumnSweeps
@@ -55,7 +55,7 @@ def swept_columns(context: Context, sweeps: ColumnSweeps, first: Report | None) 
     dearer = sweeps.relative_cost(count := len(context.problems))
     if dearer > tuning.SWEEP_GAIN or not (is_tall(context.operator) or (first and first.levelled)):
         return math.inf
-    if sweeps.keeps_nearest or not sweeps.analysed:
+    if sweeps.keeps_nearest or sweeps.price.analysis is not None:
         return tuning.COLUMN_SWEEPS * sweeps.sweep_cost * count
     return dearer * scaled_columns(context, sweeps, first)
 
@@ -83,13 +83,8 @@ def factored(context: Context, factor: Factor, first: Report | None) -> float:
     operator, unsuitable = context.operator, context.cache.unsuitable
     square = operator.total_rows == operator.shape[1] and not context.damp
     if square and factor.side is not Side.BOTH and not unsuitable & {DenseLu, SparseLu}:
-        return 0.0 if factor.ready else (tuning.LU_PREFERENCE - 1) * factor.cost
+        return 0.0 if factor.ready else (tuning.LU_PREFERENCE - 1) * factor.price.cost
     return 0.0
-
-
-def recovered(context: Context, rows: RecoveredRows, first: Report | None) -> float:
-    """Then the matrix has to be solved."""
-    return tuning.RECOVERED_PASSES * rows.matrix_pass_cost
 
 
 def descent(context: Context, _: Preconditioner, first: Report | None) -> float:
@@ -104,11 +99,11 @@ def active_set(context: Context, factor: RFactor, first: Report | None) -> float
 
 def newton(context: Context, factor: ShiftedCholesky, first: Report | None) -> float:
     """A few factorizations suffice where the active bounds are mostly known."""
-    return (tuning.NEWTON_STEPS * len(context.problems) - 1) * factor.cost
+    return (tuning.NEWTON_STEPS * len(context.problems) - 1) * factor.price.cost
 
 
 def interior_point(context: Context, factor: ShiftedCholesky, first: Report | None) -> float:
-    return tuning.INTERIOR_STEPS * len(context.problems) * factor.cost
+    return tuning.INTERIOR_STEPS * len(context.problems) * factor.price.cost
 
 
 def least_violation(context: Context, _: Preconditioner, first: Report | None) -> float:

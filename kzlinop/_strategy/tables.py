@@ -8,15 +8,15 @@ from __future__ import annotations
 from functools import partial
 
 from .. import _tuning as tuning
-from .._methods import Cgmn, Cgnr, any_cg
+from .._methods import Cgmn, Cgnr
 from .._methods.active_set import DenseActiveSet
 from .._methods.cgmn import WaryCgmn, is_tall
-from .._methods.cgnr import AccurateCgnr
 from .._methods.cgpcne import Cgpcne
 from .._methods.coordinate_descent import CoordinateDescent
 from .._methods.damped_ark import PlannedArk
 from .._methods.dual import damps_rows
 from .._methods.interior_point import InteriorPoint
+from .._methods.preconditioned_cg import Craig, IterativeRefinement, PreconditionedCgls
 from .._methods.projected_cg import ProjectedCg, ProjectedNewton
 from .._methods.rk import Rk
 from .._operators import Rows
@@ -26,13 +26,13 @@ from .._precondition import (
     DenseLu,
     DenseQr,
     DenseRowGram,
-    RecoveredRows,
+    Factor,
+    Judge,
+    RowScaling,
     SparseGram,
     SparseLu,
     SparseRowGram,
-    UnitRows,
 )
-from .._precondition.balanced import LightenedQr
 from .._precondition.bounded import (
     CholeskyRFactor,
     QrRFactor,
@@ -41,6 +41,7 @@ from .._precondition.bounded import (
     UnitColumns,
 )
 from .._precondition.damped_rows import DampedRows
+from .._precondition.equilibrated import RowScaledQr
 from .._precondition.ssor import ColumnSweeps
 from . import predictions as predict
 from .candidate import Candidate, Table
@@ -49,12 +50,8 @@ from .named import PLAIN, WITNESS, is_unscaled, last_resort, named_table, second
 from .selective import inequalities_table, outliers_table
 
 
-def may_have_solution(context: Context) -> bool:
-    return not context.expects_noise
-
-
 def suits_sweeps(context: Context) -> bool:
-    allowed = Cgmn in context.methods and _has_rows(context)
+    allowed = Cgmn in context.methods
     return allowed and not suits_unit_rows(context) and not context.damp
 
 
@@ -72,8 +69,7 @@ def suits_unit_columns(context: Context) -> bool:
 
 def suits_projections(context: Context) -> bool:
     consistent = not (context.damp or context.options.lstsq is True)
-    serial = context.operator.comm.serial
-    return consistent and serial and Rk in context.methods and _has_rows(context)
+    return consistent and Rk in context.methods
 
 
 def suits_dual(context: Context) -> bool:
@@ -83,80 +79,51 @@ def suits_dual(context: Context) -> bool:
         context.damped
         and is_unscaled(context)
         and isinstance(operator, Rows)
-        and operator.comm.serial
         and not (operator.mapped or context.has_noise_level)
         and damps_rows(context.operator, context.damp)
         and context.options.rtol >= tuning.DUAL_ROUNDING * operator.eps
     )
 
 
-def _has_rows(context: Context) -> bool:
-    return isinstance(context.operator, Rows)
-
-
-SWEEPS = Candidate(WaryCgmn, None, predict.sweeps, suits_sweeps, minimizes=False)
-
 _factored = partial(
-    Candidate, any_cg, predict=predict.factored, cold=True, accuracy=1,
+    Candidate, predict=predict.factored, cold=True, accuracy=1,
     first_review=tuning.FACTORED_REVIEW, patience=0,
 )  # fmt: skip
-FACTORIZATIONS: Table = (
-    _factored(DenseLu, minimizes=False),
-    _factored(DenseGram),
-    _factored(DenseRowGram),
-    _factored(DenseQr, accuracy=2),
-    _factored(SparseLu, minimizes=False),
-    _factored(SparseGram),
-    _factored(SparseRowGram),
-)
-# For where heavy rows hide the others from all of those.
-LIGHTENED = last_resort(_factored(LightenedQr, minimizes=False, accuracy=2))
-# These need a few vectors each.
-ITERATIONS: Table = (
+
+# For every problem without constraints. Each other table below is a part of this one.
+AUTO = [
     PLAIN,
-    SWEEPS,
-    Candidate(Cgnr, UnitRows, predict.sweeps, suits_unit_rows, minimizes=False),
+    Candidate(WaryCgmn, None, predict.sweeps, suits_sweeps, minimizes=False),
+    Candidate(Cgnr, RowScaling, predict.sweeps, suits_unit_rows, minimizes=False, with_any_M=True),
     Candidate(
         PlannedArk, DampedRows, predict.damped_ark, suits_dual,
-        cold=True, first_review=tuning.DUAL_REVIEW, patience=0,
+        cold=True, with_any_M=True, first_review=tuning.DUAL_REVIEW, patience=0,
     ),
-)  # fmt: skip
-# Once it has the rows, the table for a matrix takes over.
-RECOVERY = Candidate(any_cg, RecoveredRows, predict.recovered)
-AUTO: Table = (
-    *ITERATIONS,
     Candidate(Cgnr, ColumnScaling, predict.scaled_columns, suits_unit_columns),
     Candidate(Cgpcne, ColumnSweeps, predict.swept_columns, first_review=tuning.COLUMN_SWEEPS),
-    *FACTORIZATIONS,
-    LIGHTENED,
-    RECOVERY,
-)
-# A fit that is right to rtol is not yet as accurate as LAPACK's, so CG may only solve A x = b.
-DIRECT: Table = (
-    Candidate(AccurateCgnr, None, predict.opening, may_have_solution, minimizes=False),
-    *FACTORIZATIONS,
-    LIGHTENED,
-    last_resort(PLAIN),
-)
+    _factored(IterativeRefinement, DenseLu, minimizes=False),
+    _factored(PreconditionedCgls, DenseGram),
+    _factored(Craig, DenseRowGram),
+    _factored(PreconditionedCgls, DenseQr, accuracy=2),
+    _factored(IterativeRefinement, SparseLu, minimizes=False),
+    _factored(PreconditionedCgls, SparseGram),
+    _factored(Craig, SparseRowGram),
+    last_resort(_factored(PreconditionedCgls, RowScaledQr, minimizes=False, accuracy=2)),
+]  # fmt: skip
 
 _descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tuning.LONG_DESCENT)
-BOUNDED_ITERATIONS: Table = (
+
+# For problems with bounds.
+BOUNDED = [
     _descending(Rk, None, predict.opening, suits_projections, minimizes=False, patience=0),
-    _descending(ProjectedCg, None, predict.descent),
-)
-BOUNDED_FACTORIZATIONS: Table = (
+    _descending(CoordinateDescent, StoredColumns, predict.descent),
+    _descending(ProjectedCg, UnitColumns),
     Candidate(DenseActiveSet, CholeskyRFactor, predict.active_set, accuracy=1),
     Candidate(DenseActiveSet, QrRFactor, predict.active_set, accuracy=2),
     Candidate(ProjectedNewton, ShiftedCholesky, predict.newton, first_review=8),
     Candidate(InteriorPoint, ShiftedCholesky, predict.interior_point, first_review=120, patience=0),
-)
-BOUNDED: Table = (
-    BOUNDED_ITERATIONS[0],
-    _descending(CoordinateDescent, StoredColumns, predict.descent),
-    _descending(ProjectedCg, UnitColumns),
-    *BOUNDED_FACTORIZATIONS,
-    RECOVERY,
-)
+]
+PLAIN_BOUNDED = _descending(ProjectedCg, None, predict.descent)
 
 
 def table_for(context: Context) -> Table:
@@ -165,18 +132,49 @@ def table_for(context: Context) -> Table:
         return outliers_table(context) if options.outliers else inequalities_table(context)
     if context.bounded and context.method is Cgnr:
         if options.M_kind == "factor" or context.direct:
-            return (*BOUNDED_FACTORIZATIONS, *map(last_resort, BOUNDED[:3]))
-        return BOUNDED if context.may_build else BOUNDED_ITERATIONS
+            return [*filter(factors, BOUNDED), *(last_resort(r) for r in BOUNDED if not factors(r))]
+        return BOUNDED if context.may_build else [*_beside_callers_M(BOUNDED), PLAIN_BOUNDED]
     if options.M_kind == "factor":
-        return (*FACTORIZATIONS, LIGHTENED, last_resort(PLAIN))
+        return [*filter(factors, AUTO), last_resort(PLAIN)]
+    if context.direct:
+        return _as_accurate_as_lapack(context)
     if context.may_build:
-        return DIRECT if context.direct else AUTO
-    return (*ITERATIONS, WITNESS) if context.chooses else named_table(context)
+        return AUTO
+    return [*_beside_callers_M(AUTO), WITNESS] if context.chooses else named_table(context)
 
 
 def nearest_table(context: Context, unique: bool) -> Table:
-    """For A x = A x̂, which has a solution."""
-    if context.chooses:
-        sweeps = Candidate(Cgmn, None, predict.opening, _has_rows, minimizes=False)
-        return (sweeps, last_resort(PLAIN), *(FACTORIZATIONS if context.may_build else ()))
-    return second_stage_table(context, unique)
+    """For A x = A x̂, which has a solution. Only the rows that keep the nearest one can serve."""
+    if not context.chooses:
+        return second_stage_table(context, unique)
+    sweeps = Candidate(Cgmn, None, predict.opening, minimizes=False)
+    others = [
+        row
+        for row in (AUTO if context.may_build else _beside_callers_M(AUTO))
+        if row.method.keeps_nearest
+        and (row.preconditioner is None or row.preconditioner.keeps_nearest)
+        and row.method not in (WaryCgmn, PlannedArk)
+        and row.preconditioner is not RowScaling
+    ]
+    return [sweeps, *(last_resort(row) if row is PLAIN else row for row in others)]
+
+
+def judges_for(context: Context) -> list[type[Judge]]:
+    """The factorizations that can measure a fit, in the order of their rows."""
+    kinds = (row.preconditioner for row in (BOUNDED if context.bounded else AUTO) if row.minimizes)
+    return [kind for kind in kinds if kind is not None and issubclass(kind, Judge)]
+
+
+def factors(row: Candidate) -> bool:
+    return row.preconditioner is not None and row.preconditioner.name == Factor.name
+
+
+def _beside_callers_M(table: Table) -> Table:
+    return [row for row in table if row.preconditioner is None or row.with_any_M]
+
+
+def _as_accurate_as_lapack(context: Context) -> Table:
+    """A fit that is right to rtol is not enough here. So a row that does not factor may only solve
+    A x = b, to rounding level, and only if there is hope of that."""
+    rows = [row if factors(row) else row._replace(minimizes=False) for row in AUTO]
+    return [*filter(factors if context.expects_noise else None, rows), last_resort(PLAIN)]

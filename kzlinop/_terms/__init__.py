@@ -1,1 +1,11 @@
-"""The terms of a problem, beyond its data."""
+"""The terms that a problem may have besides its data: regularizers and constraints.
+
+Each term names the feature that a method must list in `supports` in order to be run on it.
+"""
+
+from .base import Term
+from .box import Box
+from .damping import Damping
+from .selection import Selection
+
+__all__ = ["Box", "Damping", "Selection", "Term"]

@@ -152,7 +152,7 @@ def factors_keep_to_their_announced_memory():
             tracemalloc.stop()
             gradient = random((1, m)) @ whole
             inverted = factor.solve(gradient) @ whole.T @ whole
-        assert peak < factor.bytes + 5e5, (kind, peak, factor.bytes)
+        assert peak < factor.price.bytes + 5e5, (kind, peak, factor.price.bytes)
         assert factor.nullity == repeated
         assert_close(inverted, gradient, 1e-10)
 
@@ -164,7 +164,7 @@ def memory_that_is_short_on_one_rank():
         "kzlinop._precondition.dense_gram.require_room",
         "kzlinop._precondition.lapack.add_gram",
         "kzlinop._precondition.lapack.triangular_condition",
-        "kzlinop._methods.preconditioned.ColumnSideCg.begin",
+        "kzlinop._methods.preconditioned_cg.PreconditionedCgls.begin",
     ]:
         # Only the first rank calls LAPACK.
         fails = comm.rank == 0 if place.endswith("condition") else LAST

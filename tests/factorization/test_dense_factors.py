@@ -50,7 +50,7 @@ def test_the_announced_memory_is_the_peak(kind, shape, damp):
         peak, _ = traced(factor.setup)
     assert factor.rank == shape[2]
     # A piece of the rows is on top of it, and does not grow with the factor.
-    assert 0.3 * factor.bytes < peak < factor.bytes + 5e5
+    assert 0.3 * factor.price.bytes < peak < factor.price.bytes + 5e5
 
 
 @pytest.mark.parametrize("kind", [DenseGram, DenseLu])
@@ -61,7 +61,7 @@ def test_a_factorization_that_fails_keeps_no_memory(kind):
         with pytest.raises(Unsuitable):
             factor.setup()
 
-    assert traced(fail)[1] < factor.bytes / 20
+    assert traced(fail)[1] < factor.price.bytes / 20
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

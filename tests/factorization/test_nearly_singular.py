@@ -39,8 +39,8 @@ def test_a_singular_saddle_point_system(layout):
 @pytest.mark.parametrize("kind", [DenseQr, SparseGram])
 @pytest.mark.parametrize("make", [saddle_point, product])
 def test_rounding_is_not_magnified_into_the_solution(monkeypatch, kind, make):
-    only = [row for row in tables.FACTORIZATIONS if row.preconditioner is kind]
-    monkeypatch.setattr(tables, "FACTORIZATIONS", only)
+    only = [row for row in tables.AUTO if row.preconditioner is kind]
+    monkeypatch.setattr(tables, "AUTO", only)
     # Some of these have a condition number above 1e12, apart from the null space.
     for seed in (*range(10), 379, 396):
         K = make(np.random.default_rng(seed), 90 if seed == 396 else 250)

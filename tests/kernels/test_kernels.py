@@ -16,7 +16,7 @@ from kzlinop._methods import Cgnr, ark
 from kzlinop._operators import sliced
 from kzlinop._operators.sliced import arrange
 from kzlinop._options import Options
-from kzlinop._precondition import ColumnScaling, Start, UnitRows
+from kzlinop._precondition import ColumnScaling, RowScaling, Start
 from kzlinop._solve import System
 
 
@@ -490,7 +490,7 @@ def test_repacking_keeps_the_iterates_of_cg(monkeypatch, dtype, cached_bytes, ki
     A, b = ragged((403, 150), dtype), random(403, dtype)
     setup = System(A).pose(b, None, Options(damp=damp)).setup
     if kind != "plain":
-        scaling = (UnitRows if kind == "rows" else ColumnScaling)(setup.rows, damp)
+        scaling = (RowScaling if kind == "rows" else ColumnScaling)(setup.rows, damp)
         with np.errstate(divide="ignore"):
             scaling.setup()
         setup = setup._replace(preconditioner=scaling)
@@ -499,9 +499,8 @@ def test_repacking_keeps_the_iterates_of_cg(monkeypatch, dtype, cached_bytes, ki
     for method in (kept, repacked):
         method.estimates.watch(0, -1, 0)
         method.advance(3)
-    assert repacked.repack_cost < math.inf
-    repacked.repack()
-    assert repacked.repack_cost == math.inf
+    repacked.repack(math.inf, math.inf)
+    assert repacked.iteration_cost < kept.iteration_cost
     kept.advance(5)
     A.data[:] = 0  # only a copy can go on now
     repacked.advance(5)
@@ -536,7 +535,13 @@ def test_slices_do_not_scatter_into_columns_that_all_rows_share(monkeypatch, sha
 
 def test_only_a_long_automatic_solve_repacks(monkeypatch):
     repack, repacked = Cgnr.repack, []
-    monkeypatch.setattr(Cgnr, "repack", lambda cg: (repacked.append(cg.iterations), repack(cg)))
+
+    def spy(method, *costs):
+        before = method.iteration_cost
+        repack(method, *costs)
+        repacked.extend([method.cg.iterations] * (method.iteration_cost < before))
+
+    monkeypatch.setattr(Cgnr, "repack", spy)
     A = ragged((5500, 5000), float)
     b, options = random(5500), {"damp": 0.05, "rtol": 1e-8}
     expected = solve(A, b, M=None, **options).x

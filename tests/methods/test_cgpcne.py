@@ -220,10 +220,10 @@ def test_it_keeps_to_the_limit_on_memory(ranking, monkeypatch, limit):
     monkeypatch.setattr(_tuning, "MEMORY_FLOOR", limit)
     peaks, setup = [], ColumnSweeps.setup
 
-    def traced(self):
+    def traced(self, budget):
         tracemalloc.start()
         try:
-            setup(self)
+            setup(self, budget)
         finally:
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()

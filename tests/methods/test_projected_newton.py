@@ -24,9 +24,6 @@ class Counted(ShiftedCholesky):
 
     def __init__(self, fails_at=0):
         super().__init__(rows_of(A), 0.0)
-        while not self.analysed:
-            self.analyse()
-        self.setup()
         self.alive, self.most, self.made, self.fails_at = weakref.WeakSet(), 0, 0, fails_at
 
     def inverse(self, *arguments):
@@ -61,7 +58,7 @@ def test_running_out_of_memory_leaves_points_to_go_on_from(kind):
     with pytest.raises(MemoryError):
         method.advance(60)
     for column, b in enumerate(B):
-        assert method.recurrence(column)[0] == pytest.approx(b - A @ x_of(method, column))
+        assert method.evidence(column, True).residual == pytest.approx(b - A @ x_of(method, column))
     for _ in range(60):
         method.advance(1)
     assert_minima(method)

@@ -12,7 +12,7 @@ from helpers import assert_close, assert_solves, nearest, poisson, preconditione
 from problems import banded, right_side
 
 from kzlinop import RowOperator, Solver, solve
-from kzlinop._methods.preconditioned import ColumnSideCg
+from kzlinop._methods.preconditioned_cg import PreconditionedCgls
 from kzlinop._operators import row_operator, stored, streamed
 from kzlinop._problem import Problem
 
@@ -109,7 +109,7 @@ def test_columns_within_bounds_share_the_limit():
 
 @pytest.mark.parametrize("step", ["begin", "take_step"])
 def test_a_factor_that_has_no_room_to_run_gives_way_to_plain_cg(monkeypatch, step):
-    monkeypatch.setattr(ColumnSideCg, step, mock.Mock(side_effect=MemoryError))
+    monkeypatch.setattr(PreconditionedCgls, step, mock.Mock(side_effect=MemoryError))
     A, b = random((60, 14)), random(60, seed=1)
     result = solve(A, b, M="factor", rtol=1e-8)
     assert "out of memory" in result.stages[0].reason

@@ -280,9 +280,9 @@ def test_without_M_no_copy_of_A_is_made():
 
 
 def test_the_interior_point_serves_many_columns_and_two_sided_bounds(monkeypatch):
-    newton, interior_point = tables.BOUNDED_FACTORIZATIONS[2:]
+    newton, interior_point = tables.BOUNDED[-2:]
     rows = interior_point, newton._replace(predict=predictions.last_resort)
-    monkeypatch.setattr(tables, "BOUNDED_FACTORIZATIONS", rows)
+    monkeypatch.setattr(tables, "BOUNDED", rows)
     n = 260
     A = scipy.sparse.diags([300.0, -600.0, 300.0], [0, 1, 2], (n - 2, n))
     A = scipy.sparse.csr_array(scipy.sparse.vstack([scipy.sparse.identity(n), A]))

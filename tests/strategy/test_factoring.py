@@ -12,7 +12,10 @@ from kzlinop import Solver, Status, _precondition, _tuning, solve
 from kzlinop._precondition import Unsuitable
 from kzlinop._strategy import tables
 
-FACTORS = [row.preconditioner for row in tables.FACTORIZATIONS]
+FACTORIZATIONS = [row for row in tables.AUTO if tables.factors(row)][
+    :-1
+]  # the last is for heavy rows
+FACTORS = [row.preconditioner for row in FACTORIZATIONS]
 
 SHAPES = {
     "tall": (90, 40, 0),
@@ -46,7 +49,7 @@ def serves(name, m, n, repeated, damp):
     ("row", "shape", "damp"),
     [
         pytest.param(row, shape, damp, id=f"{row.preconditioner.__name__}, {name}, {damp}")
-        for row in tables.FACTORIZATIONS
+        for row in FACTORIZATIONS
         for name, shape in SHAPES.items()
         for damp in (0, 1e-13, 0.3)
         if serves(row.preconditioner.__name__, *shape, damp)
@@ -54,7 +57,7 @@ def serves(name, m, n, repeated, damp):
 )
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_each_factorization_keeps_the_nearest_solution(monkeypatch, row, shape, dtype, damp):
-    monkeypatch.setattr(tables, "FACTORIZATIONS", (row,))
+    monkeypatch.setattr(tables, "AUTO", (row,))
     A, B, X0 = sparse_system(*shape, dtype)
     rtol = 1e-4 if np.finfo(dtype).bits == 32 else 1e-9
     matrix = A if "Dense" in row.preconditioner.__name__ else scipy.sparse.csr_array(A)
@@ -135,7 +138,7 @@ def test_a_factor_that_needs_too_much_memory_is_never_built(monkeypatch):
 @pytest.mark.parametrize("error", [MemoryError(), Unsuitable("no pivot")])
 @pytest.mark.parametrize("M", ["auto", "factor"])
 def test_a_failed_factorization_falls_back_to_iterating(monkeypatch, error, M):
-    def fail(self):
+    def fail(self, budget):
         raise error
 
     for kind in FACTORS:
@@ -170,7 +173,7 @@ def test_many_right_hand_sides_share_one_factor(monkeypatch):
     A, b = pose_graph(1500)
     built, setup = [], _precondition.sparse.SparseFactor.setup
     monkeypatch.setattr(
-        _precondition.sparse.SparseFactor, "setup", lambda f: built.append(setup(f))
+        _precondition.sparse.SparseFactor, "setup", lambda *call: built.append(setup(*call))
     )
     B = np.c_[b, 0 * b, right_side(A), random((len(b), 8))]
     result = solve(A, B, rtol=1e-8)

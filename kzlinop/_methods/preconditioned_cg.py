@@ -11,13 +11,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._floats import DOUBLE_EPS, hypot, inverses, power_of_two, widened
+from .._floats import DOUBLE_EPS, power_of_two, widened
 from .._kernels import Termination
 from .._precondition import Factor, Inverse, Side, Start
-from .._stopping.evidence import SETTLED_RESOLUTION
+from .._stopping import Evidence
+from .._stopping.fit_error import SETTLED_RESOLUTION
 from .._typing import Array
-from .base import Method, Setup, Work
-from .cgnr import Cgnr
+from .base import Method, Setup, Tracks, Work
+from .features import ANY_FORM, ANY_ROWS
 
 # An exact factorization gains digits with each step. One that gains less has only rounding
 # error to work on.
@@ -28,49 +29,17 @@ LARGEST_RISE = 1e3
 ORTHOGONAL_ROUNDINGS = 16
 
 
-class PlainEstimates:
-    """The kernels' `Estimates`, for a method that is written in Python."""
-
-    def __init__(self, count: int) -> None:
-        self.values = [(1.0, math.inf, int(Termination.RUNNING))] * count
-        self.limits: dict[int, tuple[float, float]] = {}
-        self.heed_thresholds = True
-
-    def watch(self, column: int, residual: float, gradient: float) -> None:
-        self.limits[column] = residual, gradient
-
-    def release(self, column: int) -> None:
-        self.limits.pop(column, None)
-
-    def read(self, column: int) -> tuple[float, float, int]:
-        return self.values[column]
-
-    def thresholds(self, column: int) -> tuple[float, float]:
-        return self.limits[column]
-
-    def watched(self) -> list[int]:
-        return list(self.limits)
-
-    def due(self) -> list[int]:
-        return [
-            column
-            for column, (residual, gradient) in self.limits.items()
-            if (now := self.values[column])[2]
-            or (self.heed_thresholds and (now[0] <= residual or now[1] < gradient))
-        ]
-
-
-class PreconditionedCgnr(Method):
+class PreconditionedCg(Method):
     """Each right-hand side is a row of the arrays here. Subclasses say how a step is made."""
 
     name = "cgnr"
-    krylov = minimizes = True
+    supports = ANY_FORM | {"damp"}
+    tracks, keeps_nearest, krylov, restarts = Tracks.GRADIENT, True, True, True
     preconditioner: Inverse
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
-        super().__init__(setup, setup.preconditioner.operator.batch())
+        super().__init__(setup, starts)
         operator, inverse = self.operator, self.preconditioner
-        self.estimates = PlainEstimates(len(starts))
         # An exact factorization is at rounding level in two or three steps, so let it get there.
         self.estimates.heed_thresholds = not inverse.exact
         self.factored = isinstance(inverse, Factor)
@@ -78,15 +47,14 @@ class PreconditionedCgnr(Method):
         # An exact factorization magnifies the rounding in the gradient by its condition number.
         magnified = isinstance(inverse, Factor) and inverse.exact and inverse.side is Side.COLUMNS
         self.noise = self.eps * (4 + (inverse.scaled_condition if magnified else 0))  # type: ignore[attr-defined]
-        self.gradient_unit = 1e-4 if self.factored else 1.0
+        self.scales: list[float] = []
         dtype = widened(operator.dtype)
         self.x = np.zeros((len(starts), operator.shape[1]), dtype)
         self.r = np.empty((len(starts), operator.shape[0]), dtype)
         for column, start in enumerate(starts):
             self.scales.append(power_of_two(start.norm))
             np.multiply(start.residual, 1 / self.scales[-1], out=self.r[column], dtype=dtype)
-        self.solves = 0
-        self.products = 0
+        self.steps = self.solves = self.products = 0
         self.least = [math.inf] * len(starts)
         self.first = [math.nan] * len(starts)
         self.begin(starts)
@@ -119,13 +87,13 @@ class PreconditionedCgnr(Method):
 
     def report(self, residuals: Array, errors: Array) -> None:
         """Take each |r|, and the estimate of the part of it that x can remove."""
-        exact, values = self.preconditioner.exact, self.estimates.values
+        exact = self.preconditioner.exact
         for column, (residual, error) in enumerate(
             zip(residuals.tolist(), errors.tolist(), strict=True)
         ):
-            if values[column][2]:
+            if self.estimates.read(column)[2]:
                 continue
-            if not self.iterations:
+            if not self.steps:
                 self.first[column] = error
             least, termination = self.least[column], Termination.RUNNING
             if not (error < math.inf and residual < math.inf):
@@ -140,35 +108,33 @@ class PreconditionedCgnr(Method):
             self.least[column] = min(least, error)
             # The caller's M has a scale of its own, so measure from the start.
             ratio = error / (residual if self.factored else self.first[column]) if error else 0.0
-            values[column] = residual, ratio, int(termination)
+            self.estimates.report(column, residual, ratio, termination)
 
     def advance(self, limit: int) -> int:
         estimates, done = self.estimates, 0
         active = np.zeros(len(self.x), bool)
-        active[[j for j in estimates.watched() if not estimates.read(j)[2]]] = True
+        active[estimates.running()] = True
         while done < limit and not (done and estimates.due()):
-            self.iterations += 1
+            self.steps += 1
             done += 1
             self.take_step(active)
         return done
 
-    def iterate(self) -> Array:
-        return self.x[:, :, None]
+    def correction(self, column: int) -> Array:
+        correction = self.preconditioner.restore(self.x[column]) * self.scales[column]
+        return correction.astype(self.operator.dtype, copy=False)
 
-    def gradient_floor(self, column: int) -> float:
-        return 4 * self.eps
-
-    def fit_estimate(self, column: int) -> float:
-        return self.estimates.read(column)[1] if self.factored else math.inf
+    def gradient_scale(self, column: int) -> tuple[float, float]:
+        return 1e-4 if self.factored else 1.0, 4 * self.eps
 
     @property
     def iteration_cost(self) -> float:
-        solve = getattr(self.preconditioner, "solve_cost", 0)
+        solve = self.preconditioner.solve_cost
         return (2 * self.operator.pass_cost + solve) * math.sqrt(len(self.x)) + 30_000
 
-    def work(self) -> Work:
-        solve = 2 * getattr(self.preconditioner, "solve_cost", 0)
-        vectors = 6 * sum(self.operator.shape) * self.iterations
+    def work(self, iterations: int) -> Work:
+        solve = 2 * self.preconditioner.solve_cost
+        vectors = 6 * sum(self.operator.shape) * self.steps
         operations = 2 * self.operator.total_entries * self.products + solve * self.solves
         return Work(self.products / 2, operations + vectors)
 
@@ -178,7 +144,7 @@ def _quotients(above: Array, below: Array, active: Array) -> Array:
     return np.where(active & (below > 0), above / below, 0.0)[:, None]
 
 
-class ColumnSideCg(PreconditionedCgnr):
+class PreconditionedCgls(PreconditionedCg):
     """CGLS, with the gradient passed through an inverse of `AᴴA + damp²·I`."""
 
     def begin(self, starts: Sequence[Start]) -> None:
@@ -219,18 +185,20 @@ class ColumnSideCg(PreconditionedCgnr):
 
     def _has_landed(self, active: Array) -> bool:
         """Whether a gain like the first step's has brought every error to rounding level."""
-        return self.iterations == 2 and all(
+        return self.steps == 2 and all(
             self.gamma[j] <= self.eps * self.first[j] ** 2 for j in np.flatnonzero(active)
         )
 
-    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
-        return self.r[column] * self.scales[column], self.gradient[column] / self.residuals[column]
+    def evidence(self, column: int, thorough: bool) -> Evidence:
+        gradient = self.gradient[column] / self.residuals[column]
+        estimate = self.estimates.read(column)[1] if self.factored else math.inf
+        return Evidence(self.r[column] * self.scales[column], gradient, estimate=estimate)
 
 
-class RowSideCg(PreconditionedCgnr):
+class Craig(PreconditionedCg):
     """CG on `(AAᴴ + damp²·I) y = r`, with `x = Aᴴy` (Craig's method).
 
-    The part of r outside the range of A is set aside first. With damping it must start at x0.
+    The part of r outside the range of A is set aside first. It must start at the origin.
     """
 
     def begin(self, starts: Sequence[Start]) -> None:
@@ -242,11 +210,7 @@ class RowSideCg(PreconditionedCgnr):
         self.r = self.preconditioner.without_null(whole)
         self.aside = whole - self.r
         self.y = np.zeros_like(self.r) if self.damp else None
-        self.u = self._precondition()
-
-    @property
-    def restarts(self) -> bool:
-        return not self.damp
+        self.u, self.restarts = self._precondition(), not self.damp
 
     def _precondition(self) -> Array:
         direction = self.solve(self.r)
@@ -274,9 +238,6 @@ class RowSideCg(PreconditionedCgnr):
         direction = self._precondition()
         self.u = direction + _quotients(self.gamma, previous, active) * self.u
 
-    def fit_estimate(self, column: int) -> float:
-        return super().fit_estimate(column) if self._is_out_of_range(column) else math.inf
-
     def _is_out_of_range(self, column: int) -> bool:
         """Whether the part set aside is orthogonal to unit columns too.
 
@@ -285,24 +246,26 @@ class RowSideCg(PreconditionedCgnr):
         operator, aside = self.operator, self.aside[column : column + 1]
         if not (size := self.norms(aside)[0]):
             return True
-        norms = hypot(operator.column_norms(), self.damp)
-        cosines = self.multiply(aside / size, adjoint=True) * inverses(norms, aside.dtype)
-        rounding = ORTHOGONAL_ROUNDINGS * operator.eps * math.sqrt(len(norms))
+        cosines = self.multiply(aside / size, adjoint=True) * operator.unit_scale(self.damp)
+        rounding = ORTHOGONAL_ROUNDINGS * operator.eps * math.sqrt(operator.shape[1])
         wanted = SETTLED_RESOLUTION * self.setup.options.rtol
         share = size / self.estimates.read(column)[0]
         return self.norms(cosines)[0] * share <= max(rounding, wanted)
 
-    def recurrence(self, column: int) -> tuple[Array | None, Array | None]:
+    def evidence(self, column: int, thorough: bool) -> Evidence:
         residual = self.r[column] + self.aside[column]
         if self.y is not None:
             residual += self.damp * (self.damp * self.y[column])
-        return residual * self.scales[column], None
+        trusted = self.factored and self._is_out_of_range(column)
+        estimate = self.estimates.read(column)[1] if trusted else math.inf
+        return Evidence(residual * self.scales[column], estimate=estimate)
 
 
-class Refinement(PreconditionedCgnr):
+class IterativeRefinement(PreconditionedCg):
     """With LU, `A @ M` is the identity but for rounding, and CG's step is iterative refinement."""
 
-    minimizes = False
+    supports = ANY_ROWS
+    tracks = Tracks.RESIDUAL
 
     def begin(self, starts: Sequence[Start]) -> None:
         self.weights = self.setup.rows.inverse_norms()
@@ -312,7 +275,7 @@ class Refinement(PreconditionedCgnr):
         # On unit rows, so that no row can hide the others.
         residuals = self.norms(self.r)
         errors = self.norms(self.r * self.weights)
-        if not self.iterations:
+        if not self.steps:
             self.unit = residuals / errors
         self.report(residuals, errors * self.unit)
 
@@ -321,15 +284,3 @@ class Refinement(PreconditionedCgnr):
         self.x += step
         self.r -= self.multiply(step)
         self._report()
-
-    def fit_estimate(self, column: int) -> float:
-        return math.inf
-
-
-def any_cg(setup: Setup, starts: Sequence[Start]) -> Method:
-    """The form of CG that suits the preconditioner."""
-    inverse = setup.preconditioner
-    if not isinstance(inverse, Inverse):
-        return Cgnr(setup, starts)
-    forms = {Side.COLUMNS: ColumnSideCg, Side.ROWS: RowSideCg, Side.BOTH: Refinement}
-    return forms[inverse.side](setup, starts)  # type: ignore[abstract]

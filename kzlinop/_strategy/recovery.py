@@ -1,33 +1,30 @@
-"""The rows of an opaque operator, as a set-up that comes in rounds and has a cost."""
+"""Recovering an operator's rows, as the plan sees it: work that comes in rounds and has a cost."""
 
 from __future__ import annotations
 
+from .._driver import Driver, Halted
 from .._inputs.products import NotFinite
+from .._methods import Work
 from .._operators import Operator
 from .._operators.base import DENSE_ENTRY
-from .._recovery import Forecast, NotLinear, Recovery, TooDense, Watch, least_forecast
-from .base import Preconditioner
+from .._recovery import Forecast, NotLinear, Recovery, TooDense, least_forecast
 
 
-class RecoveredRows(Preconditioner):
-    """After each round, `cost` is better known. Once it is `ready`, the
-    operator has its `recovered` rows, and no method runs with this."""
+class RecoveryAttempt:
+    """After each round its `cost` is better known. Once it has `succeeded`, the operator has its
+    `recovered` rows, and the plan begins anew with the table for a matrix."""
 
-    ready = failed = False
-    replaces_operator = True
+    succeeded = failed = False
+    keeps_nearest = True  # whether the iterates so far are free of a null-space component
     recovery: Recovery | None = None
 
-    def __init__(self, operator: Operator, damp: float) -> None:
-        super().__init__(operator, damp)
+    def __init__(self, operator: Operator, memory: float) -> None:
         assert operator.opaque is not None
-        self.opaque = operator.opaque
-
-    @staticmethod
-    def suits(operator: Operator, damp: float) -> bool:
-        return operator.opaque is not None
+        self.operator, self.opaque, self.memory = operator, operator.opaque, memory
 
     @property
-    def cost(self) -> float:  # type: ignore[override]
+    def cost(self) -> float:
+        """Of the rounds that are left, in operations."""
         forecast = self._forecast
         return forecast.products / 2 * self.operator.pass_cost + self._priced(forecast.operations)
 
@@ -49,26 +46,27 @@ class RecoveredRows(Preconditioner):
         Each is taken to read the entries at least."""
         return operations * min(self.operator.pass_cost / max(2 * self._reading, 1), 1)
 
-    def advance(self, watch: Watch) -> tuple[float, float]:
-        """Do a round, of which the first is a glance. Returns its passes and operations."""
+    def advance(self, driver: Driver) -> None:
+        """Do a round, of which the first is a glance."""
+        if driver.halt:
+            raise Halted
         opaque, before = self.opaque, self.recovery.products if self.recovery else 0
-        recovery = self.recovery or Recovery(opaque.operator, opaque.dtype, self.memory_limit)
+        recovery = self.recovery or Recovery(opaque.operator, opaque.dtype, self.memory)
         try:
             if self.recovery is None:
                 self.recovery = recovery
                 recovery.glance(opaque.eps)
             else:
                 recovery.advance()
-                watch(recovery)
                 recovery.require_room()
             if recovery.finished:
                 rows = recovery.take_rows(opaque.kernels, opaque.comm)
                 rows.measure()
-                opaque.rows, self.ready = rows, True
+                opaque.rows, self.succeeded = rows, True
                 # A wrong rmatvec has led the iterates so far into the null space.
                 self.keeps_nearest = rows.origin.rows is None
         except (TooDense, NotLinear, NotFinite, MemoryError) as error:
             recovery.abandon(getattr(error, "reason", "out of memory"))
             self.failed, opaque.is_linear = True, not isinstance(error, NotLinear)
         products = recovery.products - before
-        return products / 2, 2 * products * opaque.entries
+        driver.follow(recovery, Work(products / 2, 2 * products * opaque.entries))

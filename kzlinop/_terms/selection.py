@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._floats import inverses
-from ._inputs.arrays import as_array
-from ._operators import Operator, Rows, scaled
-from ._options import Options
-from ._typing import Array
+from .._floats import inverses
+from .._inputs.arrays import as_array
+from .._operators import Operator, Rows, scaled
+from .._options import Options
+from .._typing import Array
 
 # The good rows' distances reach up to this many times the quantile.
 GOOD_TAIL = 10
@@ -29,6 +29,12 @@ class Selection(NamedTuple):
     # These two belong to one right-hand side.
     tolerance: float = 0.0
     negligible: Array | float = 0.0  # in each entry of the residual
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ("inequalities",) * (self.one_sided is not None) + ("outliers",) * (
+            self.outliers is not None
+        )
 
     @property
     def aim_share(self) -> float:
@@ -88,7 +94,7 @@ def largest_kept(distances: Array, outliers: int) -> Any:
     return np.partition(distances, place)[place]
 
 
-def balancing_weights(rows: Rows) -> Array:
+def equilibrating_weights(rows: Rows) -> Array:
     """The inverse norms of the rows once the columns have norm 1, so that no units matter.
 
     None exceeds the median: where columns are nearly parallel, a row can be short by chance, and
