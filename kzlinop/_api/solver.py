@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._driver import Monitor
+from .._factorization import Analyses
 from .._methods import candidates
 from .._options import Options, refuse_unknown
 from .._result import Result
@@ -25,6 +26,9 @@ class Solver:
     factorization, the method that "auto" chose and the λ that ark learnt. It does so for the two
     newest combinations of `damp` and `weights`. Later solves start from what it has kept, so a
     seed need not repeat their bits.
+
+    The ordering and the symbolic part of a sparse factorization depend only on where A has
+    entries. They are kept when `damp`, `weights` or the values in A change.
 
     Parameters
     ----------
@@ -92,14 +96,17 @@ class Solver:
             inequalities=inequalities, outliers=outliers, reorthogonalize=reorthogonalize,
             prior=prior,
         )  # fmt: skip
-        self._A = A
+        self._A, self._analyses = A, Analyses()
         self._prepared: tuple[System, object] | None = self._prepare(weights)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_prepared": None}
+        return {"_options": self._options, "_A": self._A}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _prepared=None, _analyses=Analyses())
 
     def _prepare(self, weights: Any) -> tuple[System, object]:
-        system, options = System(Source(self._A, weights)), self._options
+        system, options = self._new_system(Source(self._A, weights)), self._options
         need_rows = system.needs_rows(candidates(options, many_columns=True), options)
         with np.errstate(all="ignore"):
             if system.source.opaque:  # which rows to recover, if any, depends on b
@@ -113,12 +120,15 @@ class Solver:
         prepared, source = self._prepared, Source(self._A, weights)
         if prepared is not None:
             if prepared[1] is None:  # of an operator's products nothing is kept to go stale
-                return System(source)
+                return self._new_system(source)
             with np.errstate(all="ignore"):
                 if prepared[0].source.stands_for(source) and source.fingerprint() == prepared[1]:
                     return prepared[0]
         self._prepared = prepared = self._prepare(weights)
-        return prepared[0] if prepared[1] is not None else System(source)
+        return prepared[0] if prepared[1] is not None else self._new_system(source)
+
+    def _new_system(self, source: Source) -> System:
+        return System(source, analyses=self._analyses)
 
     def solve(
         self,

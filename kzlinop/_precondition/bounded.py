@@ -23,6 +23,7 @@ from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 from .dense_gram import DenseGram
 from .dense_qr import DenseQr
 from .factor import OVERHEAD, PIVOTED_FLOPS, Judge
+from .sparse import Ordered
 
 DOUBLE = np.dtype(np.float64)
 # The errors in R must be below this share of its least singular value.
@@ -69,7 +70,7 @@ class StoredColumns(UnitColumns):
             self.arrays = values, rows, matrix.indptr.astype(np.int64)
 
 
-class ShiftedCholesky(UnitColumns):
+class ShiftedCholesky(UnitColumns, Ordered):
     """Sparse Cholesky of the Gram matrix of any of the columns, plus any diagonal.
 
     One analysis serves them all. Its price is that of one factorization.
@@ -91,14 +92,16 @@ class ShiftedCholesky(UnitColumns):
         """The first call predicts the cost of the analysis, and the next carries it out."""
         matrix, n = self.operator.whole(), self.operator.shape[1]
         if not self.predicted:
-            analysis, self.predicted = SparseCholesky(matrix).analysis_cost, True
-            self.price = Price(analysis, analysis=analysis)  # a factorization seldom costs less
+            plan, self.predicted = SparseCholesky(matrix, analyses=self.analyses), True
+            cost = max(plan.analysis_cost, plan.least_cost)  # a factorization seldom costs less
+            self.price = Price(cost, analysis=plan.analysis_cost)
             return
         dense, limits = dense_rows(np.diff(matrix.indptr), n), Limits(budget.memory, math.inf)
         try:
-            self.normal = normal = NormalMatrix(Compressed.of(matrix), n, dense, limits)
+            normal = NormalMatrix(Compressed.of(matrix), n, dense, limits, self.analyses)
         except FactorizationFailed as error:
             raise Unsuitable(str(error)) from error
+        self.normal = normal
         self.price = Price(normal.cost + 2 * normal.solve_cost, normal.bytes, held=normal.held)
         self.noise = DOUBLE_EPS * (PIVOT_ROUNDINGS + normal.counts / 2)
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import scipy.sparse
 
-from .._factorization import FactorizationFailed, Postponed, SparseCholesky, SparseLU
+from .._factorization import NONE_KEPT, FactorizationFailed, Postponed, SparseCholesky, SparseLU
 from .._factorization.costs import DENSE_GRAM_ENTRY, GRAM_PAIR
 from .._floats import DOUBLE_EPS
 from .._operators import Operator, Rows
 from .._typing import Array
-from .base import UNLIMITED, Budget, Price, Unsuitable
+from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 from .factor import OVERHEAD, Factor, Side
 
 # What it costs, for each entry, to store the transpose.
@@ -26,7 +26,13 @@ HARMLESS = 1e3
 HARDER = 4
 
 
-class SparseFactor(Factor):
+class Ordered(Preconditioner):
+    """It rests on an ordering and a symbolic factor, which an earlier solve may have left."""
+
+    analyses = NONE_KEPT
+
+
+class SparseFactor(Factor, Ordered):
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
         return (
@@ -110,7 +116,7 @@ class SparseGram(SparseFactor):
         return max(self.operator.eps / 8, DOUBLE_EPS)
 
     def make_plan(self) -> Any:
-        return SparseCholesky(self.operator.whole(), self.damp, self._data_eps())
+        return SparseCholesky(self.operator.whole(), self.damp, self._data_eps(), self.analyses)
 
     def without_null(self, vectors: Array) -> Array:
         return _by_rows(self.factor.without_null, vectors)
@@ -135,7 +141,7 @@ class SparseRowGram(SparseGram):
 
     def make_plan(self) -> Any:
         adjoint = scipy.sparse.csr_array(self.operator.whole().T.conj(copy=False))
-        return SparseCholesky(adjoint, self.damp, self._data_eps())
+        return SparseCholesky(adjoint, self.damp, self._data_eps(), self.analyses)
 
 
 class SparseLu(SparseFactor):
@@ -149,4 +155,4 @@ class SparseLu(SparseFactor):
         return SparseFactor.suits(operator, damp) and m == n and not damp
 
     def make_plan(self) -> Any:
-        return SparseLU(self.operator.whole(), self.operator.eps)
+        return SparseLU(self.operator.whole(), self.operator.eps, self.analyses)

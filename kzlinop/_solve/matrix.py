@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _kernels
 from .._communicators import SERIAL, Communicator
+from .._factorization import NONE_KEPT, Analyses
 from .._inputs.arrays import (
     as_array,
     as_columns,
@@ -31,9 +32,9 @@ KEPT_CACHES = 2
 class Matrix:
     recovers_rows = False  # from an operator, even for a method that can do without
 
-    def __init__(self, A: Any, comm: Communicator = SERIAL) -> None:
+    def __init__(self, A: Any, comm: Communicator = SERIAL, analyses: Analyses = NONE_KEPT) -> None:
         self.source = A if isinstance(A, Source) else Source(A)
-        self.comm = comm
+        self.comm, self.analyses = comm, analyses
         self.kernels = _kernels.active
         self._operators: dict[np.dtype[Any], Operator] = {}
         self._caches: list[tuple[Operator, Array | None, Cache]] = []
@@ -70,13 +71,22 @@ class Matrix:
             if same and (held_roots is roots or np.array_equal(held_roots, roots)):  # type: ignore[arg-type]
                 return cache
         if isinstance(damp, float):
-            cache = Cache(operator if roots is None else scaled(operator, rows=roots), damp)
+            cache = Cache(self._weighted(operator, roots), damp, self.analyses)
         else:
-            cache = Cache(stacked(operator, roots, damp), 0.0)
+            cache = Cache(stacked(operator, roots, damp), 0.0, self.analyses)
         if roots is not None:
             require_finite("A times the weights", cache.operator.frobenius)
         self._caches = [(operator, roots, cache), *caches[: KEPT_CACHES - 1]]
         return cache
+
+    def _weighted(self, operator: Operator, roots: Array | None) -> Operator:
+        """A view has measured its norms, so one that was made for another damping serves again."""
+        if roots is None:
+            return operator
+        for held, held_roots, cache in self._caches:
+            if held is operator and held_roots is not None and np.array_equal(held_roots, roots):
+                return cache.operator.stack.top if cache.operator.stack else cache.operator
+        return scaled(operator, rows=roots)
 
     def real_form(self, b: Any, x0: Any, options: Options) -> RealForm | None:
         """The real system to solve instead: for bounds, or if A is linear only over the reals."""
@@ -89,7 +99,7 @@ class Matrix:
         if form.source is self.source:
             return self
         if form not in self._real_matrices:
-            self._real_matrices[form] = Matrix(form.source, self.comm)
+            self._real_matrices[form] = Matrix(form.source, self.comm, self.analyses)
         real = self._real_matrices[form]
         real.kernels, real.recovers_rows = self.kernels, self.recovers_rows
         return real

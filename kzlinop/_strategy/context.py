@@ -9,12 +9,14 @@ from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 from .. import _tuning as tuning
+from .._factorization import NONE_KEPT, Analyses
 from .._lazy import lazy
 from .._methods import METHODS, Cgnr, Findings, Setup
 from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
 from .._operators.stored import in_memory
 from .._precondition import Factor, Identity, Preconditioner
+from .._precondition.sparse import Ordered
 from .._problem import Problem
 from .limits import default_maxiter, memory_limit, worthwhile_workers
 
@@ -26,8 +28,9 @@ class Cache:
 
     _on_rows: Cache | None = None
 
-    def __init__(self, operator: Operator, damp: float) -> None:
+    def __init__(self, operator: Operator, damp: float, analyses: Analyses = NONE_KEPT) -> None:
         self.operator, self.damp = operator, damp
+        self.analyses = analyses  # shared with the caches for other dampings, weights and values
         self.plain: Preconditioner = Identity(operator, damp)
         self.built: dict[object, Preconditioner] = {}  # by their class, if they have served
         self.unsuitable: set[type[Preconditioner]] = set()
@@ -41,12 +44,12 @@ class Cache:
     def on_rows(self) -> Cache:
         """The one for the operator's rows, once they have been recovered. Until then, this one."""
         if self._on_rows is None and (rows := self.operator.recovered()) is not None:
-            self._on_rows = Cache(rows, self.damp)
+            self._on_rows = Cache(rows, self.damp, self.analyses)
         return self._on_rows or self
 
     @lazy
     def undamped(self) -> Cache:
-        return Cache(self.operator, 0.0)
+        return Cache(self.operator, 0.0, self.analyses)
 
 
 class Context:
@@ -153,7 +156,10 @@ class Context:
         operator = self._to_factor if issubclass(kind, Factor) else self.operator
         if kind in cache.unsuitable or not kind.suits(operator, self.damp):
             return None
-        return kind(operator, self.damp)
+        new = kind(operator, self.damp)
+        if isinstance(new, Ordered):
+            new.analyses = cache.analyses
+        return new
 
     def permits(self, preconditioner: Preconditioner) -> bool:
         """Whether its set-up fits in memory, and would not hold up Ctrl-C for long. Collective."""

@@ -3,16 +3,20 @@
 import copy
 import pickle
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.sparse
 from helpers import assert_close, assert_solves, consistent, nearest, random
-from problems import gaussian, right_side, tomography
+from problems import convection_diffusion, gaussian, right_side, tomography
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from kzlinop import RowOperator, Solver, solve
+from kzlinop._factorization import supernodes
 from kzlinop._operators.stored import StoredRows
+from kzlinop._precondition.bounded import RFactor
+from kzlinop._precondition.sparse import SparseFactor
 
 
 def test_the_first_solve_is_that_of_solve(method, layout):
@@ -151,3 +155,62 @@ def test_joblib_runs_a_solver_in_other_processes():
     with joblib.Parallel(2, backend="multiprocessing") as parallel:
         results = parallel(joblib.delayed(solver.solve)(b) for b in B.T)
     assert_close(np.array([result.x for result in results]).T, nearest(A, B), 1e-10)
+
+
+MESH = convection_diffusion(40)
+TALL = scipy.sparse.csr_array(scipy.sparse.vstack([MESH, MESH.T[::2]]))
+FACTORED = {
+    "columns": (TALL, {}),
+    "rows": (scipy.sparse.csr_array(TALL.T), {}),
+    "lu": (MESH, {}),
+    "bounded": (TALL, {"bounds": (-0.2, 0.2)}),
+}
+
+
+@pytest.mark.parametrize("kind", FACTORED)
+def test_new_numbers_in_the_same_pattern_need_no_new_analysis(monkeypatch, kind):
+    A, options = FACTORED[kind]
+    A, (m, n) = A.copy(), A.shape
+    b, weights = random(m), np.resize([1, 2, 0.5], m)
+    changes = [{}, {"weights": weights}, {"weights": weights**2}, {}]
+    if kind != "lu":
+        changes += [{"damp": 0.01}, {"damp": 0.02, "weights": weights}]
+    if m > n:
+        changes += [{"damp": np.linspace(0, 0.01, n)}, {"damp": np.linspace(0.1, 0.01, n)}]
+    spy = mock.Mock(wraps=supernodes.order_nodes)
+    monkeypatch.setattr(supernodes, "order_nodes", spy)
+    monkeypatch.setattr(RFactor, "suits", lambda *_: False)
+    solver, counts = Solver(A, M="factor", **options), []
+    for step, change in enumerate(changes):
+        if step % 2:
+            A.data *= 1 + 0.1 * np.cos(step * np.arange(A.nnz))
+        spy.reset_mock()
+        result = solver.solve(b, rtol=1e-9, **change)
+        counts.append(spy.call_count)
+        assert (result.success, result.stages[-1].preconditioner) == (True, "factor")
+        assert_close(result.x, solve(A, b, rtol=1e-9, M="factor", **options, **change).x, 1e-6)
+        assert spy.call_count > counts[-1]  # so it is a sparse factorization that serves
+    assert counts == [1] + [0] * (len(changes) - 1)
+
+
+def test_a_new_pattern_is_analysed():
+    A, b = MESH.copy(), random(1600)
+    solver = Solver(A, M="factor")
+    solver.solve(b)
+    A.indices[:] = 1599 - A.indices
+    A.has_sorted_indices = False
+    assert_solves(A, b, solver.solve(b, rtol=1e-10).x, 1e-10)
+
+
+def test_the_plan_is_quoted_less_once_the_analysis_is_known(monkeypatch):
+    def analyse(self, *budget):
+        original(self, *budget)
+        quotes.append(self.price.analysis)
+
+    original, quotes = SparseFactor.analyse, []
+    monkeypatch.setattr(SparseFactor, "analyse", analyse)
+    solver = Solver(TALL, M="factor")
+    for damp in 1e-3, 2e-3:
+        solver.solve(random(2400), damp=damp)
+    first, second = filter(None, quotes)
+    assert second < first / 2
