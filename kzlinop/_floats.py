@@ -15,6 +15,8 @@ TINY = 5e-324
 UNREACHABLE = 1e-100
 # Terms of A @ x that are this much larger than their sum are mostly magnified noise.
 CANCELLATION = 1e3
+# Between this and its inverse, a norm is safe to take as the root of a sum of squares.
+LARGEST_NORM = 1e120
 
 
 def is_single(dtype: np.dtype[Any]) -> bool:
@@ -55,3 +57,12 @@ def inverses(norms: np.ndarray[Any, Any], dtype: np.dtype[Any]) -> np.ndarray[An
     inverse = 1 / norms
     inverse[norms < 2.0 ** -largest_exponent(dtype)] = 0
     return inverse
+
+
+def row_norms(vectors: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """In double precision. NaN, which passes no test, where the squares overflow or vanish."""
+    parts = (vectors.real, vectors.imag) if vectors.dtype.kind == "c" else (vectors,)
+    norms: np.ndarray[Any, Any] = np.sqrt(sum(np.einsum("ij,ij->i", v, v) for v in parts))
+    unsafe = ~((norms > 1 / LARGEST_NORM) & (norms < LARGEST_NORM))
+    norms[unsafe] = np.where(vectors[unsafe].any(axis=1), np.nan, 0.0)
+    return norms

@@ -136,9 +136,12 @@ FACTORED_HUBER_STEPS, HUBER_STEPS = 20, 200
 # The spread of the columns' norms beyond which it does not try unscaled. A sparse 60,000 x 8,000
 # with norms over six decades took 167 iterations scaled, and had not finished unscaled in minutes.
 UNEVEN_COLUMNS = 30
-# Right-hand sides within bounds are solved together from this many on. For a 50 × 5 A that takes
+# Right-hand sides are solved together from this many on. For a 50 × 5 A within bounds that takes
 # 2 µs each, where the plan takes about 1 ms. With fewer, the plan may avoid the factor.
 BATCHED_COLUMNS = 16
+# Their factorization may cost the least that the plan would spend on them. For each, that is this
+# much in Python, and this many passes: 25 iterations, with eight columns for the cost of three.
+PLANNED_COLUMN, BATCHED_PASSES = 3e5, 10
 
 # Damped ARK. What each further worker is taken to add to CG's speed. It is about twice that, but
 # CG's forecasts are low: at 0.5, a late switch made two workers 16% slower than one on a scan.

@@ -203,6 +203,15 @@ class DenseGram(Judge):
         basic = self.operator.comm.on_root(lambda: self._solve_scaled(vectors * self.scale))
         return self.without_null(basic * self.scale)
 
+    def half_solve(self, vectors: Array) -> Array:
+        """The first triangular solve, as columns. For a gradient, its norm is the fit's error."""
+        return lapack.solve_upper(self.R, (vectors * self.scale)[:, self.pivots].T, adjoint=True)
+
+    def finish_solve(self, half: Array) -> Array:
+        basic = np.zeros((half.shape[1], len(self.scale)), self.R.dtype)
+        basic[:, self.pivots] = lapack.solve_upper(self.R, half).T
+        return self.without_null(basic * self.scale)
+
     def without_null(self, vectors: Array) -> Array:
         if len(self.zeros):
             vectors = vectors.copy()
@@ -215,9 +224,8 @@ class DenseGram(Judge):
         return self.solve(gradient.vector[None])[0]
 
     def fit_error(self, gradient: Gradient, limit: float) -> tuple[float, float]:
-        chosen = (gradient.vector * self.scale)[self.pivots, None]
         error = self.operator.comm.on_root(
-            lambda: gradient.norm(lapack.solve_upper(self.R, chosen, True).ravel())
+            lambda: gradient.norm(self.half_solve(gradient.vector[None]).ravel())
         )
         return math.hypot(error, self.null_space_error(gradient)), self.scaled_condition
 

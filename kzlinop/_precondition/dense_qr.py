@@ -109,7 +109,7 @@ class DenseQr(Judge):
         self.nullity, self.needs_refinement = len(norms) - len(self.R), self.noise is not None
 
     def _noise(self) -> Array:
-        """What a gradient's rounding makes of each entry of `_half_solve`, beside its norm."""
+        """What a gradient's rounding makes of each entry of `half_solve`, beside its norm."""
         k = len(self.R)
         probes = np.cos(np.arange(8 * k) ** 1.5).reshape(k, 8).astype(self.R.dtype)
         images = lapack.solve_upper(self.R, probes, adjoint=True)
@@ -166,32 +166,37 @@ class DenseQr(Judge):
         )
         return out
 
-    def _half_solve(self, vectors: Array) -> Array:
+    def half_solve(self, vectors: Array) -> Array:
+        """As in `DenseGram`."""
         columns = vectors[:, self.order].T
         if self.basis is not None:
             columns = (self.basis.T @ columns.conj()).conj()
         return lapack.solve_upper(self.R, columns * self.scale[:, None], adjoint=True)
 
     def solve(self, vectors: Array) -> Array:
-        return self.operator.comm.on_root(lambda: self._solve(vectors, self.noise))
+        return self.operator.comm.on_root(lambda: self.finish_solve(self.half_solve(vectors)))
 
     def step(self, gradient: Gradient) -> Array:
-        return self.operator.comm.on_root(lambda: self._solve(gradient.vector[None], None))[0]
+        vectors = gradient.vector[None]
+        return self.operator.comm.on_root(lambda: self._back_solve(self.half_solve(vectors)))[0]
 
-    def _solve(self, vectors: Array, noise: Array | None) -> Array:
-        half = self._half_solve(vectors)
-        if noise is not None:
+    def finish_solve(self, half: Array) -> Array:
+        """It may overwrite `half`."""
+        if self.noise is not None:
             # It would throw x far along a direction that hardly shows in the residual.
             # What is real stands out once the residual is smaller.
             sizes = np.abs(half)
-            half[sizes < noise * sizes.max(axis=0)] = 0
+            half[sizes < self.noise * sizes.max(axis=0)] = 0
+        return self._back_solve(half)
+
+    def _back_solve(self, half: Array) -> Array:
         columns = lapack.solve_upper(self.R, half) * self.scale[:, None]
-        out = np.empty(vectors.shape, self.R.dtype)
+        out = np.empty((half.shape[1], len(self.order)), self.R.dtype)
         out[:, self.order] = (columns if self.basis is None else self.basis @ columns).T
         return out
 
     def fit_error(self, gradient: Gradient, limit: float) -> tuple[float, float]:
         error = self.operator.comm.on_root(
-            lambda: gradient.norm(self._half_solve(gradient.vector[None]).ravel())
+            lambda: gradient.norm(self.half_solve(gradient.vector[None]).ravel())
         )
         return math.hypot(error, self.null_space_error(gradient)), self.scaled_condition

@@ -1,31 +1,36 @@
-"""Many right-hand sides within bounds, for an A with a small dense factorization.
+"""Many right-hand sides, for an A with a dense factorization that is worth its cost.
 
-The plan spends far longer on each right-hand side than the active set does. So they are first
+The plan spends far longer on each right-hand side than such a factorization does. So they are first
 solved here, a block at a time, and only those that are not certified go on to the plan.
 
-That takes one thread. Each is certified from its own true residual and gradient. It is not done
+That runs on the BLAS. Each is certified from its own true residual and gradient. It is not done
 under MPI, with a `maxiter` below 16, or for a column whose `atol` is a noise level.
 """
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from .. import _tuning as tuning
-from .._communicators import SERIAL
-from .._driver import Driver, Monitor, Settled
+from .._driver import Settled
 from .._factorization import require_room
+from .._floats import CANCELLATION, widened
 from .._heavy_rows import resolves
 from .._methods import Cgnr, Setup
-from .._methods.active_set import DenseActiveSet
-from .._methods.base import Work
+from .._methods.base import NO_WORK, Work
 from .._options import Options
-from .._precondition.bounded import RFactor
+from .._precondition import Factor, Judge, Unsuitable, build
+from .._precondition.blocks import BlockSolver, block_solver, serves_blocks
+from .._precondition.factor import complex_factor
+from .._precondition.lapack import FULL_SPEED
 from .._result import StageSummary
 from .._stopping.batched import BatchedTests, Problems
-from .._stopping.success import earned_status
 from .._strategy import Cache, Context
-from .._strategy.judges import build_judge
+from .._strategy.limits import is_small
+from .._strategy.tables import table_for
 from .._terms import Damping
 from .._typing import Array
 
@@ -42,7 +47,7 @@ def reason(solved: int, count: int) -> str:
 def wants_rows(options: Options, count: int, n: int) -> bool:
     """Whether to recover an operator's. They take fewer products than one iteration would."""
     chooses = options.method == options.M_kind == "auto" and not options.selects
-    return chooses and options.bounds is not None and count >= max(n, tuning.BATCHED_COLUMNS)
+    return chooses and count >= max(n, tuning.BATCHED_COLUMNS)
 
 
 def solve_together(
@@ -55,67 +60,115 @@ def solve_together(
     roots: Array | None,
 ) -> Settled | None:
     """None if it does not apply, or solves nothing. `roots` are those of the weights."""
-    if setup.bounds is None or b.ndim == 1 or b.shape[1] < tuning.BATCHED_COLUMNS:
+    if b.ndim == 1 or b.shape[1] < tuning.BATCHED_COLUMNS or setup.options.selects:
         return None
     context = Context(cache, setup, names, ())
     demanded = context.options.M_kind == "factor" and context.method is Cgnr
     may_factor = context.may_build or demanded
     if not (may_factor and cache.operator.comm.serial and setup.maxiter >= tuning.SMALL_LIMIT):
         return None
-    factor = build_judge(context, Driver(SERIAL, 1, (), Monitor(setup.options, 0.0)))
-    if not (isinstance(factor, RFactor) and resolves(cache.operator, factor.dropped_below)):
-        return None
-    batch = Batch(context, factor, setup.bounds, b.shape[1])
-    starts = np.zeros((1, len(batch.x))) if x0 is None else np.atleast_2d(x0.T)
-    # The active set gains nothing from a warm start, so each begins at the centre of the damping.
-    starts = Damping.about(batch.tests.damp, None if prior is None else prior.T, starts).centre
-    starts = np.broadcast_to(starts, batch.x.T.shape)
-    size = max(BLOCK_ENTRIES // max(cache.operator.shape), 1)
-    try:
-        for first in range(0, b.shape[1], size):
-            span = slice(first, first + size)
-            block = np.array(b[:, span].T, float, order="C")
-            require_room(COPIES * 8 * len(block) * max(cache.operator.shape))
-            if roots is not None:
-                block = np.where(roots > 0, block * roots, 0.0)
-            batch.solve(first + np.arange(len(block)), block, np.array(starts[span], float))
-    except MemoryError:
-        pass  # the plan can do without the BLAS
+    batch = Batch(context, b, x0, prior, roots)
+    with contextlib.suppress(MemoryError):  # the plan can do without the BLAS
+        for factor in batch.factors():
+            batch.solve_with(factor)
     return batch.settled()
 
 
 class Batch:
+    """The columns of b, of which those that are `left` have not been solved."""
+
     def __init__(
-        self, context: Context, factor: RFactor, bounds: tuple[Array, Array], count: int
+        self, context: Context, b: Array, x0: Array | None, prior: Array | None, roots: Array | None
     ) -> None:
-        self.context, self.bounds, operator = context, bounds, context.operator
-        self.tests = BatchedTests(factor, bounds, context.options.rtol, context.options.atol)
+        self.context, self.b, self.roots = context, b, roots
+        self.bounds, operator, count = context.setup.bounds, context.operator, b.shape[1]
         self.x = np.zeros((operator.shape[1], count), operator.dtype)
         self.residual_norm, self.status = np.zeros(count), np.full(count, None)
-        self.done, self.checks = np.zeros(count, bool), 0
+        self.left, self.work, self.method = np.ones(count, bool), NO_WORK, BlockSolver.method
+        # A factorization gains nothing from a warm start, so each begins at the damping's centre.
+        damp = operator.stack.damp if operator.stack else context.damp
+        starts = np.zeros((1, len(self.x))) if x0 is None else np.atleast_2d(x0.T)
+        if prior is not None and np.any(damp):
+            starts = Damping.about(damp, prior.T, starts).centre
+        self.starts = np.broadcast_to(starts, self.x.T.shape)
 
-    def solve(self, columns: Array, b: Array, x0: Array) -> None:
+    def factors(self) -> Iterator[Factor]:
+        """The cheapest first, for as long as the columns that are left repay one."""
+        context, cache = self.context, self.context.cache
+        kinds = dict.fromkeys(row.preconditioner for row in table_for(context))
+        offers = [context.preconditioner(kind) for kind in kinds if kind and serves_blocks(kind)]
+        for factor in sorted(filter(None, offers), key=lambda f: 0 if f.ready else f.price.cost):
+            if not (context.operator.frobenius and self._repays(factor)):
+                continue
+            try:
+                build(factor)
+            except Unsuitable:
+                cache.unsuitable.add(type(factor))
+                continue
+            if resolves(cache.operator, factor.dropped_below if isinstance(factor, Judge) else 0):
+                yield factor
+
+    def _repays(self, factor: Factor) -> bool:
+        operator, count = self.context.operator, int(self.left.sum())
+        if count < tuning.BATCHED_COLUMNS or not self.context.permits(factor):
+            return False
+        m, n = operator.shape
+        if self.bounds is not None and is_small(operator, factor.price.cost, min(m, n)):
+            return True
+        # Within bounds, each column may have to build a triangle anew.
+        each = getattr(factor, "start_cost", factor.solve_cost)
+        saved = tuning.PLANNED_COLUMN + tuning.BATCHED_PASSES * operator.pass_cost - each
+        return count * saved >= (0 if factor.ready else factor.price.cost)
+
+    def solve_with(self, factor: Factor) -> None:
+        context, options, columns = self.context, self.context.options, np.flatnonzero(self.left)
+        solver, before = block_solver(factor, self.bounds), len(columns)
+        tests = BatchedTests(solver, options.rtol, options.atol, context.minimizes)
+        if self.bounds is None and factor.scaled_condition > CANCELLATION:
+            columns = columns[1:]  # the plan's message will say whether noise may dominate x
+        # The BLAS needs wide blocks for a large A. They stay far smaller than b.
+        shorter, longer = sorted(context.operator.shape)
+        size = max(BLOCK_ENTRIES // longer, min(shorter, FULL_SPEED, len(self.left) // 8), 1)
+        dtype = widened(self.x.dtype)
+        for first in range(0, len(columns), size):
+            chosen = columns[first : first + size]
+            require_room(COPIES * dtype.itemsize * len(chosen) * longer)
+            contiguous = chosen[-1] - chosen[0] < len(chosen)
+            span = slice(chosen[0], chosen[-1] + 1) if contiguous else chosen
+            b = np.array(self.b[:, span].T, dtype, order="C")
+            if self.roots is not None:
+                b[:, self.roots == 0] = 0  # it may be NaN
+                b *= self.roots
+            self._solve_block(tests, chosen, b, np.array(self.starts[span], dtype))
+        if self.left.sum() < before:
+            context.cache.built[type(factor)], self.method = factor, solver.method
+        products, operations = tests.products / before, solver.operations / before
+        operations += 2 * context.operator.entries * products * complex_factor(context.operator)
+        self.work = self.work.plus(Work(products / 2, operations + factor.flops))
+
+    def _solve_block(self, tests: BatchedTests, columns: Array, b: Array, x0: Array) -> None:
         """For those columns of the caller's b, which are the rows of this one."""
-        if not (self.tests.damped or np.clip(0, *self.bounds).any()):
-            x0[~b.any(axis=1)] *= 0  # b = 0 gives x = 0, from any finite start
-        problems = self.tests.pose(b, x0)
-        wanted = np.isfinite(x0).all(axis=1) & ~self._stop_early(problems)
+        finite = np.isfinite(x0).all(axis=1)
+        if not (tests.damped or (self.bounds is not None and np.clip(0, *self.bounds).any())):
+            x0[~b.any(axis=1)] = 0  # b = 0 gives x = 0, from any start
+        problems = tests.pose(b, x0)
+        wanted = finite & ~self._stop_early(problems)
         columns, problems = columns[wanted], problems.only(wanted)
-        x = np.clip(problems.centre, *self.bounds)
+        x = problems.centre if self.bounds is None else np.clip(problems.centre, *self.bounds)
+        earlier = np.full(len(x), np.inf)
         for checks_left in reversed(range(MOST_CHECKS)):
             if not len(columns):
                 return
-            x = x.astype(self.x.dtype, copy=False).astype(float, copy=False)
-            verdicts = self.tests.check(problems, x)
-            self.checks += len(x)
-            solved = verdicts.solved & (checks_left == 0)  # until then it goes on to the minimum
-            ended, minimizes = verdicts.final | solved, self.context.minimizes
-            status = earned_status(verdicts.converged, solved, verdicts.final, minimizes)
-            good = status.astype(bool)
+            x = x.astype(self.x.dtype, copy=False).astype(x.dtype, copy=False)
+            verdicts = tests.check(problems, x)
+            # A success goes on towards the minimum, for as long as each step gains.
+            ended = verdicts.accurate | ~(verdicts.error < earlier / 2) | (checks_left == 0)
+            good = ended & verdicts.status.astype(bool)
             done = columns[good]
             self.x[:, done], self.residual_norm[done] = x[good].T, verdicts.residual_norm[good]
-            self.status[done], self.done[done] = status[good], True
-            columns, problems, x = columns[~ended], problems.only(~ended), verdicts.minimum[~ended]
+            self.status[done], self.left[done] = verdicts.status[good], False
+            columns, problems = columns[~ended], problems.only(~ended)
+            x, earlier = verdicts.minimum[~ended], verdicts.error[~ended]
 
     def _stop_early(self, problems: Problems) -> Array:
         """Where `atol` is a noise level, the caller wants an early iterate and not the minimum."""
@@ -124,16 +177,8 @@ class Batch:
         return early & (options.atol < b_norm)
 
     def settled(self) -> Settled | None:
-        count, solved = len(self.done), int(self.done.sum())
-        if not solved:
+        count, rest = len(self.left), np.flatnonzero(self.left)
+        if len(rest) == count:
             return None
-        tests, passes = self.tests, self.checks / count
-        operations = 4 * self.context.operator.entries * passes + 2 * tests.exact.visited / count
-        return Settled(
-            self.x,
-            self.residual_norm,
-            self.status,
-            np.flatnonzero(~self.done),
-            StageSummary(DenseActiveSet.name, tests.factor.name, 1, reason(solved, count)),
-            Work(passes, operations + tests.factor.flops),
-        )
+        stage = StageSummary(self.method, Factor.name, 1, reason(count - len(rest), count))
+        return Settled(self.x, self.residual_norm, self.status, rest, stage, self.work)

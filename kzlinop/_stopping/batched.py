@@ -1,4 +1,4 @@
-"""The tests of success within bounds, for many right-hand sides at once.
+"""The tests of success, for many right-hand sides at once.
 
 Each right-hand side is a row of the arrays. These tests grant no more than those for a single
 one, which deal with whatever is not settled here.
@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._floats import UNREACHABLE
+from .._floats import CANCELLATION, DOUBLE_EPS, UNREACHABLE, row_norms
 from .._heavy_rows import LIGHT_SLACK, cut_down
 from .._operators import Operator
-from .._precondition.bounded import RFactor
+from .._precondition.blocks import BlockSolver, Iterates, WithinBounds
 from .._typing import Array
 from .fit_error import LARGEST_ALLOWANCE
 from .residual import DIRECT_ACCURACY
+from .success import earned_status
 
-# Between this and its inverse, a norm is safe to take as the root of a sum of squares.
-LARGEST_NORM = 1e120
+# Heavy rows that cannot be met hide the others, if those have less than this share of the residual.
+LEAST_LIGHT_SHARE = 0.01
 
 
 class Problems(NamedTuple):
@@ -34,92 +35,86 @@ class Problems(NamedTuple):
 
 class Verdicts(NamedTuple):
     residual_norm: Array
-    converged: Array  # whether the residual meets the tolerance
-    solved: Array  # whether the rows that heavy ones hide do so too
-    final: Array  # whether the fit is right, or the residual is what a direct solver leaves
-    minimum: Array  # for the others, the x against which their fit was measured
+    status: Array  # the success that each x has earned, or None
+    accurate: Array  # whether it is as good as a direct solver's, so that no step need follow
+    error: Array  # of the fit if that is known, or else the norm of the residual
+    minimum: Array  # the x to try next
 
 
 class BatchedTests:
     rows: Operator  # without any damping
     damp: float | Array
 
-    def __init__(
-        self, factor: RFactor, bounds: tuple[Array, Array], rtol: float, atol: float
-    ) -> None:
-        self.factor, self.bounds, self.rtol, self.atol = factor, bounds, rtol, atol
-        self.exact, self.curvature = factor.new_active_set(), factor.least_curvature()
-        self.rows, self.damp = factor.operator.stack or (factor.operator, factor.damp)
+    def __init__(self, solver: BlockSolver, rtol: float, atol: float, minimizes: bool) -> None:
+        self.solver, self.rtol, self.atol, self.minimizes = solver, rtol, atol, minimizes
+        operator = solver.factor.operator
+        self.rows, self.damp = operator.stack or (operator, solver.factor.damp)
         self.damped = bool(np.any(self.damp))
+        self.products = 0  # with A or Aᴴ, for one right-hand side each
 
     def pose(self, b: Array, centre: Array) -> Problems:
-        b_norm = _norms(b)
+        b_norm = row_norms(b)
         return Problems(b, centre, b_norm, self._light_norms(b, b_norm))
 
     def _light_norms(self, vectors: Array, norms: Array) -> Array:
         light = cut_down(self.rows, vectors)
-        return norms if light is vectors else _norms(light)
+        return norms if light is vectors else row_norms(light)
+
+    def _product(self, vectors: Array, adjoint: bool = False) -> Array:
+        self.products += len(vectors)
+        return self.rows.precise_product(vectors, adjoint)
 
     def check(self, problems: Problems, x: Array) -> Verdicts:
         """From the true residuals, of the caller's own A and in double precision."""
-        rows, damp = self.rows, self.damp
         b, centre, b_norm, light_b = problems
         if x.any():
-            r = rows.precise_product(x)
-            plain = _norms(np.subtract(b, r, out=r))
+            r = self._product(x)
+            plain = row_norms(np.subtract(b, r, out=r))
             light_r = self._light_norms(r, plain)
         else:
             r, plain, light_r = b, b_norm, light_b
-        pull = _norms(damp * (x - centre)) if self.damped else 0.0
+        pull = row_norms(self.damp * (x - centre)) if self.damped else 0.0
         norm, light_r = np.hypot(plain, pull), np.hypot(light_r, pull)
-        gradient = rows.precise_product(r, adjoint=True)
-        if self.damped:
-            gradient -= (x - centre) * damp * damp
 
-        share = np.fmax(self.rtol, self.atol / b_norm)
-        converged = norm <= np.maximum(self.rtol * b_norm, self.atol)
-        solved = converged & (light_r <= LIGHT_SLACK * share * light_b)
-        exact = converged & (light_r <= DIRECT_ACCURACY * rows.eps * light_b)
+        share, eps = np.fmax(self.rtol, self.atol / b_norm), self.rows.eps
+        tolerance = np.maximum(self.rtol * b_norm, self.atol)
+        within = norm <= tolerance
+        solved = within & (light_r <= LIGHT_SLACK * share * light_b)
+        exact = within & (light_r <= DIRECT_ACCURACY * eps * light_b)
         # The rounding allowance owes nothing to x, and never hides the light rows.
-        rounding = np.minimum(rows.eps * b_norm, share * light_b) / norm
+        rounding = np.minimum(eps * b_norm, share * light_b) / norm
         allowed = np.fmax(max(self.rtol, UNREACHABLE), rounding * (rounding <= LARGEST_ALLOWANCE))
-        np.fmin(allowed, LIGHT_SLACK * share * light_b / norm, out=allowed, where=converged)
-        final, minimum = self._fit(x, gradient, norm, allowed, exact)
-        return Verdicts(plain, converged, solved, final & (norm + b_norm < np.inf), minimum)
+        masked = within | (light_r < LEAST_LIGHT_SHARE * norm)
+        np.fmin(allowed, LIGHT_SLACK * share * light_b / norm, out=allowed, where=masked)
+        attainable = eps * light_b / norm + DOUBLE_EPS * self.solver.condition
+        aims = np.fmin(allowed, DIRECT_ACCURACY * attainable)
 
-    def _fit(
-        self, x: Array, gradient: Array, norm: Array, allowed: Array, exact: Array
-    ) -> tuple[Array, Array]:
-        """By the duality gap or, failing that, by solving the reduced problem exactly."""
-        scale, (lowest, highest) = self.factor.columns, self.bounds
-        gradient *= scale / norm[:, None]
-        units = np.where(scale > 0, scale, np.inf) * norm[:, None]
-        lower, upper = (np.where(scale > 0, (bound - x) / units, 0.0) for bound in self.bounds)
-        final = exact | (_gain(gradient, lower, upper, self.curvature) <= allowed**2)
+        errors, minimum = np.zeros(len(x)), x
+        if not exact.all():
+            errors, minimum = self._fit(Iterates(x, centre, r, norm, x[:0]), aims)
+        sound = (norm + b_norm < np.inf) & ~(
+            within & self._may_be_chance(x, norm, b_norm, tolerance)
+        )
+        minimal = sound & (exact | (errors <= allowed))
+        status = earned_status(within & sound, solved, minimal, self.minimizes)
+        return Verdicts(plain, status, exact | (errors <= aims), np.fmin(errors, 1) * norm, minimum)
 
-        rest = np.flatnonzero(~final & (norm > 0))
-        steps, lower, upper, minimum = gradient[rest], lower[rest], upper[rest], x.copy()
-        projected = _gain(steps, lower, upper, 1.0)
-        gain, _ = self.exact.solve_each(steps, lower, upper)
-        final[rest] = np.maximum(gain, projected) <= allowed[rest] ** 2
-        moved = np.clip(x[rest] + steps * units[rest], lowest, highest)
-        moved = np.where(lower == 0, lowest, np.where(upper == 0, highest, moved))
-        minimum[rest] = np.where(scale > 0, moved, x[rest])
-        return final, minimum
+    def _fit(self, iterates: Iterates, aims: Array) -> tuple[Array, Array]:
+        """The solver's measure of the errors, and its minima."""
+        solver, (x, centre, r, norm, _) = self.solver, iterates
+        if not solver.needs_gradient:
+            return solver.assess(iterates, aims)
+        gradient = self._product(r, adjoint=True)
+        if self.damped:
+            gradient -= (x - centre) * self.damp * self.damp
+        errors, minimum = solver.assess(iterates._replace(gradient=gradient), aims)
+        if not isinstance(solver, WithinBounds):  # which has looked at the projected gradient
+            size = np.hypot(solver.factor.operator.frobenius, solver.factor.damp)
+            errors = np.maximum(errors, row_norms(gradient / size) / norm)
+        return errors, minimum
 
-
-def _gain(gradient: Array, lower: Array, upper: Array, curvature: float) -> Array:
-    """In the squared residual, if each variable moves alone against that curvature."""
-    if not curvature:
-        return np.full(len(gradient), np.inf)
-    steps = np.minimum(np.maximum(gradient / curvature, lower), upper)
-    gains: Array = np.einsum("ij,ij->i", steps, 2 * gradient - curvature * steps)
-    return gains
-
-
-def _norms(vectors: Array) -> Array:
-    """Of each row. NaN, which passes no test, where the squares overflow or vanish."""
-    norms: Array = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-    unsafe = ~((norms > 1 / LARGEST_NORM) & (norms < LARGEST_NORM))
-    norms[unsafe] = np.where(vectors[unsafe].any(axis=1), np.nan, 0.0)
-    return norms
+    def _may_be_chance(self, x: Array, norm: Array, b_norm: Array, tolerance: Array) -> Array:
+        """Whether the terms of A @ x cancel so much that rounding could explain a success."""
+        terms = row_norms(x * self.rows.column_norms())
+        doubt: Array = (terms > CANCELLATION * b_norm) & (norm + 4 * DOUBLE_EPS * terms > tolerance)
+        return doubt
