@@ -105,7 +105,7 @@ class BoundedMethod(Method):
         """The gradient, pointing downhill. Collective."""
         operator, workers = self.operator, self.setup.workers
         if self.eps < operator.eps:
-            product = self.setup.rows.multiply_in_double(point.r[None], True, workers)[0]
+            product = operator.multiply_in_double(point.r[None], True, workers)[0]
         else:
             product = operator.adjoint(point.r.astype(operator.dtype, copy=False), workers)
         self.products += 1
@@ -118,7 +118,7 @@ class BoundedMethod(Method):
         self.products += 1
         unscaled, workers = step * self.scale, self.setup.workers
         if self.eps < operator.eps:
-            image = self.setup.rows.multiply_in_double(unscaled[None], False, workers)[0]
+            image = operator.multiply_in_double(unscaled[None], False, workers)[0]
         else:
             unscaled = unscaled.astype(operator.dtype, copy=False)
             image = operator.residual(unscaled, None, workers).astype(float, copy=False)

@@ -145,6 +145,10 @@ class Operator:
             out.transpose(0, 2, 1).reshape(batch.groups * batch.lanes, length)[:count]
         )
 
+    def multiply_in_double(self, vectors: Array, adjoint: bool = False, workers: int = 1) -> Array:
+        """As `multiply`, in double precision as far as the operator can compute in it."""
+        return self.multiply(vectors, adjoint, workers).astype(widened(self.dtype), copy=False)
+
     @abstractmethod
     def product(
         self,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +13,10 @@ from .._communicators import Communicator
 from .._floats import DOUBLE_EPS, SINGLE_EPS, hypot, widened
 from .._inputs.precision import INEXACT_FACTOR, eps_behind, fits_single, relative_difference
 from .._inputs.products import NotFinite, apply, input_type
+from .._lazy import lazy
 from .._typing import Array
 from .base import Operator, Products
+from .probes import FORWARD_PROBES, Sample, probed_row_norms, rounding_columns
 
 if TYPE_CHECKING:
     from .._kernels import Batch, Step
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
 NORM_PROBES = 8
 # At worst, for rank one, a norm from those is twice too large once in 10,000 matrices.
 NORM_MARGIN = 2.0
-# Random vectors for the dot test. With one alone, the defect is too often small by chance.
-DOT_PROBES = 2
 # The first products, one in each direction, are inspected for signs of float32.
 INSPECTED_PRODUCTS = 2
 # CG meets the largest singular values first, so only so many of a run's steps measure the gain.
@@ -81,9 +80,8 @@ class Opaque(Products):
         t: Array | None,
         rhs: Array | None = None,
     ) -> Step:
-        xs, images, backs, targets = (None if a is None else _lanes(a) for a in (x, q, t, rhs))
-        assert images is not None
-        calls = itertools.count()
+        xs, backs, targets = (None if a is None else _lanes(a) for a in (x, t, rhs))
+        images, calls = _lanes(q), itertools.count()
 
         def multiply() -> None:
             product = self._apply if next(calls) < MEASURED_STEPS else self._apply_unmeasured
@@ -125,57 +123,70 @@ class Opaque(Products):
         return self.eps
 
     def adjoint_mismatch(self) -> float:
-        """The relative defect of `rmatvec` in a dot test: near `eps` if it is the adjoint."""
+        """The relative defect of `rmatvec` in a dot test: near `eps` if it is the adjoint.
+
+        It takes three products, which `row_norms` and `column_norms` share.
+        """
         if self._mismatch is None:
-            for _ in itertools.islice(self._adjoint_probes(1.0, tested=True), DOT_PROBES):
-                pass
-        assert self._mismatch is not None
+            # For random vectors, either side of yᴴ(A v) = (Aᴴy)ᴴv has the size |A v|, and their
+            # difference has that of the defect's product with v.
+            (y, back), norm, defects = self._adjoint_sample, self.kernels.norm, [0.0]
+            for v, image in self._forward_samples:
+                if size := max(norm(image), norm(back)) / NORM_PROBES:
+                    defects.append(
+                        abs(complex(np.vdot(y, image)) - complex(np.vdot(back, v))) / size
+                    )
+            self._mismatch = float(max(defects))
         return self._mismatch
 
-    def _adjoint_probes(self, scales: float | Array, tested: bool) -> Iterator[Array]:
-        """Products with random vectors. If `tested`, the first also settle the dot test."""
-        rng, norm, wide = np.random.default_rng(0), self.kernels.norm, widened(self.dtype)
-        if tested:
-            # For a random y, either side of yᴴ(A v) = (Aᴴy)ᴴv has the size |A v|, and their
-            # difference has that of the defect's product with v.
-            v = self._probe(np.random.default_rng(1), False)
-            image, defects = apply(self.operator, v).astype(wide), []
-        for count in itertools.count(1):
-            y = self._probe(rng, True)
-            back = self._apply(scales * y, True).astype(wide)
-            if tested and count <= DOT_PROBES:
-                size = max(norm(image), norm(back)) / NORM_PROBES
-                defects.append(abs(np.vdot(y, image) - np.vdot(back, v)) / size if size else 0.0)
-                self._mismatch = float(max(defects)) if count == DOT_PROBES else None
-            yield back
+    def row_norms(self) -> Array:
+        return probed_row_norms(self, self._forward_samples)
+
+    @lazy
+    def _forward_samples(self) -> list[Sample]:
+        rng = np.random.default_rng(1)
+        probes = [self._probe(rng, False) for _ in range(FORWARD_PROBES)]
+        return [Sample(v, self.precise_product(v)) for v in probes]
+
+    @lazy
+    def _adjoint_sample(self) -> Sample:
+        y = self._probe(np.random.default_rng(2), True)
+        return Sample(y, self.precise_product(y, True))
 
     def column_norms(self, rows: Array | None = None) -> Array:
         """Estimates of the norms of the columns of A, or of `diag(rows) @ A`.
 
-        Their own norm over `NORM_MARGIN` is safe to use as a Frobenius norm from below.
+        A column that holds only rounding error gets 0. Their own norm over `NORM_MARGIN` is safe
+        to use as a Frobenius norm from below.
         """
         if rows is not None:
             if self._scaled_norms is None or not np.array_equal(rows, self._scaled_norms[0]):
                 self._scaled_norms = rows.copy(), self._estimate_column_norms(rows)
             return self._scaled_norms[1]
         if self._norms is None:
-            norms = self._estimate_column_norms(1.0)
+            norms = self._estimate_column_norms(None)
             self.frobenius = max(self.frobenius, self.kernels.norm(norms) / NORM_MARGIN)
             self._norms = norms
         return self._norms
 
-    def _estimate_column_norms(self, rows: float | Array) -> Array:
+    def _estimate_column_norms(self, rows: Array | None) -> Array:
         # Each entry of Aᴴy, for a random y, has a standard deviation in proportion to its column.
         # Probes are kept below 1, so that they overflow only where the norms do.
-        norms, largest = np.zeros(self.shape[1]), float(np.max(rows, initial=0.0)) or 1.0
-        tested = self._mismatch is None and not isinstance(rows, np.ndarray)
-        for back in itertools.islice(self._adjoint_probes(rows / largest, tested), NORM_PROBES):
-            norms = hypot(norms, np.abs(back))
-        norms *= math.sqrt(NORM_PROBES)
-        norms *= largest
-        if not np.isfinite(norms).all():
+        largest = 1.0 if rows is None else float(np.max(rows, initial=0.0)) or 1.0
+        rng, scales = np.random.default_rng(0), 1.0 if rows is None else rows / largest
+
+        def draw() -> Sample:
+            y = scales * self._probe(rng, True)
+            return Sample(y, self.precise_product(y, True))
+
+        first = self._adjoint_sample if rows is None else draw()
+        norms = np.abs(first.image)
+        for _ in range(NORM_PROBES - 1):
+            norms = hypot(norms, np.abs(draw().image))
+        if not np.isfinite(norms * (math.sqrt(NORM_PROBES) * largest)).all():
             raise NotFinite
-        return norms
+        norms[rounding_columns(self, first, norms / math.sqrt(NORM_PROBES))] = 0
+        return norms * (math.sqrt(NORM_PROBES) * largest)
 
     def _probe(self, rng: np.random.Generator, adjoint: bool) -> Array:
         """Its entries have a standard deviation of `1 / NORM_PROBES`. Uniform ones are quicker to

@@ -12,6 +12,7 @@ from .._kernels import Batch, Call, Chain, Kernel, Scan, Step
 from .._lazy import lazy
 from .._typing import Array
 from .base import Operator, Products, Rows
+from .probes import FORWARD_PROBES, Sample, probed_row_norms
 
 
 def scaled(operator: Operator, rows: Array | None = None, columns: Array | None = None) -> Operator:
@@ -39,6 +40,7 @@ class _Scaled(Operator):
 
     def measure(self) -> None:
         norms = self.base.column_norms(self.rows)
+        self.eps = self.base.eps  # those products may have shown a lower precision
         self._own_column_norms = norms if self.columns is None else norms * self.columns
         self.frobenius = self.frobenius_bound = self.kernels.norm(self._own_column_norms)
 
@@ -70,6 +72,12 @@ class ScaledProducts(_Scaled):
     @property
     def opaque(self) -> Products | None:
         return self.base.opaque
+
+    def row_norms(self) -> Array:
+        if self.columns is None:
+            return self.base.row_norms() if self.rows is None else self.base.row_norms() * self.rows
+        probes = np.random.default_rng(0).standard_normal((FORWARD_PROBES, self.shape[1])) / 8
+        return probed_row_norms(self, [Sample(v, self.precise_product(v)) for v in probes])
 
     def recovered(self) -> Operator | None:
         if (rows := self.base.recovered()) is None:

@@ -1,7 +1,11 @@
 """What is learnt of an operator from its products: precision, norms and a faulty adjoint."""
 
+import functools
+
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.signal
 import scipy.sparse
 from helpers import assert_close, assert_solves, random
 from scipy.sparse.linalg import LinearOperator
@@ -93,10 +97,63 @@ def test_adjoint_mismatch(dtype, defect):
 def test_one_set_of_probes_gives_the_norms_the_adjoint_and_the_precision(name):
     product = {**IN_SINGLE, **IN_DOUBLE}[name]
     operator, calls = prepared(lambda x: product(F, x), lambda y: product(F.T, y))
-    operator.column_norms()
+    operator.row_norms()
+    mismatch = operator.adjoint_mismatch()
     assert operator.measure_precision() == (SINGLE if name in IN_SINGLE else DOUBLE)
-    assert operator.adjoint_mismatch() < 20 * operator.eps
-    assert len(calls) == (11 if name in IN_SINGLE else 9)
+    assert mismatch < 20 * operator.eps
+    assert len(calls) == (5 if name in IN_SINGLE else 3)
+    operator.column_norms()
+    assert len(calls) == (12 if name in IN_SINGLE else 10)
+
+
+def blur(shape, dtype=float):
+    taps = functools.reduce(np.multiply.outer, [np.array([0.25, 0.5, 0.25], dtype)] * len(shape))
+    return lambda x: scipy.signal.fftconvolve(x.astype(dtype).reshape(shape), taps, "same").ravel()
+
+
+@pytest.mark.parametrize("as_weights", [False, True])
+@pytest.mark.parametrize(("inside", "working"), ["dd", "ff", "fd"])
+@pytest.mark.parametrize("shape", [(200,), (100_000,), (64, 50)])
+def test_columns_that_a_mask_hides_behind_an_fft_are_zero(shape, inside, working, as_weights):
+    n, smooth = np.prod(shape), blur(shape, inside)
+    keep = (np.arange(n) % 50 < 35).astype(inside)
+    units = np.where(np.arange(n) % 50 == 7, 1e-14, 1).astype(working)  # tiny, but true
+    mask, weights = (1, keep.astype(float)) if as_weights else (keep, None)
+    products = lambda x: mask * smooth(units * x), lambda y: units * smooth(mask * y)
+    operator, _ = prepared(*products, (n, n), working, working)
+    seen = blur(shape)(keep) > 1e-3
+    assert not seen.all()
+    assert np.array_equal(operator.column_norms(weights) > 0, seen)
+
+
+@pytest.mark.parametrize("M", ["auto", "columns"])
+@pytest.mark.parametrize("as_weights", [False, True])
+def test_unseen_unknowns_do_not_blow_up(as_weights, M):
+    smooth, keep = blur((200,)), 1.0 * (np.arange(200) % 50 < 35)
+    mask, weights = (1, keep) if as_weights else (keep, None)
+    operator = LinearOperator(
+        (200, 200), lambda x: mask * smooth(x), lambda y: smooth(mask * y), dtype=float
+    )
+    A = keep[:, None] * scipy.sparse.diags([0.25, 0.5, 0.25], [-1, 0, 1], (200, 200)).toarray()
+    b = A @ np.abs(random(200)) + 0.1 * keep * random(200, seed=1)
+    result = solve(operator, b, bounds=(0, None), weights=weights, M=M, lstsq=True, rtol=1e-8)
+    assert result.success
+    assert np.linalg.norm(A @ result.x - b) == pytest.approx(scipy.optimize.nnls(A, b)[1], 1e-6)
+    assert result.x.max() < 100
+
+
+@pytest.mark.parametrize("method", ["auto", "cgnr"])
+@pytest.mark.parametrize("option", ["weights", "damp"])
+def test_a_float32_operator_with_float64_data_and_bounds(option, method):
+    A, b = random((400, 300), np.float32), random(400, seed=1)
+    operator = LinearOperator(
+        A.shape, lambda x: in_single(A, x), lambda y: in_single(A.T, y), dtype=A.dtype
+    )
+    values = np.linspace(0.5, 2, A.shape[option == "damp"])
+    options = {"bounds": (0, None), "lstsq": True, option: values}
+    result = solve(operator, b, method=method, **options)
+    assert result.success
+    assert_close(result.x, solve(A.astype(float), b, rtol=1e-10, **options).x, 1e-3)
 
 
 @pytest.mark.parametrize(
