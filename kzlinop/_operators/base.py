@@ -16,7 +16,6 @@ from .._communicators import Communicator
 from .._factorization import matmul
 from .._floats import DOUBLE_EPS, SINGLE_EPS, hypot, inverses, is_single, widened
 from .._inputs.arrays import require_finite
-from .._inputs.precision import INEXACT_FACTOR, ROUNDING_RANGE
 from .._kernels import Arithmetic, Batch, ColumnSquares, Kernel, Product, Step, cpu_count
 from .._lazy import lazy
 from .._typing import Array
@@ -173,20 +172,9 @@ class Operator:
         """The inverse column norms of A with `damp * I` below; 0 for a zero column. Collective."""
         return inverses(hypot(self.column_norms(), damp), self.dtype)
 
+    @abstractmethod
     def row_norms(self) -> Array:
-        """Those of A, or signs of them: a random product has them as standard deviations.
-
-        One alone would miss a long row by chance, once in some thousand times.
-        """
-        probes = np.random.default_rng(0).standard_normal((2, self.shape[1])) / 8
-        first, second = (np.abs(self.residual(v.astype(self.dtype), None)) for v in probes)
-        norms = np.maximum(first, second)
-        faint = (norms > 0) & (norms < ROUNDING_RANGE * self.eps * norms.max(initial=0))
-        if faint.any():  # they are rounding error, as an FFT leaves in a zero row, if not linear
-            again = np.abs(self.residual((INEXACT_FACTOR * probes[0]).astype(self.dtype), None))
-            change = np.abs(again / INEXACT_FACTOR - first)[faint] / norms[faint]
-            norms[faint] *= np.median(change) < math.sqrt(self.eps)
-        return norms
+        """Those of A, or rough estimates of one multiple of them."""
 
     @property
     def opaque(self) -> Products | None:

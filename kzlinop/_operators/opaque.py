@@ -131,19 +131,18 @@ class Opaque(Products):
             # For random vectors, either side of yᴴ(A v) = (Aᴴy)ᴴv has the size |A v|, and their
             # difference has that of the defect's product with v.
             (y, back), norm, defects = self._adjoint_sample, self.kernels.norm, [0.0]
-            for v, image in self._forward_samples:
+            for v, image in self.forward_samples:
                 if size := max(norm(image), norm(back)) / NORM_PROBES:
-                    defects.append(
-                        abs(complex(np.vdot(y, image)) - complex(np.vdot(back, v))) / size
-                    )
+                    defect = complex(np.vdot(y, image)) - complex(np.vdot(back, v))
+                    defects.append(abs(defect) / size)
             self._mismatch = float(max(defects))
         return self._mismatch
 
     def row_norms(self) -> Array:
-        return probed_row_norms(self, self._forward_samples)
+        return probed_row_norms(self, self.forward_samples)
 
     @lazy
-    def _forward_samples(self) -> list[Sample]:
+    def forward_samples(self) -> list[Sample]:
         rng = np.random.default_rng(1)
         probes = [self._probe(rng, False) for _ in range(FORWARD_PROBES)]
         return [Sample(v, self.precise_product(v)) for v in probes]
