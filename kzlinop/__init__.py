@@ -11,10 +11,13 @@ from ._compare import Comparison, compare
 from ._driver.monitor import State
 from ._operators import RowOperator
 from ._result import History, Result, StageSummary, Status
+from ._terms.grid import differences
+from ._terms.penalties import L1, Tikhonov, TotalVariation
 
 __version__ = _metadata.version("kzlinop")
 
 __all__ = [
+    "L1",
     "Comparison",
     "History",
     "Result",
@@ -23,9 +26,12 @@ __all__ = [
     "StageSummary",
     "State",
     "Status",
+    "Tikhonov",
+    "TotalVariation",
     "ark",
     "compare",
     "compat",
+    "differences",
     "mpi",
     "solve",
     "to_sparse",

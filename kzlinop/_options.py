@@ -63,6 +63,8 @@ class Options:
     outliers: float = 0.0
     reorthogonalize: bool | int | str = "auto"
     prior: Any = None
+    penalty: Any = None
+    constraints: Any = None
 
     # `M` itself if it is a word or None; otherwise "diagonal" or "operator".
     M_kind: str | None = field(init=False)
@@ -116,6 +118,8 @@ class Options:
         self.selects = False
         if self.inequalities is not None or type(self.outliers) is not float or self.outliers:
             self._check_selection()
+        if self.penalty is not None or self.constraints is not None:
+            self._check_terms()
         if self.M_kind == "operator" and self.bounded:
             raise ValueError(
                 "bounds cannot be combined with an M that mixes the unknowns; use a diagonal, "
@@ -142,6 +146,20 @@ class Options:
             raise ValueError(
                 "reorthogonalize cannot be combined with bounds, or with an M that mixes the "
                 "unknowns; leave it out, or give A @ M as the operator"
+            )
+
+    def _check_terms(self) -> None:
+        """Their contents are checked once the shape of A is known."""
+        self.penalty, self.constraints = _listed(self.penalty), _listed(self.constraints)
+        if self.selects and (self.penalty or self.constraints):
+            name = "outliers" if self.outliers else "inequalities"
+            raise ValueError(f"{name} cannot be combined with penalty or constraints; drop it")
+        if self.nonsmooth and (
+            self.M_kind == "operator" or self.reorthogonalize not in ("auto", False)
+        ):
+            raise ValueError(
+                "L1, TotalVariation and constraints cannot be combined with reorthogonalize, or "
+                "with an M that mixes the unknowns; leave it out"
             )
 
     def _check_selection(self) -> None:
@@ -172,13 +190,17 @@ class Options:
             demands["reorthogonalize"] = Demand("reorthogonalize", "reorthogonalize")
         if self.relax != 1:
             demands["relax"] = Demand("relax", "relax")
-        if self.bounded and self.damps and self.sampling != "greedy":
+        if self.bounded and self.damps and not self.penalty and self.sampling != "greedy":
             demands["bounds"] = Demand("bounds with damp", "damped bounds")
-        elif self.bounded and (self.damps or self.lstsq is True):
-            label = "bounds with lstsq=True, or with damp and greedy steps,"
+        elif self.bounded and (self.damps or self.penalty or self.lstsq is True):
+            label = "bounds with lstsq=True or a penalty, or with damp and greedy steps,"
             demands["bounds"] = Demand(label, "bounded minimum")
         elif self.bounded:
             demands["bounds"] = Demand("bounds", "bounds")
+        if self.nonsmooth:  # a method that takes these terms takes bounds with them
+            demands.pop("bounds", None)
+            name = "constraints" if self.constraints else "penalty"
+            demands[name] = Demand("L1, TotalVariation or constraints", "nonsmooth terms")
         if self.inequalities is not None:
             demands["inequalities"] = Demand("inequalities", "inequalities")
         if self.outliers:
@@ -194,6 +216,14 @@ class Options:
     def bounded(self) -> bool:
         """False also for bounds that are open on both sides, which ask only for a real x."""
         return self.bounds is not None and not _is_open(self.bounds)
+
+    @property
+    def nonsmooth(self) -> bool:
+        """Whether there are constraints, or a penalty that is not quadratic."""
+        return bool(self.constraints) or (
+            self.penalty is not None
+            and not all(getattr(one, "is_quadratic", True) for one in self.penalty)
+        )
 
     @property
     def may_minimize(self) -> bool:
@@ -222,6 +252,17 @@ def refuse_unknown(caller: str, names: Iterable[str]) -> None:
         remedy = FOREIGN_NAMES.get(name, close[0] if close else "")
         hint = f"; use {remedy}" if remedy else ""
         raise TypeError(f"{caller} got an unexpected keyword argument {name!r}{hint}")
+
+
+def _listed(terms: Any) -> tuple[Any, ...] | None:
+    """A private copy of a list, which is None if that is empty."""
+    return (
+        (tuple(terms) or None)
+        if isinstance(terms, (list, tuple))
+        else terms
+        if terms is None
+        else (terms,)
+    )
 
 
 def _is_open(bounds: Any) -> bool:

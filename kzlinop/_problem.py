@@ -9,7 +9,7 @@ import numpy as np
 
 from ._floats import CANCELLATION, DOUBLE_EPS, hypot, is_single
 from ._operators import Operator, Rows
-from ._terms import Box, Damping, Selection, Term
+from ._terms import Box, Damping, Nonsmooth, Selection, Term
 from ._typing import Array
 
 
@@ -19,7 +19,7 @@ class Iterate(NamedTuple):
     x: Array
     residual: Array  # b - A @ x
     residual_norm: float  # of the part that counts
-    norm: float  # the same, with the damping term
+    norm: float  # the same, with every regularizer: the root of twice the objective
     rounding_bound: float  # on the error in those: cheap, but far too large in raw units
 
 
@@ -42,13 +42,16 @@ class Problem(NamedTuple):
     damping: Damping | None = None
     bounds: Box | None = None
     selection: Selection | None = None  # without one, all of the residual counts
+    nonsmooth: Nonsmooth | None = None  # L1, total variation and constraints
 
     workers: int = 1
     column: int = 0  # of the caller's b
+    data_rows: int | None = None  # those of `operator` that are A's, if regularizers have added any
 
     @property
     def terms(self) -> list[Term]:
-        return [term for term in (self.damping, self.bounds, self.selection) if term is not None]
+        terms = self.damping, self.bounds, self.selection, self.nonsmooth
+        return [term for term in terms if term is not None]
 
     @property
     def damp(self) -> float:
@@ -89,12 +92,14 @@ class Problem(NamedTuple):
     def _with_residual(self, x: Array, size: float, r: Array) -> Iterate:
         operator = self.operator
         plain = norm = operator.norm(self.counted(r))
-        if operator.stack is not None:
+        if self.data_rows is not None:
             plain = self._plain_norm(r)
         gain = operator.frobenius_bound
         if damp := self.damp:
-            norm = math.hypot(plain, damp * operator.kernels.norm(x - self.origin))
+            norm = math.hypot(norm, damp * operator.kernels.norm(x - self.origin))
             gain = math.hypot(gain, damp)
+        if self.nonsmooth is not None and self.nonsmooth.has_penalty:
+            norm = math.hypot(norm, math.sqrt(2 * self.nonsmooth.penalty(x)))
         if not norm < math.inf:
             return Iterate(x, self.b, math.inf, math.inf, 0.0)
         return Iterate(x, r, plain, norm, 4 * operator.eps * (gain * size + self.b_norm))
@@ -103,9 +108,9 @@ class Problem(NamedTuple):
         return self._plain_norm(self.operator.residual(x, self.b, self.workers))
 
     def _plain_norm(self, r: Array) -> float:
-        """Without the rows that hold the damping."""
-        stack = self.operator.stack
-        return self.operator.norm(self.counted(r) if stack is None else r[: stack.top.shape[0]])
+        """Without the rows of the regularizers."""
+        rows = self.data_rows
+        return self.operator.norm(self.counted(r) if rows is None else r[:rows])
 
     def column_norms(self) -> Array:
         """Those of A, with `damp * I` stacked below it."""

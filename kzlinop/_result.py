@@ -215,6 +215,7 @@ class Result:
     method : str
         The method that produced x: "rk", "ark", "sark", "cgnr" or "cgmn". With `bounds` it can
         also be "coordinate descent", "active set" or "interior point"; with `outliers`, "huber";
+        with `constraints`, `L1` or `TotalVariation`, "augmented Lagrangian";
         and from `compare`, "lsqr" or "lsmr". If b is 2-D, the one that produced most columns.
     lam : float or None
         The last λ that ark or sark used.
@@ -231,6 +232,13 @@ class Result:
     rejected : ndarray or None
         With `outliers`, the mask of the rows that were left out, in the shape of b. The message
         warns if the others determine x less than A does.
+    objective : float
+        F at x: half the squared residual norm, plus the damping term and the penalties. If b is
+        2-D, an array with one for each column. It is None in a pickle of version 0.3.0 or earlier.
+    multipliers : ndarray, shape (p,) or (p, k), or None
+        With `constraints`, one for each of their rows: the rate at which F falls as that row's
+        limit rises. So it is positive at an upper limit, and negative at a lower one. They are NaN
+        if the solve failed without any. Those of redundant rows are not unique.
 
     Examples
     --------
@@ -259,6 +267,8 @@ class Result:
     stages: tuple[StageSummary, ...] = ()
     condition: float | None = None
     rejected: Array | None = None
+    objective: Any = None
+    multipliers: Array | None = None
 
     def __repr__(self) -> str:
         names = "/".join(dict.fromkeys(status.name for status in np.atleast_1d(self.status)))

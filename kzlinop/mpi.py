@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from . import _kernels
@@ -19,6 +20,8 @@ from ._precondition import as_diagonal
 from ._result import Result
 from ._solve import System
 from ._source import Source
+from ._terms.matrices import is_stored
+from ._terms.reading import as_penalties
 
 __all__ = ["solve"]
 
@@ -91,6 +94,13 @@ def solve(
         b, start, _ = system.checked(b_local, x0)
         if checked.selects:
             raise ValueError("inequalities and outliers need method 'rk'; use kzlinop.solve")
+        if checked.nonsmooth:
+            raise ValueError(
+                "L1, TotalVariation and constraints need kzlinop.solve, on one process"
+            )
+        penalties = as_penalties(checked.penalty)
+        if not all(is_stored(getattr(one, "L", None)) for one in penalties):
+            raise ValueError("under MPI, the L of a penalty must be a matrix; pass to_sparse(L)")
         if candidates(checked, b.ndim == 2)[0] not in able_to("ranks"):
             names = " or ".join(map(repr, able_to("ranks")))
             raise ValueError(f"kzlinop.mpi.solve needs method 'auto', {names}, and their options")
@@ -101,6 +111,7 @@ def solve(
         facts["x0"] = _digest(start)
         prior = None if checked.prior is None else system.checked_prior(checked.prior, b)
         facts["prior"] = _digest(prior)
+        facts["penalty"] = [_penalty_digest(one) for one in penalties]
         kind = checked.M_kind
         facts["M"] = _digest(as_diagonal(checked.M, n)) if kind == "diagonal" else kind
         facts["bounds"] = checked.bounds is not None and _digest(
@@ -121,6 +132,12 @@ def solve(
         result = system.solve(b_local, x0, checked, Monitor(checked, began))
         result.elapsed = max(ranks.gather(result.elapsed))
     return result
+
+
+def _penalty_digest(penalty: Any) -> tuple[object, ...]:
+    L = scipy.sparse.csr_array(penalty.L)
+    arrays = L.indptr, L.indices, L.data, np.atleast_1d(penalty.target)
+    return penalty.strength, *(_digest(array.astype(complex)) for array in arrays)
 
 
 def _digest(array: Any) -> str | None:

@@ -32,6 +32,8 @@ def solve(
     lstsq: bool | str = "auto",
     damp: float | ArrayLike = 0.0,
     prior: ArrayLike | None = None,
+    penalty: Any = None,
+    constraints: Any = None,
     lam: float | str = "auto",
     sampling: str = "shuffle",
     cycle: int | None = None,
@@ -89,6 +91,12 @@ def solve(
     prior : float or array_like of shape (n,) or (n, k), optional
         The centre to which `damp` pulls x. By default it is `x0`, as in SciPy. For a warm start
         that leaves the problem as it is, pass ``x0=previous, prior=0``.
+    penalty : Tikhonov, L1, TotalVariation, or a list of them, optional
+        Minimize ``F = norm(A @ x - b)**2 / 2 + norm(damp * (x - prior))**2 / 2`` plus these,
+        whatever `lstsq` is. See :doc:`penalties`.
+    constraints : scipy.optimize.LinearConstraint, or a list of them, optional
+        Minimize within ``lb <= C @ x <= ub``. Rows may be redundant, and in any units. If no x is
+        feasible, the status is ``INCONSISTENT``. See :doc:`constraints`.
     lam : float, "auto" or "warmup", optional
         For ark and sark: the paper's λ, a lower bound on the least nonzero eigenvalue of
         ``A^H A`` after the rows are scaled to norm 1. A number is cut down to m, the most that λ
@@ -167,7 +175,8 @@ def solve(
 
     - b = 0 gives x = 0, as in SciPy, unless `damp`, `bounds` or `inequalities` says otherwise.
     - With ``M="columns"``, or your own M, x has the least ``norm(inv(M) @ (x - x0))``.
-    - With `bounds` or `inequalities`, x may be any of those that do equally well.
+    - With `bounds`, `constraints`, `inequalities`, `L1` or `TotalVariation`, x may be any of
+      those that do equally well.
     - With `outliers`, if no factorization fits in memory and the columns' norms differ more than
       30-fold, "auto" scales the columns as ``M="columns"`` does. ``Result.stages`` shows it.
 
@@ -297,6 +306,7 @@ def solve(
         lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
         outliers=outliers, reorthogonalize=reorthogonalize, prior=prior,
+        penalty=penalty, constraints=constraints,
     )  # fmt: skip
     system = System(Source(A, weights))
     if is_plain(options, b, x0) and (result := system.solve_at_once(b, options, began)):
@@ -339,6 +349,8 @@ def ark(
     lstsq: bool | str = False,
     damp: float | ArrayLike = 0.0,
     prior: ArrayLike | None = None,
+    penalty: Any = None,
+    constraints: Any = None,
     lam: float | str = "auto",
     sampling: str = "shuffle",
     cycle: int | None = None,
@@ -436,6 +448,7 @@ def ark(
         rng=rng, lstsq=lstsq, damp=damp, relax=relax, bounds=bounds, history=history,
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
         outliers=outliers, reorthogonalize=reorthogonalize, prior=prior,
+        penalty=penalty, constraints=constraints,
     )  # fmt: skip
     if compare and (bounds is not None or options.selects):
         raise ValueError(

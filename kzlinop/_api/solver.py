@@ -24,8 +24,8 @@ class Solver:
 
     It keeps the row norms, any converted or recovered copy of A, the transpose, any
     factorization, the method that "auto" chose and the λ that ark learnt. It does so for the two
-    newest combinations of `damp` and `weights`. Later solves start from what it has kept, so a
-    seed need not repeat their bits.
+    newest combinations of `damp`, `Tikhonov` penalties and `weights`. Later solves start from what
+    it has kept, so a seed need not repeat their bits.
 
     The ordering and the symbolic part of a sparse factorization depend only on where A has
     entries. They are kept when `damp`, `weights` or the values in A change.
@@ -34,8 +34,10 @@ class Solver:
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
         Of any shape and rank.
-    method, lstsq, damp, prior, weights, bounds, inequalities, outliers : optional
-        The method and the problem, as in `kzlinop.solve`.
+    method, lstsq, damp, prior, penalty, weights : optional
+        The method and what it minimizes, as in `kzlinop.solve`.
+    bounds, constraints, inequalities, outliers : optional
+        The rest of the problem, likewise.
     M, workers, rng, lam, sampling, cycle, relax, reorthogonalize : optional
         How the method runs, likewise.
 
@@ -73,6 +75,8 @@ class Solver:
         lstsq: bool | str = "auto",
         damp: float | ArrayLike = 0.0,
         prior: ArrayLike | None = None,
+        penalty: Any = None,
+        constraints: Any = None,
         lam: float | str = "auto",
         sampling: str = "shuffle",
         cycle: int | None = None,
@@ -95,6 +99,7 @@ class Solver:
             relax=relax, bounds=bounds, rng=rng, workers=workers, M=M, weights=weights,
             inequalities=inequalities, outliers=outliers, reorthogonalize=reorthogonalize,
             prior=prior,
+            penalty=penalty, constraints=constraints,
         )  # fmt: skip
         self._A, self._analyses = A, Analyses()
         self._prepared: tuple[System, object] | None = self._prepare(weights)

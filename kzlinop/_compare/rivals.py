@@ -17,6 +17,7 @@ from .._options import Options
 from .._result import SUCCESS, History, Result, StageSummary, Status
 from .._solve import Posed, System
 from .._solve.messages import describe
+from .._solve.report import objective_of
 from .._stopping import NO_EVIDENCE, Evidence, Fit, Residual
 from .._strategy import Context
 from .._strategy.goal import Goal
@@ -40,7 +41,7 @@ def run_rival(
         posed = system.pose(b, x0, dataclasses.replace(options, M=None))
         (solution,), operator = posed.solutions, posed.cache.operator
         problem, start = solution.problem, Goal(solution.problem, solution.start).origin.iterate
-        minimizes = options.lstsq is not False or options.damps
+        minimizes = options.lstsq is not False or options.damps or bool(options.penalty)
         test = _test(posed, options) if minimizes else Residual()
         m, n = operator.shape
         each = (4 * operator.entries + 6 * m + 10 * n) * (4 if operator.dtype.kind == "c" else 1)
@@ -101,6 +102,7 @@ def run_rival(
         elapsed=seconds,
         history=History(iteration.astype(int), norms, elapsed, iteration + 0.5, iteration * each),
         stages=(StageSummary(name, None, count, f"ended with istop={reason}"),),
+        objective=objective_of(solution, norm),
     ), cut
 
 
@@ -114,7 +116,8 @@ def _as_scipy_would_get_it(
     system: System, operator: Operator, options: Options, real_form: bool
 ) -> Any:
     source = system.source
-    if options.weights is None and source.has_adjoint and not (real_form or operator.stack):
+    is_stacked = operator.shape != source.shape
+    if options.weights is None and source.has_adjoint and not (real_form or is_stacked):
         return source.operator if source.matrix is None else source.matrix
     if isinstance(operator, Rows) and (matrix := operator.whole()) is not None:
         return matrix

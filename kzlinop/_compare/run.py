@@ -28,6 +28,7 @@ def is_krylov(name: str) -> bool:
 # within its first few tenths of a second.
 PATIENCE = 50
 MIN_OPERATIONS = 5e8
+PART_OF_PROBLEM = ("bounds", "constraints", "penalty", "inequalities", "outliers")
 # The likely winners run first, so that they set the limit.
 RUNNING_ORDER = ("auto", *sorted((*BY_PREFERENCE, *RIVALS), key=lambda name: not is_krylov(name)))
 
@@ -96,7 +97,7 @@ def compare(
         able = able_to(feature)
         # These options change the problem, so they must hold for all.
         takers = [name for name in names if name in able or name == "auto"]
-        if not takers or (option in ("bounds", "inequalities", "outliers") and takers != names):
+        if not takers or (option in PART_OF_PROBLEM and takers != names):
             raise ValueError(f"{label} needs method {' or '.join(map(repr, able))}; got {names}")
     vector = System(A).single_column(b, "compare")
 

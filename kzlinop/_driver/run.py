@@ -12,6 +12,7 @@ from .._precondition import Start
 from .._problem import Iterate, Problem
 from .._stopping import Criterion, Verdict
 from .forecast import forecast, has_levelled
+from .gap_tracker import GapTracker
 from .solution import Solution
 from .stage import Outcome, Report, Stage
 from .tracker import Tracker
@@ -41,8 +42,9 @@ class Run:
             start = Start(iterate.x, iterate.residual, iterate.norm, moved, problem=problem)
             prepared.append(setup.preconditioner.transform(start))
         self.method = method = self.stage.method(setup, prepared)
+        follow = Tracker if starts[0][0].nonsmooth is None else GapTracker
         self.live = [  # those that have not ended
-            Tracker(problem, iterate, self.stage.test, method, lane)
+            follow(problem, iterate, self.stage.test, method, lane)
             for lane, (problem, iterate) in enumerate(starts)
         ]
         self.own, self.restarts = self.live.copy(), list[Tracker]()

@@ -21,6 +21,7 @@ class Settled(NamedTuple):
     rest: Array  # the columns that are left, which are all that the driver sees
     stage: StageSummary
     work: Work
+    regularizers: Array | float = 0.0  # the root of twice what they add to each objective
 
     def with_rest(self, settled: Array, values: list[Any]) -> Array:
         merged = settled.copy()
@@ -41,6 +42,13 @@ class Shaping(NamedTuple):
         if self.settled:
             return self.settled.with_rest(self.settled.residual_norm, norms)
         return norms[0] if self.vector else np.array(norms, float)
+
+    def objectives(self, values: list[float]) -> Array:
+        """For a b that is 2-D."""
+        if not (settled := self.settled):
+            return np.array(values, float)
+        norms = np.hypot(settled.residual_norm, settled.regularizers)
+        return settled.with_rest(norms * norms / 2, values)
 
     def statuses(self, statuses: list[Status | None]) -> Array:
         if self.settled:

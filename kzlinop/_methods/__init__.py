@@ -30,7 +30,7 @@ METHODS = {
     "sark": Named(Sark, 3, _MOMENTUM | {"cycle"}),
     "cgnr": Named(Cgnr, 0, frozenset({
         "workers", "ranks", "products alone", "any M", "bounds", "bounded minimum",
-        "damped bounds", "reorthogonalize",
+        "damped bounds", "reorthogonalize", "nonsmooth terms",
     })),
     "cgmn": Named(Cgmn, 1, frozenset({"relax", "workers", "ranks"})),
 }  # fmt: skip

@@ -33,8 +33,15 @@ DENSE_ENTRY, ROW, START, COMPLEX = 1 / 3, 3, 200, 2.5
 PYTHON_FACTOR, PYTHON_CALL = 4, 30_000
 
 
+class Parts(NamedTuple):
+    """A stacked matrix as the data's rows, and all those of its regularizers."""
+
+    data: Operator
+    bottom: Rows  # in memory
+
+
 class Stack(NamedTuple):
-    """The parts of `[top; diag(damp)]`."""
+    """A stacked matrix as `[top; diag(damp)]`. The top includes any Tikhonov penalties."""
 
     top: Operator
     damp: Array
@@ -60,6 +67,7 @@ class Operator:
     calls_python = False  # whether each product runs the caller's code
     origin: Any = None  # the caller's own A, where the kernels read a copy
     stack: Stack | None = None  # for a matrix that includes the damping of each unknown
+    parts: Parts | None = None  # for one that includes any regularizer's stored rows
 
     def __init__(
         self, shape: tuple[int, int], dtype: np.dtype[Any], kernels: Arithmetic, comm: Communicator

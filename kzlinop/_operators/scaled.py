@@ -80,12 +80,8 @@ class ScaledProducts(_Scaled):
         return probed_row_norms(self, [Sample(v, self.precise_product(v)) for v in probes])
 
     def recovered(self) -> Operator | None:
-        if (rows := self.base.recovered()) is None:
-            return None
-        view = scaled(rows, self.rows, self.columns)
-        if self.stack and (top := self.stack.top.recovered()):
-            view.stack = self.stack._replace(top=top)
-        return view
+        rows = self.base.recovered()
+        return None if rows is None else scaled(rows, self.rows, self.columns)
 
     def product(
         self,

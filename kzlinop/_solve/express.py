@@ -102,5 +102,5 @@ def solve_at_once(rows: Any, b: Any, options: Options, began: float) -> Result |
     )
     return Result(
         x, True, verdict.status, converged(norm), 0, count, norm, "cgnr", None,
-        perf_counter() - began, None, stages, condition,
+        perf_counter() - began, None, stages, condition, objective=norm * norm / 2,
     )  # fmt: skip

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._options import Options
 from .._recovery import Watch
 from .._source import RealForm, Source
 from .._strategy import Cache
+from .._terms.penalties import Tikhonov
 from .._typing import Array
 
 # A Solver keeps what it built for this many combinations of type, damping and weights.
@@ -63,17 +65,27 @@ class Matrix:
             or options.M_kind == "factor"
         )
 
-    def cache(self, operator: Operator, roots: Array | None, damp: float | Array) -> Cache:
+    def cache(
+        self,
+        operator: Operator,
+        roots: Array | None,
+        damp: float | Array,
+        penalties: tuple[Tikhonov, ...] = (),
+        rows_of: Callable[[], list[Any]] = list,
+    ) -> Cache:
+        """`rows_of` makes the rows of the `penalties`, unless they are kept from a former solve."""
         caches = self._caches
         for held, held_roots, cache in caches:
-            stack = cache.operator.stack
-            same = held is operator and np.array_equal(stack.damp if stack else cache.damp, damp)
+            same = held is operator and np.array_equal(cache.regularizers[0], damp)
+            same = same and cache.regularizers[1] == penalties
             if same and (held_roots is roots or np.array_equal(held_roots, roots)):  # type: ignore[arg-type]
                 return cache
-        if isinstance(damp, float):
+        if isinstance(damp, float) and not penalties:
             cache = Cache(self._weighted(operator, roots), damp, self.analyses)
         else:
-            cache = Cache(stacked(operator, roots, damp), 0.0, self.analyses)
+            shift, damps = (damp, None) if isinstance(damp, float) else (0.0, damp)
+            cache = Cache(stacked(operator, roots, rows_of(), damps), shift, self.analyses)
+        cache.regularizers = damp, penalties
         if roots is not None:
             require_finite("A times the weights", cache.operator.frobenius)
         self._caches = [(operator, roots, cache), *caches[: KEPT_CACHES - 1]]
@@ -85,7 +97,10 @@ class Matrix:
             return operator
         for held, held_roots, cache in self._caches:
             if held is operator and held_roots is not None and np.array_equal(held_roots, roots):
-                return cache.operator.stack.top if cache.operator.stack else cache.operator
+                if cache.operator.parts is not None:
+                    return cache.operator.parts.data
+                if cache.operator.shape == operator.shape:
+                    return cache.operator
         return scaled(operator, rows=roots)
 
     def real_form(self, b: Any, x0: Any, options: Options) -> RealForm | None:

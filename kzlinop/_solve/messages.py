@@ -24,6 +24,8 @@ def describe(
     if solution.problem.selection is not None:
         own = describe_selected(solution, norm, maxiter)
         return own or _status(solution, norm, options, maxiter)
+    if solution.problem.nonsmooth is not None:
+        return _nonsmooth(solution, norm, options, maxiter)
     text = _status(solution, norm, options, maxiter)
     if solution.status not in SUCCESS:
         text += tiny_rows_warning(solution.problem, solution.method or options.method)
@@ -50,8 +52,8 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
     where, tested = f"the residual norm is {norm:.3g}", solution.best.iterate.norm
     if norm <= problem.tolerance < tested:  # or else it would read as a success
         how = (
-            "with the damping term"
-            if problem.damp or problem.operator.stack
+            f"with the {'penalty' if options.penalty else 'damping'} term"
+            if problem.damp or problem.data_rows is not None
             else "as the working precision rounds it"
         )
         where += f" ({tested:.3g} {how})"
@@ -104,6 +106,34 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
     if solution.cause is Outcome.TOO_SLOW:
         return f"Too slow to finish within maxiter={maxiter}: {where}. Try method='auto'."
     return f"Reached maxiter={maxiter}: {where}. {remedy}."
+
+
+def _nonsmooth(solution: Solution, norm: float, options: Options, maxiter: int | None) -> str:
+    status, best, problem = solution.status, solution.best, solution.problem
+    where = f"the objective is {best.iterate.norm * best.iterate.norm / 2:.6g}"
+    if status is Status.LEAST_SQUARES:
+        return f"Found the minimum: {where}, and the residual norm is {norm:.3g}."
+    if solution.cause is Outcome.INFEASIBLE:
+        within = "" if problem.bounds is None else " within the bounds"
+        return f"No x{within} satisfies the constraints. Drop some, or widen their limits."
+    if status is Status.INCONSISTENT:
+        return (
+            f"A x = b has no solution within the constraints: the residual norm is {norm:.3g}, "
+            f"against a tolerance of {problem.tolerance:.3g}. Use lstsq=True."
+        )
+    if status not in (Status.MAXITER, Status.STAGNATED) or not has_true_adjoint(problem):
+        return _status(solution, norm, options, maxiter)
+    if best.violation:
+        where += f", and a constraint is violated by a relative {best.violation:.1g}"
+    elif best.optimality < 1:
+        where += f", and its relative duality gap is {best.optimality:.1g}"
+    if status is Status.STAGNATED:
+        wider = ", or use float64" if problem.operator.eps > DOUBLE_EPS else ""
+        return f"Rounding error stops progress: {where}. Loosen rtol{wider}, or try M='factor'."
+    if maxiter is None:
+        return f"Cut off as far slower than the rest: {where}. Use solve to let it finish."
+    other = "M='factor'" if options.method == "auto" else "method='auto'"
+    return f"Reached maxiter={maxiter}: {where}. Raise maxiter, loosen rtol, or try {other}."
 
 
 def conditioning(solution: Solution, factor: Factor | None) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -19,13 +20,13 @@ from .._inputs.arrays import (
     split_columns,
 )
 from .._methods import METHODS, RandomStream, Rk, Setup, candidates
-from .._operators import Operator
+from .._operators import Operator, Rows
 from .._options import Options
 from .._precondition import as_diagonal, build, supplied
 from .._problem import Iterate, Problem
 from .._recovery import Watch
 from .._source import RealForm
-from .._stopping import Residual
+from .._stopping import Gap, Residual
 from .._strategy import Cache
 from .._strategy.limits import default_maxiter, worthwhile_workers
 from .._terms import Box, Damping
@@ -34,6 +35,7 @@ from .._typing import Array
 from .batched import solve_together, wants_rows
 from .matrix import Matrix
 from .selected import begin_selected
+from .terms import NO_TERMS, Terms, in_real_form, needs_real_x, penalty_rows, pose_terms
 
 VECTOR = Shaping(vector=True)
 
@@ -52,13 +54,16 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
     """Check and prepare everything, and solve the columns that need no plan. Collective."""
     if form := matrix.real_form(b, x0, options):
         return _pose_real(matrix, form, b, x0, options, watch)
-    if options.bounds is not None and not options.bounded:
-        options = dataclasses.replace(options, bounds=None)
     comm, (m, n) = matrix.comm, matrix.source.shape
     b, x0, dtype = matrix.checked(b, x0)
     prior = None if options.prior is None else matrix.checked_prior(options.prior, b)
     if prior is not None and prior.dtype.kind == "c":
         dtype = np.promote_types(dtype, np.complex64)
+    terms = NO_TERMS
+    if options.penalty or options.constraints:
+        terms, dtype = pose_terms(options, n, dtype)
+    if options.bounds is not None and not options.bounded:
+        options = dataclasses.replace(options, bounds=None)
     if not comm.serial:
         dtype = comm.common_type(dtype)
     count = b.shape[1] if b.ndim == 2 else 1
@@ -76,15 +81,19 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
     if matrix.source.opaque and comm.serial and wants_rows(options, count, n):
         with contextlib.suppress(ValueError):  # then its products must do
             matrix.operator(dtype, True, workers, watch)
-    operator = matrix.operator(dtype, matrix.needs_rows(names, options), workers, watch)
-    cache = matrix.cache(operator, roots, damp)
+    needs_rows = matrix.needs_rows(names, options)
+    operator = matrix.operator(dtype, needs_rows, workers, watch)
+    rows_of = partial(penalty_rows, terms, options, needs_rows, isinstance(operator, Rows))
+    cache = matrix.cache(operator, roots, damp, terms.quadratic, rows_of)
     if kind is not None and (rows := operator.recovered()):
         operator, cache = rows, cache.on_rows()
     if workers != 1 or not comm.serial:
         if options.method == "auto":
             workers = worthwhile_workers(operator, count, workers)
         workers = min(*comm.gather(workers), max(operator.total_rows, count, 1))
-    if cache.operator.stack:
+    if options.penalty:
+        options = dataclasses.replace(options, lstsq=True)
+    if type(damp) is not float:
         if projects and not damp.all():
             raise ValueError("rk with bounds needs every damp above 0; use method='auto'")
         options = dataclasses.replace(options, damp=0.0, lstsq=True)
@@ -96,7 +105,12 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
 
     maxiter = options.maxiter or default_maxiter(operator, projects, bounds is not None)
     setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
-    if settled := solve_together(cache, setup, names, b, x0, prior, roots):
+    settled = None
+    if terms == NO_TERMS and (settled := solve_together(cache, setup, names, b, x0, prior, roots)):
+        if np.any(damp):
+            centre = x0 if prior is None else prior
+            moved = settled.x.T if centre is None else settled.x.T - centre.T
+            settled = settled._replace(regularizers=np.linalg.norm(damp * moved, axis=1))
         b = b[:, settled.rest]
         x0, prior = (
             x[:, settled.rest] if x is not None and x.shape[1:] == (count,) else x
@@ -110,7 +124,9 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
         if roots is not None:
             vector[roots == 0] = 0  # it may be NaN
             vector *= roots
-        problem = _problem(cache.operator, vector, x0s[column], priors[column], damp, setup, column)
+        problem = _problem(
+            cache.operator, vector, x0s[column], priors[column], damp, terms, setup, column
+        )
         solutions.append(_begin(problem, options.atol, selection))
     empty = None if count else np.empty((n, 0), dtype)
     shape = VECTOR if b.ndim == 1 else Shaping(False, empty, settled=settled)
@@ -132,7 +148,11 @@ def _pose_real(
     b, x0, _ = matrix.checked(b, x0)
     if options.weights is not None:
         changes["weights"] = form.repeat_rows(as_root_weights(options.weights, m) ** 2)
+    if options.penalty:
+        changes["penalty"] = [in_real_form(one, form.complex_unknowns) for one in options.penalty]
     if form.complex_unknowns:
+        if options.nonsmooth:
+            raise needs_real_x()
         if type(options.damp) is not float:
             changes["damp"] = form.repeat_unknowns(np.full(n, as_damping(options.damp, n)))
         if options.M_kind == "operator":
@@ -165,6 +185,7 @@ def _problem(
     x0: Array | None,
     prior: Array | None,
     damp: float | Array,
+    terms: Terms,
     setup: Setup,
     column: int,
 ) -> Problem:
@@ -180,10 +201,13 @@ def _problem(
     x0, damping = zero if x0 is None else x0, None
     if type(damp) is not float or damp:
         damping = Damping.about(damp, prior, x0)
+    below, data_rows = terms.right_side(), None
+    name = "strength * target" if below else "damp * x0" if prior is None else "damp * prior"
     if damping is not None and not damping.shift:
-        below = damping.right_side()[: operator.shape[0] - len(b)]  # only one rank has these rows
-        b = np.concatenate([b, below], dtype=b.dtype)
-        require_finite("damp * x0" if prior is None else "damp * prior", b_norm := operator.norm(b))
+        below.append(damping.right_side())
+    if below:  # only one rank has these rows
+        data_rows, b = len(b), np.concatenate([b, *below], dtype=b.dtype)[: operator.shape[0]]
+        require_finite(name, b_norm := operator.norm(b))
     # As in SciPy's solvers, b = 0 gives x = 0 from any start, unless that is no minimum.
     if not (b_norm or options.damp or options.inequalities is not None) and (
         bounds is None or not np.clip(zero, *bounds).any()
@@ -191,7 +215,7 @@ def _problem(
         x0, damping = zero, damping and damping._replace(centre=zero)
     return Problem(
         operator, b, b_norm, x0, tolerance, options.rtol, damping, bounds,
-        workers=setup.workers, column=column,
+        nonsmooth=terms.nonsmooth, workers=setup.workers, column=column, data_rows=data_rows,
     )  # fmt: skip
 
 
@@ -203,7 +227,8 @@ def _begin(problem: Problem, atol: float, selection: Selection | None) -> Soluti
     if problem.origin is not problem.x0:
         # A warm start that is worse than the centre of the damping is of no use.
         start = min(start, _measured(problem, problem.origin, "prior"), key=attrgetter("norm"))
-    return Solution(problem, Residual().check(problem, start))
+    test = Residual() if problem.nonsmooth is None else Gap()
+    return Solution(problem, test.check(problem, start))
 
 
 def _measured(problem: Problem, x: Array, name: str) -> Iterate:

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
+
 from .._driver import Driver, Outcome, Shaping, Solution
 from .._precondition import Factor
 from .._result import SUCCESS, Result, Status
 from .._strategy import Context
+from .._typing import Array
 from .messages import condition_of, conditioning, describe
 
 # A residual norm that is less than this many times its rounding error is taken again.
@@ -37,6 +42,8 @@ def make_result(driver: Driver, context: Context, shape: Shaping) -> Result:
         history,
         tuple(driver.stages),
         condition_of(solution, factor),
+        objective=objective_of(solution, norm),
+        multipliers=_multipliers(solution),
     )
 
 
@@ -58,6 +65,8 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
         ran += [settled.stage.method] * (len(status) - len(solutions))
     known = factor.estimate_condition() if settled and factor else None
     history = monitor.finish(iterations, driver.work, norms)
+    constraints = context.nonsmooth and context.nonsmooth.constraints
+    each: list[Any] = list(map(_multipliers, solutions))
     return Result(
         x=shape.unknowns([solution.best.iterate.x for solution in solutions]),
         success=not failed,
@@ -72,7 +81,23 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
         history=history,
         stages=tuple(driver.stages),
         condition=max(filter(None, (condition_of(s, factor) for s in solutions)), default=known),
+        objective=shape.objectives(list(map(objective_of, solutions, norms))),
+        multipliers=None if constraints is None else np.stack(each, axis=1),
     )
+
+
+def objective_of(solution: Solution, residual_norm: float) -> float:
+    """F, with a `residual_norm` that may be more accurate than the iterate's own."""
+    whole, own = solution.best.iterate.norm, solution.best.iterate.residual_norm
+    return float(max(whole - own, 0) * (whole + own) + residual_norm * residual_norm) / 2
+
+
+def _multipliers(solution: Solution) -> Array | None:
+    terms, known = solution.problem.nonsmooth, solution.best.multipliers
+    if terms is None or terms.constraints is None or known is not None:
+        return known
+    # Only an x with F = 0 can succeed without a method's multipliers, and there they vanish.
+    return np.full(terms.constraints.shape[0], 0.0 if solution.best.status else np.nan)
 
 
 def _failure_info(statuses: list[Status | None], iterations: int) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from .._problem import Iterate, Problem
 from .._result import Status
 from .._typing import Array
+from .duality import Multipliers
 
 # Residual norms that agree this closely say too little about which fit is better.
 TIE = 1e-6
@@ -29,6 +30,7 @@ class Evidence(NamedTuple):
     bound: float = math.inf  # a proven bound on the error of the fit that has that residual
     estimate: float = math.inf  # the same error over |r|, as a factorization sees it
     least_residual: float = 0.0  # a proven lower bound on the residual norm of every x
+    multipliers: Multipliers | None = None  # in place of all those, for a non-smooth problem
 
     settled: bool = False  # the run has gone about as far as rounding lets it
     final: bool = False  # no restart gets any further
@@ -52,9 +54,13 @@ class Verdict(NamedTuple):
     error: float = math.inf  # a measure of the fit, once the gradient is small
     fit_gap: float = math.inf
     unconfirmed: bool = False  # it would be met, if the rows left out were known to be wrong
+    violation: float = 0.0  # the worst of the constraints', on its row's scale, unless it is slight
+    multipliers: Array | None = None  # those of the constraints, if the method offered any
 
     def fits_as_well(self, other: Verdict, tie: float = TIE) -> bool:
         """By the residual alone, so the two may come from different tests."""
+        if self.violation or other.violation:
+            return self.violation <= other.violation
         if self.hidden and other.hidden:
             return self.hidden <= other.hidden
         return self.iterate.norm <= other.iterate.norm * (1 + tie)
@@ -65,6 +71,8 @@ class Verdict(NamedTuple):
             return other.status is None
         if self.status is not None:
             return self.gap < other.gap
+        if self.violation or other.violation:
+            return self.violation < other.violation
         norm, other_norm = self.iterate.norm, other.iterate.norm
         if self.optimality < math.inf:
             tie = max(TIE * other_norm, min(other.iterate.rounding_bound, other_norm / 1000))
@@ -81,6 +89,7 @@ class Verdict(NamedTuple):
     def improves(self, other: Verdict, factor: float) -> bool:
         return (
             self.iterate.norm < factor * other.iterate.norm
+            or self.violation < factor * other.violation
             or self.hidden < factor * other.hidden
             or self.optimality < factor * other.optimality
             or self.error < factor * other.error

@@ -39,7 +39,10 @@ def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
     operator = context.operator
     for goal in goals:
         problem = goal.problem
-        if _zero_rows_rule_out(goal):
+        if problem.nonsmooth is not None:
+            if (block := problem.nonsmooth.constraints) is not None and block.has_empty_range:
+                goal.fail(Status.INCONSISTENT, Outcome.INFEASIBLE)
+        elif _zero_rows_rule_out(goal):
             goal.fail(Status.INCONSISTENT)
         elif isinstance(operator, Rows) and not operator.frobenius:  # every x is a minimum
             test = fit_test(context, Residual(), final=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from .. import _tuning as tuning
@@ -16,6 +16,7 @@ from .._methods.cgmn import is_tall
 from .._operators import Operator, Rows
 from .._operators.stored import in_memory
 from .._precondition import Factor, Identity, Preconditioner
+from .._precondition.newton import NewtonSystem
 from .._precondition.sparse import Ordered
 from .._problem import Problem
 from .limits import default_maxiter, memory_limit, worthwhile_workers
@@ -27,6 +28,7 @@ class Cache:
     """What solves on one matrix, with one damping, have built or found out."""
 
     _on_rows: Cache | None = None
+    regularizers: tuple[Any, ...] = ()  # the damp and the penalties by which a Solver finds it
 
     def __init__(self, operator: Operator, damp: float, analyses: Analyses = NONE_KEPT) -> None:
         self.operator, self.damp = operator, damp
@@ -68,10 +70,12 @@ class Context:
         self.method = self.methods[0]
         self.maxiter, self.workers = setup.maxiter, setup.workers
         self.bounded = setup.bounds is not None
+        self.nonsmooth = problems[0].nonsmooth if problems else None
         # Whether a least-squares solution is a success.
         self.minimizes = self.damp > 0 or (options.lstsq is not False and not options.selects)
         # Whether any minimum will do. Otherwise it must be the one nearest the origin.
         self.takes_any_minimum = self.bounded or options.inequalities is not None
+        self.takes_any_minimum |= self.nonsmooth is not None
         self.damped = bool(self.damp or self.operator.stack)
         self.expects_noise = self.damped or (options.lstsq is True and is_tall(self.operator))
         # Whether the choice of method is open, and that of a preconditioner too.
@@ -159,6 +163,8 @@ class Context:
         new = kind(operator, self.damp)
         if isinstance(new, Ordered):
             new.analyses = cache.analyses
+        if isinstance(new, NewtonSystem) and self.nonsmooth is not None:
+            new.expect(self.nonsmooth)
         return new
 
     def permits(self, preconditioner: Preconditioner) -> bool:

@@ -7,7 +7,7 @@ from typing import TypeGuard
 from .. import _tuning as tuning
 from .._driver import Driver
 from .._precondition import UNLIMITED, Judge, Preconditioner, Side, Unsuitable
-from .._stopping import Criterion, Fit, Residual
+from .._stopping import Criterion, Fit, Gap, Residual
 from .candidate import Candidate
 from .context import Context
 from .limits import is_small
@@ -20,6 +20,8 @@ def criterion_for(
     """A minimum that may not be the `nearest` leaves half of the tolerance to the last stage."""
     if not context.is_main:
         return Residual()
+    if context.nonsmooth is not None:
+        return Gap(context.minimizes)
     share = 1 if nearest else tuning.WITNESS_SHARE if candidate.witness else 0.5
     residual = Residual(share, context.direct or preconditioner.needs_refinement)
     if not candidate.minimizes:

@@ -1,6 +1,7 @@
 """The candidates for each kind of problem. Of two that cost the same, the earlier is chosen.
 
-Those for a named method are in `named`, and for inequalities and outliers in `selective`.
+Those for a named method are in `named`, for inequalities and outliers in `selective`, and for L1,
+total variation and constraints in `nonsmooth`.
 """
 
 from __future__ import annotations
@@ -47,6 +48,7 @@ from . import predictions as predict
 from .candidate import Candidate, Table
 from .context import Context
 from .named import PLAIN, WITNESS, is_unscaled, last_resort, named_table, second_stage_table
+from .nonsmooth import nonsmooth_table
 from .selective import inequalities_table, outliers_table
 
 
@@ -128,6 +130,8 @@ PLAIN_BOUNDED = _descending(ProjectedCg, None, predict.descent)
 
 def table_for(context: Context) -> Table:
     options = context.options
+    if context.nonsmooth is not None:
+        return nonsmooth_table(context)
     if options.selects:
         return outliers_table(context) if options.outliers else inequalities_table(context)
     if context.bounded and context.method is Cgnr:

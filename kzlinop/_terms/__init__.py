@@ -6,6 +6,7 @@ Each term names the feature that a method must list in `supports` in order to be
 from .base import Term
 from .box import Box
 from .damping import Damping
+from .nonsmooth import Nonsmooth
 from .selection import Selection
 
-__all__ = ["Box", "Damping", "Selection", "Term"]
+__all__ = ["Box", "Damping", "Nonsmooth", "Selection", "Term"]

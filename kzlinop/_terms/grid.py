@@ -84,20 +84,21 @@ def difference_rows(grid: tuple[int, ...], order: int, padded: bool) -> Any:
     )
 
 
-def gradient(x: Array, grid: tuple[int, ...]) -> Array:
-    """The product with the padded first differences, without their matrix."""
+def gradient(x: Array, grid: tuple[int, ...], combine: np.ufunc = np.subtract) -> Array:
+    """The product with the padded first differences, without their matrix. With `np.add`, it is
+    the product with the absolute values of their entries."""
     image, out = x.reshape(grid), np.zeros((len(grid), *grid))
     for axis, (near, far) in enumerate(_neighbours(grid)):
-        np.subtract(image[far], image[near], out=out[axis][near], dtype=np.float64)
+        combine(image[far], image[near], out=out[axis][near], dtype=np.float64)
     return out.ravel()
 
 
-def gradient_adjoint(u: Array, grid: tuple[int, ...]) -> Array:
-    """The product with the transpose of those differences."""
+def gradient_adjoint(u: Array, grid: tuple[int, ...], combine: np.ufunc = np.subtract) -> Array:
+    """The product with the transpose of that matrix."""
     fields, out = u.reshape(len(grid), *grid), np.zeros(grid)
     for field, (near, far) in zip(fields, _neighbours(grid), strict=True):
         out[far] += field[near]
-        out[near] -= field[near]
+        combine(out[near], field[near], out=out[near])
     return out.ravel()
 
 

@@ -10,10 +10,13 @@ import scipy.sparse
 from .._floats import widened
 from .._inputs.arrays import as_array, working_type
 from .._inputs.containers import as_matrix
-from .._inputs.products import as_operator, has_adjoint
+from .._inputs.products import apply, as_operator, gaussian, has_adjoint
 from .._inputs.sparse import as_csr, check_structure
 from .._inputs.wrapped import unwrap
 from .._typing import Array
+
+# An operator whose two products differ by more than this, relatively, in a dot test is refused.
+WRONG_ADJOINT = 1e-4
 
 
 def as_term_matrix(name: str, value: Any) -> Any:
@@ -24,6 +27,7 @@ def as_term_matrix(name: str, value: Any) -> Any:
         if (wrapped := unwrap(value)) is None:
             if not has_adjoint(operator):
                 raise ValueError(f"{name} has no rmatvec; define it, or pass to_sparse({name})")
+            _test_adjoint(name, operator)
             return operator
         value = wrapped.explicit(dtype)
     matrix = as_matrix(name, value)
@@ -46,6 +50,18 @@ def as_term_matrix(name: str, value: Any) -> Any:
         raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries")
     values.flags.writeable = False
     return matrix
+
+
+def _test_adjoint(name: str, operator: Any) -> None:
+    rng, dtype = np.random.default_rng(0), working_type(name, np.dtype(operator.dtype))
+    y, x = (gaussian(rng, length, dtype) for length in operator.shape)
+    image, back = apply(operator, x), apply(operator, y, adjoint=True)
+    if not (np.isfinite(image).all() and np.isfinite(back).all()):
+        raise ValueError(f"{name} returns NaN or infinity for a finite vector; check its entries")
+    image, back = image.astype(widened(dtype)), back.astype(widened(dtype))
+    size = max(np.linalg.norm(image), np.linalg.norm(back))
+    if abs(complex(np.vdot(y, image)) - complex(np.vdot(back, x))) > WRONG_ADJOINT * size:
+        raise ValueError(f"the rmatvec of {name} is not the adjoint of its matvec; match them")
 
 
 def as_term_vector(name: str, value: Any, length: int | None, kinds: str = "iuf") -> Any:

@@ -21,6 +21,11 @@ from .._typing import Array
 from .grid import difference_rows, gradient, gradient_adjoint
 from .matrices import is_stored
 
+# Random products behind the norms of an operator's rows and columns.
+NORM_PROBES = 16
+# Sweeps that bring the rows and columns of the constraints to about the same size.
+BALANCING_SWEEPS = 10
+
 
 class Block:
     """The rows of one term. Its vectors may be views of a single number.
@@ -49,6 +54,20 @@ class Block:
         given = self.given
         return scipy.sparse.csr_array(given) if isinstance(given, np.ndarray) else given
 
+    @property
+    def entries(self) -> int:
+        """Those that a product reads; for an operator, a guess."""
+        return int(self.given.size) if is_stored(self.given) else 2 * self.shape[0]
+
+    @lazy
+    def pattern(self) -> Any:
+        """`matrix`, with an entry wherever a row of the same group has one. None is 0."""
+        if self.group == 1:
+            return self.matrix
+        count = len(self.cap)
+        members = [abs(self.matrix[at : at + count]) for at in range(0, self.shape[0], count)]
+        return scipy.sparse.vstack([sum(members[1:], members[0])] * self.group, format="csr")
+
     def times(self, x: Array) -> Array:
         return self.given @ x if self.has_rows else self._apply(x, False)
 
@@ -61,6 +80,27 @@ class Block:
 
     def _apply(self, v: Array, adjoint: bool) -> Array:
         return apply(self.given, v, adjoint).astype(np.float64, copy=False)
+
+    def squares(self, v: Array, adjoint: bool = False) -> Array:
+        """The product with the matrix of the squared entries; for an operator, a rough estimate."""
+        if self.has_rows:
+            return self._squares[adjoint] @ v
+        rows, columns = self._squared_norms
+        return columns * (rows @ v) if adjoint else rows * (columns @ v)
+
+    @lazy
+    def _squares(self) -> tuple[Any, Any]:
+        matrix = self.given if isinstance(self.given, np.ndarray) else self.matrix
+        squares = matrix**2 if isinstance(matrix, np.ndarray) else matrix.power(2)
+        return squares, squares.T
+
+    @lazy
+    def _squared_norms(self) -> tuple[Array, Array]:
+        """Of an operator's rows, and of its columns as shares of their sum."""
+        rng, (p, n) = np.random.default_rng(0), self.shape
+        rows = sum(self.times(rng.standard_normal(n)) ** 2 for _ in range(NORM_PROBES))
+        columns = sum(self.adjoint(rng.standard_normal(p)) ** 2 for _ in range(NORM_PROBES))
+        return np.divide(rows, NORM_PROBES), np.divide(columns, np.sum(columns) or 1)
 
     def lengths(self, v: Array) -> Array:
         """The Euclidean length of each group's part of v."""
@@ -103,6 +143,9 @@ class IdentityBlock(Block):
     def adjoint(self, u: Array) -> Array:
         return u
 
+    def squares(self, v: Array, adjoint: bool = False) -> Array:
+        return v
+
 
 class GradientBlock(Block):
     """Total variation. Its rows are laid out as `(ndim, *grid)`, with zero rows at the far edge."""
@@ -123,11 +166,16 @@ class GradientBlock(Block):
     def adjoint(self, u: Array) -> Array:
         return gradient_adjoint(u, self.grid)
 
+    def squares(self, v: Array, adjoint: bool = False) -> Array:
+        return (gradient_adjoint if adjoint else gradient)(v, self.grid, np.add)
+
 
 class ConstraintBlock(Block):
     """`lower <= C x <= upper`, in the caller's units."""
 
     is_constraint = True
+    # Weights that add the rows up to one. None if a search has found none, and False before that.
+    contradiction: Any = False
 
     def __init__(self, C: Any, lower: Array, upper: Array) -> None:
         super().__init__(C, C.shape, math.inf)
@@ -156,6 +204,31 @@ class ConstraintBlock(Block):
         """The absolute values of C's entries."""
         return abs(self.given)
 
+    @lazy
+    def sums_through_zero(self) -> Array:
+        """The sum of each row's absolute values if x = 0 satisfies it, and else 0."""
+        return (self.magnitudes @ np.ones(self.shape[1])) * ((self.lower <= 0) & (self.upper >= 0))
+
+    @lazy
+    def balance(self) -> tuple[Array, Array]:
+        """Sizes of the rows and of the columns, without which all are about alike (Sinkhorn)."""
+        columns = np.ones(self.shape[1])
+        for _ in range(BALANCING_SWEEPS):
+            rows = self.magnitudes @ (1 / columns)
+            rows[rows == 0] = 1
+            columns = (1 / rows) @ self.magnitudes
+            columns[columns == 0] = 1
+        return rows, columns
+
+    @property
+    def has_empty_range(self) -> bool:
+        """Whether the limits of some row admit no number, or exclude 0 though the row is zero."""
+        lower, upper = self.lower, self.upper
+        if ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
+            return True
+        is_zero = self.magnitudes @ np.ones(self.shape[1]) == 0
+        return bool((is_zero & ((lower > 0) | (upper < 0))).any())
+
 
 class Nonsmooth:
     """All such terms of a problem. One vector holds a number for each of their rows."""
@@ -166,10 +239,19 @@ class Nonsmooth:
         ends = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
         self.spans = tuple(itertools.starmap(slice, itertools.pairwise(ends)))
         self.shape = ends[-1], blocks[0].shape[1]
+        self.entries = sum(block.entries for block in blocks)
         self.constraints = last if isinstance(last := blocks[-1], ConstraintBlock) else None
 
     def __iter__(self) -> Iterator[tuple[Block, slice]]:
         return zip(self.blocks, self.spans, strict=True)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ("nonsmooth terms",)
+
+    @property
+    def has_penalty(self) -> bool:
+        return not self.blocks[0].is_constraint
 
     @property
     def has_rows(self) -> bool:
@@ -193,6 +275,10 @@ class Nonsmooth:
     def value(self, image: Array) -> float:
         """The sum of the penalties, given `K x`."""
         return sum(block.value(image[span]) for block, span in self)
+
+    def penalty(self, x: Array) -> float:
+        x = x.astype(np.float64, copy=False)
+        return sum(block.value(block.times(x)) for block in self.blocks if not block.is_constraint)
 
     def project(self, u: Array) -> Array:
         return np.concatenate([block.project(u[span]) for block, span in self])

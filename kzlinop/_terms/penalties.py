@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ P = TypeVar("P", bound="Penalty")
 @dataclass(frozen=True, eq=False, repr=False)
 class Penalty:
     """What the penalties share. Each holds its own read-only copy of any matrix or vector."""
+
+    is_quadratic: ClassVar[bool] = False
 
     strength: Any
 
@@ -80,10 +82,11 @@ class Tikhonov(Penalty):
     >>> from kzlinop import Tikhonov, differences, solve
     >>> noisy = np.array([0.0, 3.0, 0.0, 3.0])
     >>> solve(np.eye(4), noisy, penalty=Tikhonov(2.0, differences(4))).x.round(2)
-    array([1.19, 1.48, 1.52, 1.81])
+    array([1.22, 1.53, 1.47, 1.78])
     """
 
     __module__ = "kzlinop"  # so that pickles do not depend on where it lives
+    is_quadratic = True
 
     L: Any
     target: Any = 0.0

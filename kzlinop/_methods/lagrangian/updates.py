@@ -1,0 +1,179 @@
+"""The method of multipliers for one right-hand side: when to update them, and how stiffly."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._floats import DOUBLE_EPS, TINY
+from ..._precondition.newton import NewtonSystem
+from ..._problem import Problem
+from ..._stopping.duality import Multipliers, allowed_violations, column_sizes, rounding_in
+from ..._stopping.gap import negligible_objective
+from ..._terms.nonsmooth import Nonsmooth
+from ..._typing import Array
+from .newton import Factorization, Newton
+from .pieces import Limits, Misfit, Norms, Ridge, Smoothed, natural_stiffness
+
+# The multipliers are updated once what is left to gain is this share of what that would change.
+SOLVED = 0.1
+# An update makes no progress if it leaves more than this share of a violation, or of the gap.
+PROGRESS = 0.5
+# After this many such updates in a row the constraints are suspect, and after that many it ends.
+SUSPICIOUS, HOPELESS = 3, 25
+# An earlier x is kept each time that the iterations have grown by this factor.
+TRAIL_SPACING = 1.2
+
+
+class Pace(NamedTuple):
+    """A stiffer Lagrangian needs fewer updates, but more Newton steps, and far more CG steps."""
+
+    stiffness: float  # at first, over the curvature that the data give a row
+    growths: tuple[float, float, float]  # after an update that took up to 2 steps, 5, or more
+    aim: float  # the share of the tolerance that it goes on to
+
+
+FACTORED = Pace(100.0, (100.0, 10.0, 3.0), 1e-3)
+ITERATIVE = Pace(1.0, (3.0, 2.0, 1.0), 0.5)
+
+
+class Lagrangian:
+    """Each `next(steps)` makes one solve, or one CG step. They end when it can gain no more."""
+
+    def __init__(
+        self, problem: Problem, terms: Nonsmooth, x: Array, system: NewtonSystem | None
+    ) -> None:
+        self.problem, self.terms = problem, terms
+        self.pace = pace = ITERATIVE if system is None else FACTORED
+        self.norms = norms = _positive(column_sizes(problem))
+        self.misfit = Misfit(problem.operator, problem.b, problem.workers)
+        self.rows: list[Smoothed] = [  # one for each block
+            (Limits if block.is_constraint else Norms)(
+                block, pace.stiffness * natural_stiffness(block, norms)
+            )
+            for block in terms.blocks
+        ]
+        self.box = problem.bounds and Limits.of_bounds(problem.bounds, pace.stiffness * norms**2)
+        self.smoothed = [*self.rows, self.box] if self.box else self.rows
+        ridge = [Ridge(problem.damp, problem.origin)] if problem.damp else []
+        pieces = [self.misfit, *ridge, *self.smoothed]
+        factorization = None if system is None else Factorization(system.inverse, system.exact)
+        self.newton = Newton(x.astype(np.float64), pieces, norms, factorization)
+
+        self.rtol = max(pace.aim * problem.rtol, DOUBLE_EPS)
+        self.objective, self.rounding = math.inf, 0.0
+        self.negligible = pace.aim * negligible_objective(problem) + TINY
+        # The factors by which the gap, and the worst violation, exceed the aim.
+        self.shortfall = self.violation = math.inf
+        self.estimate = 1 / self.rtol  # the same for the driver, which checks x if it is below 1
+        self.iterations, self.trail = 0, [(0, self.newton.x)]
+        self.stalls = 0  # the latest updates that have left a violation as it was
+        self.steps = self._run()
+
+    def x(self) -> Array:
+        """Exactly zero where a lasso holds it there, and infinite beyond a bound that holds it."""
+        x = self.newton.x.copy()
+        for piece in self.rows:
+            if isinstance(piece, Norms) and piece.block.is_identity:
+                x[piece.zeros()] = 0
+        if self.box:
+            held = self.box.multipliers
+            x = np.where(held == 0, x, np.copysign(math.inf, held))
+        return x
+
+    def multipliers(self) -> Multipliers:
+        values = np.concatenate([piece.multipliers for piece in self.rows])
+        doubts = self.stalls >= SUSPICIOUS
+        return Multipliers(values, -self.misfit.multipliers, doubts_feasibility=doubts)
+
+    def recent_move(self) -> float:
+        """How far x has come, for unit columns, in about the second half of the iterations."""
+        return float(np.linalg.norm(self.norms * (self.newton.x - self.trail[0][1])))
+
+    def _leave_trail(self) -> None:
+        if self.iterations >= TRAIL_SPACING * self.trail[-1][0]:
+            self.trail.append((self.iterations, self.newton.x))
+        while len(self.trail) > 2 and 2 * self.trail[1][0] <= self.iterations:
+            del self.trail[0]
+
+    def _run(self) -> Iterator[None]:
+        newton, steps, idle = self.newton, 0, 0
+        least_shortfall = last_violation = math.inf
+        while idle < HOPELESS:
+            yield from newton.step()
+            steps += 1
+            self._leave_trail()
+            allowed, errors, slacks, violations = self._assess()
+            if not self.objective + newton.gain_left < math.inf:
+                return
+            change = sum(p.stiffness @ e**2 for p, e in zip(self.smoothed, errors, strict=True))
+            self.estimate = max(self.shortfall, 1)
+            if self.shortfall <= 1:  # what remains is to bring the gradient to zero
+                self.estimate = min(newton.gain_left / allowed, 1)
+                if not newton.is_gaining(final=newton.gain_left <= allowed):
+                    return
+            elif newton.gain_left <= SOLVED * max(change, allowed):
+                idle = 0 if self.shortfall < PROGRESS * least_shortfall else idle + 1
+                least_shortfall = min(least_shortfall, self.shortfall)
+                has_stalled = self.violation > max(PROGRESS * last_violation, 1)
+                self.stalls, last_violation = has_stalled * (self.stalls + 1), self.violation
+                growth = self.pace.growths[(steps > 2) + (steps > 5)]
+                self._update(allowed, errors, slacks, violations, growth)
+                steps = 0
+                if self.stalls == SUSPICIOUS:
+                    yield from self._ask_for_check()
+            yield
+
+    def _ask_for_check(self) -> Iterator[None]:
+        estimate, self.estimate = self.estimate, 0.0
+        yield
+        self.estimate = estimate
+
+    def _assess(self) -> tuple[float, list[Array], list[Array], Array]:
+        """The gap that is allowed; each piece's errors and slacks; the constraints' violations
+        over what is allowed."""
+        self.objective = sum(piece.value() for piece in self.newton.pieces)
+        allowed = self.rtol * self.objective + self.rounding + self.negligible
+        errors = [piece.errors() for piece in self.smoothed]
+        slacks = [piece.slacks(error) for piece, error in zip(self.smoothed, errors, strict=True)]
+        violations = np.zeros(0)
+        if (block := self.terms.constraints) is not None:
+            violations = errors[len(self.rows) - 1]
+            violations = violations / allowed_violations(
+                self.problem, block, self.newton.x, self.rtol
+            )
+        self.violation = float(violations.max(initial=0))
+        gap = min(float(sum(slack.sum() for slack in slacks)), self.objective)
+        self.shortfall = max(gap / allowed if gap else 0.0, self.violation)
+        return allowed, errors, slacks, violations
+
+    def _update(
+        self,
+        allowed: float,
+        errors: list[Array],
+        slacks: list[Array],
+        violations: Array,
+        growth: float,
+    ) -> None:
+        """Stiffen the groups that stand in the way of the aim, and move on to new multipliers."""
+        share = allowed / sum(map(len, slacks)) / 2
+        for piece, error, slack in zip(self.smoothed, errors, slacks, strict=True):
+            wanted = slack > share
+            if piece.block.is_constraint:
+                wanted |= violations > 1
+            piece.stiffen(error, wanted, growth)
+        x, u = self.newton.x, self.multipliers().values
+        self.rounding = rounding_in(self.problem, self.terms, x, u, self.objective) / 4
+        if self.stalls > SUSPICIOUS and self.violation * self.rtol <= self.problem.rtol / 2:
+            self.rtol = self.problem.rtol / 2  # the constraints agree only within the tolerance
+        self.newton.measure()
+
+
+def _positive(norms: Array) -> Array:
+    """An unknown that the data do not see is taken to have the units of the others."""
+    if norms.all():
+        return norms
+    return np.where(norms > 0, norms, np.median(norms[norms > 0]) if norms.any() else 1.0)

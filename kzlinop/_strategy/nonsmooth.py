@@ -1,0 +1,52 @@
+"""The candidates for a problem with L1, total variation or constraints."""
+
+from __future__ import annotations
+
+from .. import _tuning as tuning
+from .._driver import Report
+from .._methods.lagrangian import AugmentedLagrangian
+from .._methods.lagrangian.method import iteration_cost
+from .._precondition import Preconditioner
+from .._precondition.newton import DenseNewton, NewtonSystem, SparseNewton
+from .candidate import Candidate, Table
+from .context import Context
+from .named import last_resort
+
+# The Newton steps of a solve with factorizations, and the steps of an easy one with CG alone.
+NEWTON_STEPS, CG_STEPS = 20, 300
+
+
+def lagrangian_cost(context: Context, preconditioner: Preconditioner, _: Report | None) -> float:
+    assert context.nonsmooth is not None
+    system = preconditioner if isinstance(preconditioner, NewtonSystem) else None
+    steps = CG_STEPS if system is None else NEWTON_STEPS
+    return (
+        steps * len(context.problems) * iteration_cost(context.operator, context.nonsmooth, system)
+    )
+
+
+def has_rows(context: Context) -> bool:
+    return context.nonsmooth is not None and context.nonsmooth.has_rows
+
+
+ITERATIVE = [Candidate(AugmentedLagrangian, None, lagrangian_cost, first_review=tuning.ROW_REVIEW)]
+DENSE = Candidate(AugmentedLagrangian, DenseNewton, lagrangian_cost, has_rows, first_review=64)
+FACTORED = [DENSE, DENSE._replace(preconditioner=SparseNewton)]
+
+
+def nonsmooth_table(context: Context) -> Table:
+    if context.options.M_kind == "factor":
+        return [*FACTORED, *map(last_resort, ITERATIVE)]
+    if not context.may_build:
+        return ITERATIVE
+    if _is_small(context):
+        return [DENSE, *map(last_resort, [FACTORED[1], *ITERATIVE])]
+    return [*ITERATIVE, *FACTORED]
+
+
+def _is_small(context: Context) -> bool:
+    """Whether dense factorizations cost less than even an easy solve by CG would."""
+    if not has_rows(context) or (system := context.preconditioner(DenseNewton)) is None:
+        return False
+    cost = lagrangian_cost(context, system, None) + (0 if system.ready else system.price.cost)
+    return cost <= lagrangian_cost(context, context.base, None)
