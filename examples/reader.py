@@ -28,6 +28,7 @@ These are refused, with a message that names the file, the cause and, in text, t
 - A file that is cut off, or whose entries disagree with its banner or its sizes.
 - In text, an empty cell, NaN, infinity or a word among the numbers.
 - A number with two readings, such as ``1,234``, and digits grouped in thousands.
+- A first line that may be either a heading or a faulty row, such as ``about 1.5`` or ``,0,1``.
 - Pickled objects, spreadsheets, MATLAB files and tar archives. The message says how to convert
   them.
 """
@@ -78,7 +79,15 @@ _UNSIGNED = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 REAL = re.compile(rf"[-+]?{_UNSIGNED}", re.ASCII)
 COMPLEX = re.compile(rf"\(?([-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}j\)?", re.ASCII)
 # Fortran writes D or Q for E, and no letter at all before an exponent of three digits.
-FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dq](?=[-+]?\d)|(?<=\d)(?=[-+]\d{3}$)(?<=[\d.]{5})")
+FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dq](?=[-+]?\d)")
+BARE_EXPONENT = re.compile(r"^([-+]?(?:\d+\.\d*|\.\d+))([-+]\d{3})$")
+# A value with a word before it, as in "about 1.5". "Sensor 1" is a name.
+WORDED_VALUE = re.compile(
+    r"(?<![\w.,])[-+]?\d*[.,]\d+(e[-+]?\d+)?(?![\w.,])"
+    r"|^(about|approx\w*|around|c|ca|circa|roughly|nearly|over|under|above|below|\w+ than)"
+    r"\.? *[-+]?\d+(?![\w.,])",
+    re.IGNORECASE,
+)
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # What programs write for a missing value. It must not pass for a heading or a comment.
 MISSING = re.compile(r"(nan?|n/a|null|none|inf|infinity|true|false|#n/a|#[a-z/0]+[!?])(?!\w)", re.I)
@@ -342,6 +351,8 @@ def _table(lines: Lines, path: Path, vector: bool) -> np.ndarray:
     names, first = _cells(named or "", delimiter), _cells(body.texts[0], delimiter)
     if len(names) == len(first) and names[0]:
         lines.after(start - 1).refuse(any(map(REAL.fullmatch, names)), "it mixes words and numbers")
+    if start:
+        _refuse_data_as_heading(lines.after(start - 1), names, delimiter, len(first))
     if delimiter and len(first) < len(names) <= body.texts[0].count(delimiter) + 1:
         body.refuse(True, f"the cell under {names[len(first)]!r} is empty")
     labelled = len(first) > 1 and (
@@ -368,6 +379,28 @@ def _table(lines: Lines, path: Path, vector: bool) -> np.ndarray:
     return _numbers(
         body, delimiter, len(first) - labelled, f"as in line {body.numbers[0]}", labelled
     )
+
+
+def _refuse_data_as_heading(
+    lines: Lines, names: list[str], delimiter: str | None, width: int
+) -> None:
+    """The first of the lines looks like a heading, but it may be a row with a faulty cell."""
+    remedy = "If it is a heading, put # before it"
+    if delimiter is None:
+        worded = sum(map(bool, map(WORDED_VALUE.search, names))) >= width
+        worded |= WORDED_VALUE.match(" ".join(names)) is not None
+    else:
+        worded = len(names) == width and all(map(WORDED_VALUE.search, names))
+    lines.refuse(worded, f"this may be a value with a word before it; remove the word. {remedy}")
+    if delimiter and names == ["", *map(str, range(width - 1))]:
+        body = lines.after(1)
+        labels = [_cells(text, delimiter)[0] for text in body.texts]
+        lines.refuse(
+            any(REAL.fullmatch(label.replace(",", ".")) for label in labels)
+            and not _counts_lines(body, delimiter),
+            "the first cell is empty; fill it. If pandas wrote this, save with index=False and "
+            "header=False",
+        )
 
 
 def _counts_lines(body: Lines, delimiter: str) -> bool:
@@ -453,6 +486,7 @@ def _numbers(
 
 def _number(cell: str, line: int) -> float | complex:
     text = FORTRAN_EXPONENT.sub("e", cell.lower().replace(",", "."))
+    text = BARE_EXPONENT.sub(r"\1e\2", text)
     if REAL.fullmatch(text):
         return float(text)
     text = text.replace("i", "j").replace("+-", "-")

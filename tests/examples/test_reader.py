@@ -256,7 +256,7 @@ def test_one_of_several_arrays(tmp_path):
 @pytest.mark.parametrize(
     ("text", "note"),
     [
-        ("about 1.5\n2\n3\n", "all above line 2 as a heading"),
+        ("Sensor 1\n2\n3\n", "all above line 2 as a heading"),
         ("1.5\n\n3\n", "no number, from line 2"),
         ("0,1,2\n3,4,5\n", "pandas' heading"),
         (pd.Series([1.5, 2.25]).to_csv(index=False), "pandas' heading"),
@@ -290,3 +290,32 @@ def test_a_file_that_is_cut_anywhere_is_refused(read, whole):
     for length in range(len(whole.removesuffix(b"\n"))):
         with pytest.raises(reader.Unreadable):
             read(whole[:length], "A.mtx")
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [("0.15+100", 0.15e100), ("-.15-100", -0.15e-100), ("1.+100", 1e100), ("0,15+100", 0.15e100)],
+)
+def test_fortran_exponents_without_a_letter(read, cell, value):
+    assert read(f"{cell} 1\n2 3\n")[0, 0] == value
+    assert read(market("array real general", f"1 1/{cell}"))[0, 0] == value
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        ("about 1.5\n2\n3\n", 1, "a word before it"),
+        ("b\nca. 15\n2\n3\n", 2, "a word before it"),
+        ("less than 2 4\n2 5\n", 1, "a word before it"),
+        ("x=1.5,y=2.5\n2,3\n", 1, "a word before it"),
+        (",0,1\n4,5,6\n7,8,9\n", 1, "first cell is empty"),
+        (";0\n1,5;2\n", 1, "first cell is empty"),
+        (",2,3\n4,5,6\n", 1, "a cell is empty"),
+        ("a,b\n,2\n4,5\n", 2, "a cell is empty"),
+        ("\t2\t3\n4\t5\t6\n", 1, "a cell is empty"),
+        ("1 2020-100\n", 1, "not a finite number"),
+    ],
+)
+def test_a_faulty_first_row_is_not_taken_for_a_heading(read, text, line, cause):
+    with pytest.raises(reader.Unreadable, match=f"line {line}: .*{cause}"):
+        read(text)
