@@ -3,6 +3,7 @@
 from cython.parallel cimport parallel, prange
 
 import os
+import re
 
 
 cdef extern from * nogil:
@@ -41,7 +42,7 @@ cdef extern from * nogil:
     #if KZ_OPENMP && defined(__linux__)
     #include <pthread.h>
     #include <sys/mman.h>
-    static int kz_can_start(int threads, int afresh) {
+    static int kz_can_start(int threads, int afresh, size_t asked) {
         static __thread int started = 1;  /* the size of this thread's last team */
         int more = threads - (afresh ? 1 : started);
         if (more > 0) {
@@ -50,7 +51,7 @@ cdef extern from * nogil:
             pthread_attr_init(&defaults);
             pthread_attr_getstacksize(&defaults, &stack);
             pthread_attr_destroy(&defaults);
-            size_t size = more * (stack + (1 << 20));
+            size_t size = more * ((asked > stack ? asked : stack) + (1 << 20));
             void* room = mmap(0, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
             if (room == MAP_FAILED) return 0;
             munmap(room, size);
@@ -59,7 +60,7 @@ cdef extern from * nogil:
         return 1;
     }
     #else
-    #define kz_can_start(threads, afresh) 1
+    #define kz_can_start(threads, afresh, asked) 1
     #endif
     """
     const bint KZ_OPENMP, KZ_BOUNDS_CHECKS
@@ -68,7 +69,7 @@ cdef extern from * nogil:
     int omp_get_num_places()
     int omp_get_max_threads()
     int omp_get_thread_limit()
-    bint kz_can_start(int threads, bint afresh)
+    bint kz_can_start(int threads, bint afresh, size_t asked)
 
 cdef enum:
     PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and runs the same program
@@ -96,6 +97,20 @@ def cpu_count():
 def available_threads():
     """One thread for each CPU, within any limit set on OpenMP, as by threadpoolctl."""
     return min(cpu_count(), omp_get_max_threads(), omp_get_thread_limit())
+
+
+def _asked_stack_size():
+    """The most bytes that the environment asks OpenMP to give a thread's stack, or 0."""
+    sizes = [0]
+    for name in ("OMP_STACKSIZE", "OMP_STACKSIZE_ALL", "GOMP_STACKSIZE", "KMP_STACKSIZE"):
+        setting = re.fullmatch(r"\s*\+?(\d+)\s*([bkmgt]?)b?\s*", os.environ.get(name, "").lower())
+        if setting:
+            sizes.append(int(setting[1]) << 10 * "bkmgt".index(setting[2] or "k"))
+    return min(max(sizes), 1 << 48)  # which no system has, and which cannot overflow
+
+
+# OpenMP, too, reads the environment only when it is loaded.
+cdef size_t stack_size = _asked_stack_size()
 
 
 cdef bint forked_before_import():
@@ -132,7 +147,7 @@ cdef void run_tasks(
 ) noexcept nogil:
     """Call `function(context, task)` for each task below `count`, on that many threads."""
     cdef Py_ssize_t task
-    if not kz_can_start(threads, forked):
+    if not kz_can_start(threads, forked, stack_size):
         # OpenMP ends the process if it has no room for a thread's stack.
         for task in range(count):
             function(context, task)

@@ -1,4 +1,4 @@
-"""The inner loop of recovering an operator's rows: see `_operators/reading.py`.
+"""The inner loop of recovering an operator's rows: see `_recovery/reading.py`.
 
 A value is an array's last axis: one real number, or a real and an imaginary part.
 """

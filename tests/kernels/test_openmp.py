@@ -103,3 +103,22 @@ resource.setrlimit(resource.RLIMIT_AS, (size + 2**20, resource.getrlimit(resourc
 print(multiply())
 """
     assert output_of(code) == ["True"]
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "threads"),
+    [
+        ("OMP_STACKSIZE", "512M", 0),
+        ("OMP_STACKSIZE", " 1 g ", 0),
+        ("GOMP_STACKSIZE", "524288", 0),
+        ("OMP_STACKSIZE", "100M", 1),
+    ],
+)
+def test_the_stack_size_that_is_asked_for_counts(name, size, threads):
+    code = """import kzlinop, resource
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + 400 * 2**20
+resource.setrlimit(resource.RLIMIT_AS, (size, resource.getrlimit(resource.RLIMIT_AS)[1]))
+before = len(os.listdir("/proc/self/task"))
+print(multiply(), len(os.listdir("/proc/self/task")) - before)
+"""
+    assert output_of(code, **{name: size}) == ["True", str(threads)]
