@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ._inputs.tensors import from_tensor
 from ._kernels import available_threads
 from ._typing import Array
 
 SAMPLINGS = ("shuffle", "uniform", "norm", "cyclic", "greedy")
 
-# SciPy's names, and what to use in their place.
+# Other libraries' names, and what to use in their place.
 FOREIGN_NAMES = {
     "tol": "rtol",
     "btol": "rtol",
@@ -26,7 +27,16 @@ FOREIGN_NAMES = {
     "conlim": "damp, or a small maxiter, to regularize",
     "show": "progress=True",
     "sample_weight": "weights",
+    "damping": "damp",
+    "n_jobs": "workers",
+    **dict.fromkeys(("seed", "random_state"), "rng"),
+    **dict.fromkeys(("equality", "equalities", "A_eq", "b_eq", "A_ub", "b_ub"), "constraints"),
+    **dict.fromkeys(("l1", "tv", "regularizer", "regularization"), "penalty"),
+    # These are a regularizer's strength, which `lam` is not.
+    **dict.fromkeys(("alpha", "lamb", "lambd", "lambda_", "lamda"), "damp or penalty"),
 }
+# How much a name must resemble an option to be taken for a misspelling of it.
+LIKENESS = 0.8
 
 
 class Demand(NamedTuple):
@@ -248,7 +258,10 @@ def refuse_unknown(caller: str, names: Iterable[str]) -> None:
     for name in names:
         if name in NAMES:
             continue
-        close = difflib.get_close_matches(name, NAMES, 1)
+        # A prefix can reverse the meaning, so the first letters must agree.
+        alike = [option for option in NAMES if option[0].lower() == name[:1].lower()]
+        close = [option for option in alike if option.lower() == name.lower()]
+        close = close or difflib.get_close_matches(name, alike, 1, LIKENESS)
         remedy = FOREIGN_NAMES.get(name, close[0] if close else "")
         hint = f"; use {remedy}" if remedy else ""
         raise TypeError(f"{caller} got an unexpected keyword argument {name!r}{hint}")
@@ -332,6 +345,7 @@ def _nonnegative(name: str, value: Any) -> float:
 
 
 def _damping(value: Any) -> float | Array:
+    value = from_tensor("damp", value)
     try:
         array = np.array(value)
     except ValueError:  # ragged

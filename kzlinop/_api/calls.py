@@ -216,9 +216,9 @@ def solve(
 
     **Types.** The working type is float32, float64, complex64 or complex128, promoted over A, b
     and x0. Integers and booleans count as float64, and only `kzlinop.compat` takes `longdouble`.
-    Sparse pandas frames and pydata/sparse arrays stay sparse. An A that cannot be used where it
-    lies, such as a float32 A with a float64 b, is copied once, and success is then confirmed on
-    your own A. Do not change A from another thread during a solve.
+    The sparse matrices of pandas, pydata/sparse, PyTorch and JAX stay sparse. An A that cannot be
+    used where it lies, such as a float32 A with a float64 b, is copied once, and success is then
+    confirmed on your own A. Do not change A from another thread during a solve.
 
     **Operators.** ``aslinearoperator(B)`` and PyLops' ``MatrixMult``, also scaled, transposed or
     conjugated, are used as the matrix itself; their subclasses are not. For others, see

@@ -70,6 +70,12 @@ def to_sparse(A: Any) -> Any:
     """
     source = Source(A)
     dtype = source.dtype
+    if source.real_form() is not None:
+        raise ValueError(
+            "A is linear only over the real numbers (in PyLops, clinear=False), so no matrix "
+            "gives its products. solve takes it as it is; for a matrix, write A as a real "
+            "operator on the real and imaginary parts"
+        )
     if source.opaque:
         matrix = recovered(source.operator, dtype, strict=True).matrix
         return scipy.sparse.csr_array(matrix, dtype=dtype)

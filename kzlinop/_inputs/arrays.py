@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .._typing import Array
+from .tensors import from_tensor
 
 _WORKING_TYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"} | dict.fromkeys(
     "?" + np.typecodes["AllInteger"], "d"
@@ -43,6 +44,7 @@ def as_array(name: str, value: Any) -> Array:
     """A plain numeric array, with no copy if `value` already holds one."""
     if type(value) is np.ndarray and value.dtype.kind != "O":
         return value
+    value = from_tensor(name, value)
     if scipy.sparse.issparse(value):
         value = value.toarray()
     elif library_of(value) == "sparse":  # pydata/sparse, which refuses np.asarray
@@ -138,9 +140,14 @@ def as_damping(damp: Array, n: int) -> float | Array:
 
 def as_bounds(bounds: Any, n: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """Lower and upper bounds of length n, rounded inwards to `dtype`."""
+    sides = tuple(bounds) if np.iterable(bounds) else ()
+    if any(map(_is_constraint, (bounds, *sides))):
+        raise TypeError(
+            "bounds limits each unknown by itself, as (lower, upper) or scipy.optimize.Bounds; "
+            "pass a LinearConstraint as constraints. Nonlinear constraints are not supported"
+        )
     if hasattr(bounds, "lb"):
         return _box(bounds.lb, bounds.ub, n, dtype)
-    sides = tuple(bounds) if np.iterable(bounds) else ()
     in_pairs = bool(sides) and all(_is_pair(side) for side in sides)
     if in_pairs and (len(sides), n) != (2, 2):
         raise ValueError(f"bounds {_NOT_PAIRS}, and x has length {n}; {_FOR_PAIRS}")
@@ -154,6 +161,13 @@ def as_bounds(bounds: Any, n: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
             f"{_FOR_PAIRS}"
         )
     return lower, upper
+
+
+def _is_constraint(value: Any) -> bool:
+    """SciPy's constraints have `lb` and `ub` as its `Bounds` do, but they limit a function of x."""
+    if isinstance(value, dict):  # the older form, of `scipy.optimize.minimize`
+        return "fun" in value
+    return hasattr(value, "lb") and (hasattr(value, "A") or hasattr(value, "fun"))
 
 
 def _is_pair(side: Any) -> bool:

@@ -9,12 +9,14 @@ import numpy as np
 import scipy.sparse
 
 from .arrays import as_array, library_of, working_type
+from .tensors import from_tensor
 
 
 def as_matrix(name: str, value: Any) -> Any:
     """A plain array or a SciPy sparse matrix. What is sparse stays so."""
     if isinstance(value, np.ndarray):
         return as_array(name, value)
+    value = from_tensor(name, value)
     if scipy.sparse.issparse(value):
         return value
     library = library_of(value)

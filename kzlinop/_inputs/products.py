@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from .._floats import widened
 from .._typing import Array
@@ -29,7 +29,8 @@ class NotFinite(ValueError):
 def as_operator(A: Any) -> Any:
     """A SciPy `LinearOperator` that has a dtype and can multiply, for an object with `matvec`."""
     if not isinstance(A, LinearOperator):
-        return aslinearoperator(A)
+        # Its `rmatmat` is left out: that of PyLops is wrong if `rmatvec` reuses its output array.
+        return LinearOperator(A.shape, A.matvec, _adjoint_of(A), dtype=getattr(A, "dtype", None))
     matvec, rmatvec, dtype = A.matvec, A.rmatvec, getattr(A, "dtype", None)
     if hasattr(A, "_shared_matvec") and not hasattr(A, "_xp"):
         # From SciPy 1.18, the inherited products fail in a subclass that skips
@@ -41,6 +42,27 @@ def as_operator(A: Any) -> Any:
     if dtype is None:  # a subclass need not declare one
         dtype = np.asarray(matvec(np.zeros(A.shape[-1]))).dtype
     return LinearOperator(A.shape, matvec, rmatvec, dtype=dtype)
+
+
+def _adjoint_of(A: Any) -> Any:
+    """Its `rmatvec`, made to raise `NotImplementedError` where PyLops has none."""
+    if (rmatvec := getattr(A, "rmatvec", None)) is None:
+        return None
+
+    def adjoint(y: Array) -> Any:
+        try:
+            return rmatvec(y)
+        except AttributeError as error:
+            # With no `_rmatvec`, a subclass looks for the operator that it wraps.
+            if error.name != "Op" or "pylops" not in map(_library, type(error.obj).__mro__):
+                raise
+            raise NotImplementedError from error
+
+    return adjoint
+
+
+def _library(kind: type) -> str:
+    return kind.__module__.partition(".")[0]
 
 
 def is_real(operator: Any) -> bool:

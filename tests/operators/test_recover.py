@@ -230,7 +230,7 @@ def test_what_is_not_one_matrix_is_refused(fault, adjoint):
 
 
 def test_an_operator_that_is_linear_only_over_the_reals_is_refused():
-    with pytest.raises(ValueError, match="matvec is linear"):
+    with pytest.raises(ValueError, match="linear only over the real numbers"):
         to_sparse(Counted(S.shape, lambda x: S @ x.conj(), dtype=complex))
 
 
