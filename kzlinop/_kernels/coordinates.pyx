@@ -3,9 +3,12 @@
 The steps are those of Lin, Lu and Xiao's APCG, in a shuffled order. The iterate is
 `decay * u + v`, so that a step touches one column only. The residuals of u and v lie side by
 side, and the two cost little more than one.
+
+An L1 penalty is linear on either side of its kink. So a variable treats the kink as one more
+bound, which it may leave in either direction once it has come to rest there.
 """
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 include "bounded.pxi"
@@ -83,6 +86,9 @@ cdef class Descent:
 
     B is in CSC format, with `rows` None if it is dense, and its indices are trusted. `variables`
     has the rows moved, lower, upper and e. It and r are moved along after each round of passes.
+
+    Two further rows, kinks and caps, add `2 * caps @ abs(d - kinks)`. `residual` is the root of
+    the whole sum.
     """
 
     cdef list held
@@ -92,11 +98,13 @@ cdef class Descent:
     cdef const double* damping
     cdef double* variables
     cdef double* r
+    cdef const double* kinks  # NULL without a penalty
+    cdef const double* caps
     cdef double* pairs  # for each row: -B u, and r - B v
     cdef double* uv
     cdef double* slopes  # the gradient, as the last pass met it
     cdef int64_t* order  # the first `working` take part in this round
-    cdef int64_t m, n, working, tile, passes, patience
+    cdef int64_t m, n, size, working, tile, passes, patience
     cdef uint64_t random
     cdef double decay, first_gradient, first_residual, least_residual
     cdef readonly int64_t age  # 1 after a pass without momentum
@@ -115,7 +123,10 @@ cdef class Descent:
         elif self.starts[self.n] != self.m * self.n:
             raise ValueError("a dense matrix needs an entry for each row and column")
         self.damping = <double*>data_of(damping, NPY_DOUBLE, self.n)
-        self.variables = <double*>data_of(variables, NPY_DOUBLE, 4 * self.n)
+        self.size = (6 if len(variables) == 6 else 4) * self.n
+        self.variables = <double*>data_of(variables, NPY_DOUBLE, self.size)
+        if len(variables) == 6:
+            self.kinks, self.caps = self.variables + 4 * self.n, self.variables + 5 * self.n
         self.r = <double*>data_of(r, NPY_DOUBLE, self.m)
         self.pairs = <double*>allocate(self.held, 2 * self.m, NPY_DOUBLE)
         self.uv = <double*>allocate(self.held, 2 * self.n, NPY_DOUBLE)
@@ -146,7 +157,7 @@ cdef class Descent:
     def write(self, ndarray variables not None, ndarray r not None):
         """Move copies of `variables` and r to the iterate."""
         self.fold(
-            <double*>data_of(variables, NPY_DOUBLE, 4 * self.n),
+            <double*>data_of(variables, NPY_DOUBLE, self.size),
             <double*>data_of(r, NPY_DOUBLE, self.m),
         )
 
@@ -195,7 +206,7 @@ cdef class Descent:
         cdef const int32_t* rows = NULL
         cdef double* uv = self.uv
         cdef double decay = self.decay, squares = 0, reach = 1 / friction
-        cdef double shrink = 1, y, z, slope, step, u, v, to_u, to_v
+        cdef double shrink = 1, y, z, low, high, side, slope, step, u, v, to_u, to_v
         cdef int64_t k, j, start, size, visited = 0
         if friction < 1 and self.working:
             shrink = (self.working - friction) / (self.working + friction)
@@ -215,18 +226,25 @@ cdef class Descent:
             slope = gather(self.values + start, rows, size, self.pairs, decay)
             slope += self.damping[j] * (e[j] - self.damping[j] * y)
             self.slopes[j] = slope
-            step = clip(slope, lower[j] - y, upper[j] - y)
+            low, high = lower[j], upper[j]
+            if self.caps and self.caps[j]:
+                side = (y - self.kinks[j]) + (z - self.kinks[j])
+                if (side if side else slope) > 0:
+                    slope, low = slope - self.caps[j], clip(self.kinks[j], low, high)
+                else:
+                    slope, high = slope + self.caps[j], clip(self.kinks[j], low, high)
+            step = clip(slope, low - y, high - y)
             squares += step * step
             visited += size
             step = slope * reach
-            if lower[j] - z < step < upper[j] - z:
+            if low - z < step < high - z:
                 to_u, to_v = (friction - 1) / 2 * step / decay, (friction + 1) / 2 * step
                 uv[2 * j] += to_u
                 uv[2 * j + 1] += to_v
             else:
                 # Momentum would only bring x near the bound, so x takes the plain step instead.
-                z = lower[j] if step <= lower[j] - z else upper[j]
-                y = clip(y + slope, lower[j], upper[j])
+                z = low if step <= low - z else high
+                y = clip(y + slope, low, high)
                 u, v = (y - z) / 2 / decay, (y + z) / 2
                 to_u, to_v = u - uv[2 * j], v - uv[2 * j + 1]
                 uv[2 * j], uv[2 * j + 1] = u, v
@@ -250,7 +268,7 @@ cdef class Descent:
     cdef void measure(self) noexcept nogil:
         cdef const double* e = self.variables + 3 * self.n
         cdef const double* pairs = self.pairs
-        cdef double decay = self.decay, even = 0, odd = 0, entry
+        cdef double decay = self.decay, even = 0, odd = 0, entry, x
         cdef int64_t k
         for k in range(0, 2 * self.m - 2, 4):
             entry = decay * pairs[k] + pairs[k + 1]
@@ -261,8 +279,11 @@ cdef class Descent:
             entry = decay * pairs[2 * self.m - 2] + pairs[2 * self.m - 1]
             even += entry * entry
         for k in range(self.n):
-            entry = e[k] - self.damping[k] * (decay * self.uv[2 * k] + self.uv[2 * k + 1])
+            x = decay * self.uv[2 * k] + self.uv[2 * k + 1]
+            entry = e[k] - self.damping[k] * x
             odd += entry * entry
+            if self.caps:
+                even += 2 * self.caps[k] * fabs(x - self.kinks[k])
         self.residual = sqrt(even + odd)
 
     cdef void shuffle(self) noexcept nogil:
@@ -277,17 +298,21 @@ cdef class Descent:
                 order[i], order[i + other] = order[i + other], order[i]
 
     cdef void set_pinned_aside(self) noexcept nogil:
-        """For this round: those that press on a bound harder than all the rest pull."""
+        """For this round: those that press on a bound or a kink harder than all the rest pull."""
         cdef const double* lower = self.variables + self.n
         cdef const double* upper = lower + self.n
-        cdef double x
+        cdef double x, upwards, downwards
         cdef int64_t j
         self.working = 0
         for j in range(self.n):
             x = self.uv[2 * j + 1]
+            upwards, downwards = self.slopes[j], -self.slopes[j]  # the pull in each direction
+            if self.caps:
+                upwards -= self.caps[j] if x >= self.kinks[j] else -self.caps[j]
+                downwards -= self.caps[j] if x <= self.kinks[j] else -self.caps[j]
             if self.uv[2 * j] != 0 or not (
-                (x == lower[j] and (self.slopes[j] < -self.gradient or x == upper[j]))
-                or (x == upper[j] and self.slopes[j] > self.gradient)
+                (x == upper[j] or upwards < -self.gradient)
+                and (x == lower[j] or downwards < -self.gradient)
             ):
                 self.order[self.working] = j
                 self.working += 1
@@ -304,6 +329,8 @@ cdef class Descent:
             lower[k] -= step
             upper[k] -= step
             e[k] -= self.damping[k] * step
+            if self.caps:
+                variables[4 * self.n + k] -= step
         for k in range(self.m):
             r[k] = self.decay * self.pairs[2 * k] + self.pairs[2 * k + 1]
 

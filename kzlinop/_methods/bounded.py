@@ -24,7 +24,7 @@ class Point:
     def __init__(self, variables: Array, r: Array) -> None:
         self.variables, self.r = variables, r
         # The room below and above is exactly 0 on a bound. e is the damping's residual.
-        self.moved, self.lower, self.upper, self.e = variables
+        self.moved, self.lower, self.upper, self.e = variables[:4]
 
     def copy(self) -> Point:
         return Point(self.variables.copy(), self.r.copy())
@@ -59,11 +59,11 @@ class BoundedMethod(Method):
         self.points = [self._point(start) for start in starts]
 
     def _point(self, start: Start) -> Point:
-        assert self.setup.bounds is not None
         size, scale = power_of_two(start.norm), self.scale
         self.scales.append(size)
         x, variables = start.x.astype(np.float64), np.zeros((4, len(scale)))
-        for room, bound in zip(variables[1:3], self.setup.bounds, strict=True):
+        bounds = self.setup.bounds or np.array([-math.inf, math.inf])
+        for room, bound in zip(variables[1:3], bounds, strict=True):
             np.divide((bound - x) / size, scale, out=room, where=scale > 0)
         if start.moved is not None:
             variables[3] = start.moved.astype(np.float64) * (-self.preconditioner.damp / size)
