@@ -171,6 +171,12 @@ class Options:
                 "L1, TotalVariation and constraints cannot be combined with reorthogonalize, or "
                 "with an M that mixes the unknowns; leave it out"
             )
+        has_own_steps = self.lam != "auto" or self.sampling != "shuffle"
+        if has_own_steps and (self.nonsmooth or (self.penalty and self.bounded)):
+            raise ValueError(
+                "lam and sampling cannot be combined with L1, TotalVariation or constraints, or "
+                "with a penalty and bounds; leave them out"
+            )
 
     def _check_selection(self) -> None:
         if isinstance(self.inequalities, (bool, np.bool_)) and not self.inequalities:
@@ -200,10 +206,12 @@ class Options:
             demands["reorthogonalize"] = Demand("reorthogonalize", "reorthogonalize")
         if self.relax != 1:
             demands["relax"] = Demand("relax", "relax")
-        if self.bounded and self.damps and not self.penalty and self.sampling != "greedy":
+        if self.bounded and self.penalty:
+            demands["bounds"] = Demand("bounds with a penalty", "bounded penalty")
+        elif self.bounded and self.damps and self.sampling != "greedy":
             demands["bounds"] = Demand("bounds with damp", "damped bounds")
-        elif self.bounded and (self.damps or self.penalty or self.lstsq is True):
-            label = "bounds with lstsq=True or a penalty, or with damp and greedy steps,"
+        elif self.bounded and (self.damps or self.lstsq is True):
+            label = "bounds with lstsq=True, or with damp and greedy steps,"
             demands["bounds"] = Demand(label, "bounded minimum")
         elif self.bounded:
             demands["bounds"] = Demand("bounds", "bounds")

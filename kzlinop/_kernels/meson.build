@@ -66,13 +66,15 @@ foreach name : bindings
   index += 1
 endforeach
 
-py.extension_module(
-  'active_set',
-  'active_set.pyx',
-  cython_args: cython_args,
-  c_args: common_args,
-  dependencies: numpy,
-  override_options: ['optimization=3'],  # which vectorizes its plain loops
-  subdir: 'kzlinop/_kernels',
-  install: true,
-)
+foreach name : ['active_set', 'proximal']
+  py.extension_module(
+    name,
+    name + '.pyx',
+    cython_args: cython_args,
+    c_args: common_args + [gnu + '-fno-trapping-math'],
+    dependencies: numpy,
+    override_options: ['optimization=3'],  # which vectorizes their plain loops
+    subdir: 'kzlinop/_kernels',
+    install: true,
+  )
+endforeach

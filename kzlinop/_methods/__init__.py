@@ -26,11 +26,11 @@ METHODS = {
         "uniform sampling", "other sampling", "relax", "inequalities", "outliers", "bounds",
         "damped bounds", "free columns",
     })),
-    "ark": Named(Ark, 2, _MOMENTUM | {"free columns"}),
+    "ark": Named(Ark, 2, _MOMENTUM | {"free columns", "nonsmooth terms", "bounded penalty"}),
     "sark": Named(Sark, 3, _MOMENTUM | {"cycle"}),
     "cgnr": Named(Cgnr, 0, frozenset({
         "workers", "ranks", "products alone", "any M", "bounds", "bounded minimum",
-        "damped bounds", "reorthogonalize", "nonsmooth terms",
+        "damped bounds", "reorthogonalize", "nonsmooth terms", "bounded penalty",
     })),
     "cgmn": Named(Cgmn, 1, frozenset({"relax", "workers", "ranks"})),
 }  # fmt: skip

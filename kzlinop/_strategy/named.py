@@ -8,6 +8,7 @@ from .. import _tuning as tuning
 from .._methods import METHODS, Ark, Cgnr, Method, PreconditionedCgls
 from .._methods.damped_ark import DampedArk
 from .._methods.dual import damps_rows
+from .._methods.proximal import ProximalKaczmarz
 from .._methods.selective import SelectiveRk
 from .._precondition import ColumnScaling, Inverse, Transposed
 from .._precondition.damped_rows import DampedRows
@@ -18,6 +19,7 @@ from .context import Context
 PLAIN = Candidate(Cgnr, None, predict.opening)
 # Finds the least residual, whatever the units of the columns.
 WITNESS = Candidate(Cgnr, ColumnScaling, witness=True, first_review=tuning.ROW_REVIEW)
+PROXIMAL = Candidate(ProximalKaczmarz, None, predict.opening, first_review=32)
 
 
 def last_resort(candidate: Candidate) -> Candidate:
@@ -38,6 +40,8 @@ def named_table(context: Context) -> Table:
     """The method itself, in the form that the problem needs, and a witness."""
     method = _method(context)
     on_rows = method_on_rows(context, method)
+    if method is Ark and context.options.penalty and (context.bounded or is_unscaled(context)):
+        return PROXIMAL, last_resort(WITNESS)
     if context.bounded:  # nothing here can show that the bounds exclude every solution
         return ((_damped(on_rows) if context.damped else on_rows)._replace(patience=math.inf),)
     if method.tracks.minimizes:

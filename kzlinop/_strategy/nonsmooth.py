@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from .. import _tuning as tuning
 from .._driver import Report
+from .._methods.coordinate_descent import LassoDescent
 from .._methods.lagrangian import AugmentedLagrangian
 from .._methods.lagrangian.method import iteration_cost
+from .._methods.proximal import NonsmoothKaczmarz
 from .._precondition import Preconditioner
+from .._precondition.bounded import StoredColumns
 from .._precondition.newton import DenseNewton, NewtonSystem, SparseNewton
+from . import predictions as predict
 from .candidate import Candidate, Table
 from .context import Context
 from .named import last_resort
@@ -29,6 +33,15 @@ def has_rows(context: Context) -> bool:
     return context.nonsmooth is not None and context.nonsmooth.has_rows
 
 
+def is_lasso(context: Context) -> bool:
+    blocks = context.nonsmooth.blocks if context.nonsmooth else ()
+    return len(blocks) == 1 and blocks[0].is_identity
+
+
+LASSO = Candidate(
+    LassoDescent, StoredColumns, predict.opening, is_lasso, first_review=tuning.BOUNDED_REVIEW
+)
+KACZMARZ = Candidate(NonsmoothKaczmarz, None, predict.opening, has_rows, first_review=64)
 ITERATIVE = [Candidate(AugmentedLagrangian, None, lagrangian_cost, first_review=tuning.ROW_REVIEW)]
 DENSE = Candidate(AugmentedLagrangian, DenseNewton, lagrangian_cost, has_rows, first_review=64)
 FACTORED = [DENSE, DENSE._replace(preconditioner=SparseNewton)]
@@ -37,11 +50,13 @@ FACTORED = [DENSE, DENSE._replace(preconditioner=SparseNewton)]
 def nonsmooth_table(context: Context) -> Table:
     if context.options.M_kind == "factor":
         return [*FACTORED, *map(last_resort, ITERATIVE)]
+    if context.options.method == "ark":
+        return [KACZMARZ, *map(last_resort, ITERATIVE)]
     if not context.may_build:
-        return ITERATIVE
+        return [KACZMARZ, *ITERATIVE] if context.chooses else ITERATIVE
     if _is_small(context):
         return [DENSE, *map(last_resort, [FACTORED[1], *ITERATIVE])]
-    return [*ITERATIVE, *FACTORED]
+    return [LASSO, KACZMARZ, *ITERATIVE, *FACTORED]
 
 
 def _is_small(context: Context) -> bool:
