@@ -1,6 +1,7 @@
 """Reconstruct a non-negative image from a sinogram, by Kaczmarz's method and by lsqr.
 
     python examples/imaging.py                                   a phantom, with 2% noise
+    python examples/imaging.py --views 24 --tv                   few views, and total variation
     python examples/imaging.py A.npz sinogram.npy --noise 0.01   your matrix and your data
     python examples/imaging.py --astra sinogram.npy --size 256   ASTRA's parallel beams
     python examples/imaging.py --astra sinogram.npy --arc 360 --fan 400 150
@@ -11,6 +12,9 @@ with a row for each view; a flat one gets shuffled rays. Grazing rays are droppe
 Further iterations only fit the noise, so both stop at its level, or after a set number: 20 passes,
 or up to 200 as `--noise` falls below 2%. For any other 2-D geometry of ASTRA's, call
 `reconstruct(from_astra(projector_id), sinogram, noise, passes, relax)`.
+
+With `--tv` it also finds the image that minimizes the misfit plus total variation, and saves that
+one. Give a strength after `--tv`, or else `--noise`, from which it takes one.
 """
 
 from __future__ import annotations
@@ -39,6 +43,8 @@ FEW, MANY, NOISY = 20, 200, 0.02
 GRAZING = 0.1
 # A residual of this share of the data is no noise: the matrix does not describe the scan.
 MISFIT = 0.25
+# Total variation is solved until the objective is within this share of its minimum.
+TV_RTOL = 1e-3
 
 
 def from_astra(projector: int) -> Any:
@@ -75,6 +81,20 @@ def reconstruct(
         A, b, weights=kept, method="rk", bounds=(0, None), relax=relax, sampling=sampling, rng=0,
         rtol=0, atol=noise * float(np.linalg.norm(b)) * math.sqrt(kept.mean()), maxiter=passes,
     )  # fmt: skip
+
+
+def usual_strength(A: Any, sinogram: np.ndarray, noise: float) -> float:
+    """Half of what the noise adds to the gradient at a typical pixel."""
+    deviation = noise * float(np.linalg.norm(sinogram)) / math.sqrt(sinogram.size)
+    return deviation * float(norm(A)) / math.sqrt(A.shape[1]) / 2
+
+
+def reconstruct_with_tv(
+    A: Any, sinogram: np.ndarray, shape: tuple[int, int], strength: float
+) -> kzlinop.Result:
+    """The penalty keeps the noise out, so this runs to the minimum and needs no step size."""
+    penalty = kzlinop.TotalVariation(strength, shape)
+    return kzlinop.solve(A, sinogram.ravel(), penalty=penalty, bounds=(0, None), rtol=TV_RTOL)
 
 
 def read_sinogram(path: Path) -> np.ndarray:
@@ -115,7 +135,7 @@ def scan(args: argparse.Namespace) -> tuple[Any, np.ndarray, np.ndarray | None]:
         if A.dtype == np.float32:  # or the solve would copy it to double precision
             sinogram = sinogram.astype(np.float32)
         return scipy.sparse.csr_array(A), sinogram, None
-    truth, views = problems.phantom(args.size), max(args.size * 3 // 4, 2)
+    truth, views = problems.phantom(args.size), args.views or max(args.size * 3 // 4, 2)
     if args.astra:
         A = astra_matrix(args, views, round(args.size * math.sqrt(2)))
     else:
@@ -148,6 +168,9 @@ def arguments() -> argparse.Namespace:
     add("--noise", type=float, help="its norm over the sinogram's, if known: where to stop")
     add("--passes", type=int, help=f"the most iterations: {FEW}, or up to {MANY} for low noise")
     add("--relax", type=float, default=0.3, help="less than 1 averages the noise of many rays")
+    add("--tv", type=float, nargs="?", const=0.0, metavar="STRENGTH",
+        help="also use total variation; by default with a strength that suits --noise")  # fmt: skip
+    add("--views", type=int, help="of the phantom; by default three quarters of --size")
     add("--size", type=int, default=128, help="pixels a side, for the phantom and for --astra")
     add("--height", type=int, help="rows of pixels, if the matrix's image is not square")
     add("--out", type=Path, default=Path("figures"), help="folder for imaging.png and imaging.npy")
@@ -161,10 +184,14 @@ def arguments() -> argparse.Namespace:
         parser.error("give a matrix and a sinogram, or --astra and a sinogram, or no file")
     if args.size < 2:
         parser.error("--size must be at least 2")
+    if args.views is not None and (args.files or args.views < 1):
+        parser.error("--views must be at least 1, and is only for the phantom")
     if args.noise is None:
         args.noise = 0.0 if args.files else PHANTOM_NOISE
     if not 0 <= args.noise < 1:
         parser.error("--noise must be a share from 0 to below 1, such as 0.01")
+    if args.tv is not None and not (0 < args.tv < math.inf or (args.tv == 0 and args.noise)):
+        parser.error("--tv needs a positive strength, or else --noise")
     if args.passes is None:
         args.passes = round(np.clip(FEW * NOISY / (args.noise or NOISY), FEW, MANY))
     return args
@@ -176,6 +203,11 @@ def main() -> None:
         A, sinogram, truth = scan(args)
         shape = image_shape(A.shape[1], args.height)
         result = reconstruct(A, sinogram, args.noise, args.passes, args.relax)
+        results = {"rk, x >= 0": result}
+        if args.tv is not None:
+            strength = args.tv or usual_strength(A, sinogram, args.noise)
+            result = reconstruct_with_tv(A, sinogram, shape, strength)
+            results[f"TV {strength:.2g}, x >= 0"] = result
     except (MemoryError, TypeError, ValueError) as error:
         sys.exit(str(error) or "out of memory")
     misfit = np.linalg.norm(sinogram.ravel() - A @ result.x) / (np.linalg.norm(sinogram) or 1)
@@ -187,7 +219,7 @@ def main() -> None:
     plain, _, steps = lsqr(A, sinogram.ravel(), atol=0, btol=args.noise, iter_lim=args.passes)[:3]
     panels = [] if truth is None else [("phantom", truth)]
     for name, x, iterations, seconds in [
-        ("rk, x >= 0", result.x, result.iterations, result.elapsed),
+        *((name, one.x, one.iterations, one.elapsed) for name, one in results.items()),
         ("lsqr", plain, steps, time.perf_counter() - began),
     ]:
         title, image = name, x.reshape(shape)
@@ -197,7 +229,7 @@ def main() -> None:
         print(panels[-1][0].replace("\n", ", "))
     draw(panels, args.out / "imaging.png")
     np.save(args.out / "imaging.npy", result.x.reshape(shape))
-    print(f"Saved {args.out / 'imaging.png'}, and rk's image as imaging.npy")
+    print(f"Saved {args.out / 'imaging.png'}, and the image of {[*results][-1]} as imaging.npy")
 
 
 if __name__ == "__main__":

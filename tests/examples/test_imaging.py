@@ -46,6 +46,20 @@ def test_files(run, name):
     assert_close(run("A.npz", name, "--relax", 1, "--passes", 60), TRUTH, 0.02)
 
 
+@pytest.mark.parametrize("strength", [(), (0.05,)])
+def test_total_variation_mends_few_views(run, strength):
+    truth, scan = problems.phantom(48), ["--size", 48, "--views", 14, "--noise", 0.005]
+    assert np.linalg.norm(run(*scan) - truth) > 0.2 * np.linalg.norm(truth)
+    assert_close(run(*scan, "--tv", *strength), truth, 0.07)
+
+
+@pytest.mark.parametrize("arguments", [["A.npz", "sinogram.npy", "--tv"], ["--tv", -1]])
+def test_total_variation_needs_a_strength(run, arguments, capsys):
+    with pytest.raises(SystemExit):
+        run(*arguments)
+    assert "--tv needs" in capsys.readouterr().err
+
+
 def test_a_transposed_sinogram_is_noticed(run, capsys):
     np.save("turned.npy", np.load("sinogram.npy").T)
     run("A.npz", "turned.npy")
