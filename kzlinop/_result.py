@@ -239,6 +239,9 @@ class Result:
         With `constraints`, one for each of their rows: the rate at which F falls as that row's
         limit rises. So it is positive at an upper limit, and negative at a lower one. They are NaN
         if the solve failed without any. Those of redundant rows are not unique.
+    rank : int or None
+        That of A with its weights, to working precision, if a factorization measured it. With
+        `damp` or a penalty none does. ``M="factor"`` asks for one.
 
     Examples
     --------
@@ -269,6 +272,7 @@ class Result:
     rejected: Array | None = None
     objective: Any = None
     multipliers: Array | None = None
+    rank: int | None = None
 
     def __repr__(self) -> str:
         names = "/".join(dict.fromkeys(status.name for status in np.atleast_1d(self.status)))

@@ -16,7 +16,9 @@ from .._methods import candidates
 from .._options import Options, refuse_unknown
 from .._result import Result
 from .._solve import System
+from .._solve.covariance import covariance
 from .._source import Source
+from .._typing import Array
 
 
 class Solver:
@@ -204,6 +206,45 @@ class Solver:
             with np.errstate(all="ignore"):
                 self._prepared = system, system.source.fingerprint()
         return result
+
+    def covariance(self, indices: ArrayLike | slice | None = None, **overrides: Any) -> Array:
+        """A block of the inverse of ``A^H @ W @ A`` plus the quadratic terms, for standard errors.
+
+        W holds the `weights`. The quadratic terms are `damp` and any `Tikhonov` penalty; bounds,
+        constraints and other penalties play no part. Each index costs about one solve, and any
+        factorization that `solve` has left serves again.
+
+        Parameters
+        ----------
+        indices : array_like of int, slice or boolean mask, optional
+            The unknowns; all by default.
+        **overrides
+            Any option of the constructor, for this call alone.
+
+        Returns
+        -------
+        ndarray, shape (k, k)
+            In double precision, to about six digits. Multiply it by the variance of the noise.
+            The row and the column are NaN for an unknown that the data do not determine, such as
+            one of a full set of dummies beside an intercept.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the solve for an index runs out of iterations or breaks down.
+
+        Examples
+        --------
+        The last two columns are the same, so only the first coefficient has a variance:
+
+        >>> from kzlinop import Solver
+        >>> Solver([[1.0, 1, 1], [-1, 1, 1], [1, 0, 0], [-1, 0, 0]]).covariance().diagonal()
+        array([0.25,  nan,  nan])
+        """
+        refuse_unknown("Solver.covariance", overrides)
+        options = dataclasses.replace(self._options, **overrides)
+        with np.errstate(all="ignore"):
+            return covariance(self._current_system(options.weights), indices, options)
 
     def __repr__(self) -> str:
         source = Source(self._A)

@@ -44,6 +44,7 @@ def make_result(driver: Driver, context: Context, shape: Shaping) -> Result:
         condition_of(solution, factor),
         objective=objective_of(solution, norm),
         multipliers=_multipliers(solution),
+        rank=_rank(factor, context),
     )
 
 
@@ -83,6 +84,7 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
         condition=max(filter(None, (condition_of(s, factor) for s in solutions)), default=known),
         objective=shape.objectives(list(map(objective_of, solutions, norms))),
         multipliers=None if constraints is None else np.stack(each, axis=1),
+        rank=_rank(factor, context),
     )
 
 
@@ -124,6 +126,11 @@ def _factor(driver: Driver, context: Context) -> Factor | None:
     except MemoryError:
         return None
     return factor
+
+
+def _rank(factor: Factor | None, context: Context) -> int | None:
+    """Regularizers are part of what is factored, so they hide the rank of A."""
+    return None if factor is None or context.damped else factor.rank
 
 
 def _shortage(driver: Driver) -> str:
