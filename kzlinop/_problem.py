@@ -47,6 +47,8 @@ class Problem(NamedTuple):
     workers: int = 1
     column: int = 0  # of the caller's b
     data_rows: int | None = None  # those of `operator` that are A's, if regularizers have added any
+    # A guess at the least residual, less any rows of damping. A method for the dual starts there.
+    dual: Array | None = None
 
     @property
     def terms(self) -> list[Term]:

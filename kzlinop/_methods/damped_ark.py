@@ -161,11 +161,17 @@ class DampedArk(RowAction):
         for column, start in enumerate(starts):
             unit = self.preconditioner.damp * self.scales[column]
             self.estimates.reset(column, self.operator.norm(start.residual) / unit)
+        guess, earlier = self.guessed_iterate(starts, self.kernel.iterate()), setup.earlier
+        if guess is not None:  # what a good guess leaves is the slowest part of the error
+            hoped = hoped_spread(self.scheme.spread, *self.operator.shape)
+            earlier = Findings(lam=hoped**-2, leverage=LEVERAGE)
         self.adaptive = AdaptiveLam(
-            self.m, self.unknowns, LEVERAGE, setup.earlier, self.scheme.spread**-2
+            self.m, self.unknowns, LEVERAGE, earlier, self.scheme.spread**-2
         )
         self.followed, self.passes_made = (0.0, 0.0), 0
         self._follow()
+        if guess is not None:
+            self.kernel.restart(guess)
 
     def first_odds(self) -> Array:
         self.ratios = length_ratios(self.preconditioner)

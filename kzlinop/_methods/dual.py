@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from .._floats import largest_exponent, widened
 from .._operators import Operator
+from .._precondition import Start
 from .._precondition.damped_rows import free_columns
 from .._stopping import NO_EVIDENCE, Evidence
 from .._typing import Array
@@ -50,6 +54,25 @@ class DualMethod(CompiledMethod):
         residual = slack.astype(widened(slack.dtype)) * size
         rest = size * self.distance(lane[:n], image, column)
         return Evidence(residual if free is None else free.projected(residual), bound=rest)
+
+    def guessed_iterate(self, starts: Sequence[Start], like: Array) -> Array | None:
+        """The scaled iterate of each problem's guess at the dual, or None if there is no guess."""
+        duals = [start.problem and start.problem.dual for start in starts]
+        if all(dual is None for dual in duals):
+            return None
+        iterate, (m, n) = np.zeros_like(like), self.operator.shape
+        damp, free = self.preconditioner.damp, free_columns(self.preconditioner)
+        for column, dual in enumerate(duals):
+            if dual is not None:
+                slack = (
+                    (dual if free is None else free.projected(dual)) / damp / self.scales[column]
+                )
+                lane = self.lane(iterate, column)
+                lane[n : n + m] = slack
+                lane[:n] = self.operator.adjoint(lane[n : n + m].copy()) / damp
+                if free is not None:
+                    lane[n + m :] = lane[n : n + m] @ free.coupling[:, 1].conj() / damp
+        return iterate
 
     def distance(self, moved: Array, image: Array, column: int) -> float:
         """The root of what x adds to the duality gap by not having moved by `image`, over damp."""

@@ -110,9 +110,9 @@ class DampedRows(Preconditioner):
         residual, lower = np.split(start.residual, [self.top.shape[0]])
         moved = np.divide(-lower, self.diagonal, out=np.zeros_like(lower), where=self.diagonal > 0)
         if self.free is None:
-            return Start(start.x, residual, start.norm, moved)
+            return start._replace(residual=residual, moved=moved)
         offset = self.free.coefficients(residual)
-        return Start(start.x, self.free.projected(residual), start.norm, moved, offset=offset)
+        return start._replace(residual=self.free.projected(residual), moved=moved, offset=offset)
 
     def restore(self, correction: Array) -> Array:
         (m, n), free = self.operator.shape, self.free

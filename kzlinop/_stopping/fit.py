@@ -76,8 +76,9 @@ class Fit(NamedTuple):
         within, solved = iterate.norm <= problem.tolerance, verdict.status is not None
         status = earned_status(within, solved, gap <= 1, minimizes)
         return Verdict(
-            iterate, verdict.gap, gap <= 1, status, verdict.hidden, products, optimality, error, gap
-        )
+            iterate, verdict.gap, gap <= 1, status, verdict.hidden, products, optimality, error,
+            gap, dual=evidence.residual if bound <= rtol else None,
+        )  # fmt: skip
 
     def _by_gradient(
         self, gradient: Gradient, rtol: float, evidence: Evidence, light: LightRows | None

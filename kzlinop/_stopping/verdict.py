@@ -56,6 +56,7 @@ class Verdict(NamedTuple):
     unconfirmed: bool = False  # it would be met, if the rows left out were known to be wrong
     violation: float = 0.0  # the worst of the constraints', on its row's scale, unless it is slight
     multipliers: Array | None = None  # those of the constraints, if the method offered any
+    dual: Array | None = None  # the method's own residual, if that has proven the fit
 
     def fits_as_well(self, other: Verdict, tie: float = TIE) -> bool:
         """By the residual alone, so the two may come from different tests."""
