@@ -16,6 +16,7 @@ from tables import (
     damped,
     kernels,
     operators,
+    paths,
     row_methods,
     scaling,
     solves,
@@ -52,6 +53,9 @@ TABLES = {
     "threads": scaling.threads,
     "parts": scaling.parts,
     "mapped": scaling.mapped,
+    "blocks": paths.blocks,
+    "paths": paths.against_loops,
+    "new-numbers": paths.new_numbers,
 }
 
 if __name__ == "__main__":
