@@ -334,6 +334,16 @@ def gaussian_blur(n: int, width: float = 5.0) -> Array:
     return np.asarray(np.exp(-((offsets / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi)))
 
 
+def gravity(n: int, depth: float = 0.25) -> tuple[Array, Array]:
+    """The pull, along the surface, of a line of mass at that depth; and a density for it.
+
+    This is the gravity survey of Hansen's Regularization Tools.
+    """
+    t = (np.arange(n) + 0.5) / n
+    A = depth / (depth**2 + (t[:, None] - t) ** 2) ** 1.5 / n
+    return A, np.sin(np.pi * t) + 0.5 * np.sin(2 * np.pi * t)
+
+
 def phantom(size: int) -> Array:
     """A head-like image of ellipses on a background of zeros, with values in [0, 1]."""
     y, x = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]

@@ -6,10 +6,11 @@ from . import _kernels  # noqa: F401  (first, since it explains a missing build)
 
 # isort: split
 from . import compat, mpi
-from ._api import Solver, ark, solve, to_sparse
+from ._api import Solver, ark, path, solve, to_sparse
 from ._compare import Comparison, compare
 from ._driver.monitor import State
 from ._operators import RowOperator
+from ._path import Path
 from ._result import History, Result, StageSummary, Status
 from ._terms.grid import differences
 from ._terms.penalties import L1, Tikhonov, TotalVariation
@@ -20,6 +21,7 @@ __all__ = [
     "L1",
     "Comparison",
     "History",
+    "Path",
     "Result",
     "RowOperator",
     "Solver",
@@ -33,6 +35,7 @@ __all__ = [
     "compat",
     "differences",
     "mpi",
+    "path",
     "solve",
     "to_sparse",
 ]

@@ -1,7 +1,8 @@
 """The public calls: their signatures and documentation."""
 
 from .calls import ark, solve
+from .path import path
 from .solver import Solver
 from .sparse import to_sparse
 
-__all__ = ["Solver", "ark", "solve", "to_sparse"]
+__all__ = ["Solver", "ark", "path", "solve", "to_sparse"]

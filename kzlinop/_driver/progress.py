@@ -5,11 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from time import perf_counter
+from typing import Any
 
 from .._result import SUCCESS
 from .solution import Solution
 
 SECONDS_BETWEEN_UPDATES = 0.1
+
+
+def new_bar(**settings: Any) -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    return tqdm(**settings)
 
 
 class ProgressBar:
@@ -18,11 +27,7 @@ class ProgressBar:
     solutions: Sequence[Solution] = ()
 
     def __init__(self) -> None:
-        try:
-            from tqdm.auto import tqdm
-        except ImportError as error:
-            raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-        self.bar = tqdm(total=100, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}")
+        self.bar = new_bar(total=100, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}")
         self.shown = -math.inf
 
     def due(self) -> bool:

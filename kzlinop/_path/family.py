@@ -1,0 +1,186 @@
+"""One problem, solved at one scale after another."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .._driver import Monitor, Solution
+from .._factorization import Analyses
+from .._floats import widened
+from .._inputs.arrays import as_damping, as_root_weights
+from .._inputs.products import apply
+from .._operators import Operator
+from .._operators.origin import MatrixOrigin
+from .._options import Options
+from .._recovery import Watch
+from .._result import Result
+from .._solve import System
+from .._solve.posing import Posed
+from .._source import Source
+from .._typing import Array
+from .regularizer import Regularizer, total_norm
+from .starts import Sample, Subspace
+
+# A smooth x may cost a penalty nothing, so this share of noise is added to gauge the penalty by.
+ROUGHNESS = 0.01
+
+
+class PathSystem(System):
+    """It hands `duals` to the problems of the next solve, and keeps that solve's `solutions`."""
+
+    duals: list[Array | None] | None = None
+    solutions: list[Solution]
+
+    def pose(self, b: Any, x0: Any, options: Options, watch: Watch | None = None) -> Posed:
+        posed = super().pose(b, x0, options, watch)
+        # Columns that were solved together needed no start, and leave none.
+        self.solutions = [] if posed.shape.settled else posed.solutions
+        for solution, dual in zip(self.solutions, self.duals or (), strict=False):
+            solution.problem = solution.problem._replace(dual=dual)
+        return posed
+
+
+class Family:
+    """Every result comes from an ordinary solve, with its own test of success. What is shared is A
+    as it was prepared, any analysis, and the starts."""
+
+    def __init__(self, A: Any, b: Any, x0: Any, options: Options) -> None:
+        self.system = system = PathSystem(Source(A, options.weights), analyses=Analyses())
+        m, n = system.source.shape
+        b, self.x0, self.dtype = system.checked(b, x0)
+        self.is_vector, self.b = b.ndim == 1, self.as_columns(b)
+        if not self.b.shape[1]:
+            raise ValueError("b has no columns; a path needs at least one")
+        if options.selects:
+            raise ValueError("path takes no inequalities or outliers, since damp takes none")
+        self.options = dataclasses.replace(options, progress=False)
+        self.weights = (
+            np.ones(m) if options.weights is None else as_root_weights(options.weights, m) ** 2
+        )
+        self.rows = np.flatnonzero(self.weights)  # those that count
+        centre = np.zeros(n, self.dtype) if self.x0 is None else self.x0
+        if options.prior is not None:
+            centre = system.checked_prior(options.prior, b)
+        damp = options.damp if type(options.damp) is float else as_damping(options.damp, n)
+        self.regularizer = Regularizer.of(
+            damp, self.as_columns(centre), getattr(options, "penalty", None)
+        )
+        self.form = system.real_form(b, self.x0, options)
+        constrained = options.bounded or getattr(options, "constraints", None) is not None
+        self.is_quadratic = self.regularizer.is_quadratic and not constrained
+        self._forget()
+
+    def _forget(self) -> None:
+        self._subspaces: list[Subspace] = []  # one for each right-hand side
+        self._ends: dict[float, Array] = {}  # the solutions at the least and the greatest scale
+
+    @staticmethod
+    def as_columns(x: Array) -> Array:
+        return x[:, None] if x.ndim == 1 else x
+
+    @property
+    def has_complex_rows(self) -> bool:
+        return self.form.complex_rows if self.form else self.dtype.kind == "c"
+
+    def generator(self) -> np.random.Generator:
+        """A caller who gives no `rng` expects the same choice each time."""
+        return np.random.default_rng(0 if self.options.rng is None else self.options.rng)
+
+    def solve(self, scale: float, **changes: Any) -> Result:
+        began, system = perf_counter(), self.system
+        options = dataclasses.replace(self.options, **self.regularizer.options(scale), **changes)
+        # Without regularization, only the caller's start gives the solution that is nearest it.
+        start, system.duals = self._start(scale) if scale else (self.x0, None)
+        b = self.b[:, 0] if self.is_vector else self.b
+        result = system.solve(b, start, options, Monitor(options, began))
+        if result.success and scale:
+            self._remember(scale, self.as_columns(result.x), system.solutions)
+        system.solutions, system.duals = [], None
+        return result
+
+    def _start(self, scale: float) -> tuple[Array | None, list[Array | None] | None]:
+        """An x, and for each right-hand side a guess at the dual solution."""
+        if not self._ends:
+            return self.x0, None
+        x = self._ends[min(self._ends, key=lambda end: abs(math.log(end) - math.log(scale)))]
+        if not self._subspaces:
+            return x, None
+        starts = (subspace.primal(scale) for subspace in self._subspaces)
+        x = np.stack([x[:, k] if s is None else s for k, s in enumerate(starts)], axis=1)
+        return x, [subspace.dual(scale) for subspace in self._subspaces]
+
+    def _remember(self, scale: float, x: Array, solutions: list[Solution]) -> None:
+        ends = self._ends | {scale: x}
+        self._ends = {end: ends[end] for end in (min(ends), max(ends))}
+        if not (self.is_quadratic and solutions):
+            return
+        height = len(self.b) * (2 if self.form and self.form.complex_rows else 1)
+        if not self._subspaces:
+            self._subspaces = [self._new_subspace(solution, height) for solution in solutions]
+        rows = np.ascontiguousarray(self.regularizer.rows(x).T)
+        for k, (subspace, solution) in enumerate(zip(self._subspaces, solutions, strict=True)):
+            residual, own = _in_double(solution.best.iterate.residual[:height]), solution.best.dual
+            dual = residual if own is None else _in_double(own[:height])
+            subspace.add(Sample(scale, np.ascontiguousarray(x[:, k]), residual, dual, rows[k]))
+
+    def _new_subspace(self, solution: Solution, height: int) -> Subspace:
+        problem, residual = solution.problem, None
+        if not self.regularizer.penalties:
+            whole = problem.measure(problem.origin).residual if problem.origin.any() else problem.b
+            residual = _in_double(whole[:height])
+        return Subspace(residual, problem.operator.eps)
+
+    def without(self, rows: Array) -> Family:
+        """The same, with those rows left out."""
+        weights = self.weights.copy()
+        weights[rows] = 0
+        return self._on_the_side(weights=weights)
+
+    def homogeneous(self, b: Array) -> Family:
+        """With other right-hand sides, and with everything pulled towards zero."""
+        twin = self._on_the_side(atol=0.0, lstsq=True)
+        twin.b, twin.is_vector, twin.x0 = b, b.shape[1] == 1, None
+        twin.regularizer = self.regularizer.homogeneous()
+        return twin
+
+    def _on_the_side(self, **changes: Any) -> Family:
+        """The caller's callback and history are only for the solves that give the results."""
+        twin = copy.copy(self)
+        twin.options = dataclasses.replace(self.options, callback=None, history=False, **changes)
+        twin._forget()
+        return twin
+
+    def times(self, x: Array) -> Array:
+        """`A @ x`, with a column for each right-hand side."""
+        source, x = self.system.source, self.as_columns(x)
+        if source.matrix is not None:
+            return MatrixOrigin(source.given, source.shape).product(x)
+        return np.stack([apply(source.operator, column) for column in x.T], axis=1)
+
+    def operator(self) -> Operator | None:
+        """A without the weights, unless a real form stands in for it."""
+        return None if self.form else self.system.operator(self.dtype, False, 1)
+
+    def strong_scale(self) -> float:
+        """Where the regularizer costs all that a first step of CG gains, and so smothers x."""
+        centre, rng = self.regularizer.prior, np.random.default_rng(0)
+        real = None if self.options.bounds is None else (None, None)
+        options = Options(maxiter=1, rtol=0.0, weights=self.options.weights, bounds=real)
+        step = self.system.solve(self.b, centre, options, Monitor(options, 0.0)).x - centre
+        image = self.times(step)[self.rows] * np.sqrt(self.weights[self.rows, None])
+        size = np.abs(step).max(initial=0)
+        if not 0 < size < math.inf:
+            return 1.0
+        rough = step + ROUGHNESS * size * rng.uniform(-1, 1, step.shape)
+        scale = self.regularizer.homogeneous().scale_costing(rough, total_norm(image))
+        return scale if 0 < scale < math.inf else 1.0
+
+
+def _in_double(v: Array) -> Array:
+    return v.astype(widened(v.dtype), copy=False)
