@@ -241,7 +241,7 @@ class Result:
         if the solve failed without any. Those of redundant rows are not unique.
     rank : int or None
         That of A with its weights, to working precision, if a factorization measured it. With
-        `damp` or a penalty none does. ``M="factor"`` asks for one.
+        `damp`, a penalty or constraints none does. ``M="factor"`` asks for one.
 
     Examples
     --------

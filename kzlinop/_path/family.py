@@ -68,11 +68,9 @@ class Family:
         if options.prior is not None:
             centre = system.checked_prior(options.prior, b)
         damp = options.damp if type(options.damp) is float else as_damping(options.damp, n)
-        self.regularizer = Regularizer.of(
-            damp, self.as_columns(centre), getattr(options, "penalty", None)
-        )
+        self.regularizer = Regularizer.of(damp, self.as_columns(centre), options.penalty)
         self.form = system.real_form(b, self.x0, options)
-        constrained = options.bounded or getattr(options, "constraints", None) is not None
+        constrained = options.bounded or options.constraints is not None
         self.is_quadratic = self.regularizer.is_quadratic and not constrained
         self._forget()
 

@@ -24,6 +24,7 @@ from .._precondition import Factor, Side
 from .._result import Status
 from .._strategy import Cache
 from .._strategy.limits import memory_limit
+from .._terms.reading import as_penalties
 from .._typing import Array
 from .system import System
 
@@ -73,7 +74,8 @@ def covariance(system: System, indices: Any, options: Options) -> Array:
 
 
 def _quadratic_terms(options: Options) -> dict[str, Any]:
-    return {"weights": options.weights, "damp": options.damp}
+    penalties = [one for one in as_penalties(options.penalty) if one.is_quadratic]
+    return {"weights": options.weights, "damp": options.damp, "penalty": penalties}
 
 
 def _as_indices(given: Any, n: int) -> Array:

@@ -130,7 +130,8 @@ def _factor(driver: Driver, context: Context) -> Factor | None:
 
 def _rank(factor: Factor | None, context: Context) -> int | None:
     """Regularizers are part of what is factored, so they hide the rank of A."""
-    return None if factor is None or context.damped else factor.rank
+    regularized = context.damped or context.options.penalty or context.options.constraints
+    return None if factor is None or regularized else factor.rank
 
 
 def _shortage(driver: Driver) -> str:

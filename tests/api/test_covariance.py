@@ -7,7 +7,7 @@ from helpers import DTYPES, of_rank, random
 from problems import convection_diffusion, fixed_effects
 from scipy.sparse.linalg import LinearOperator
 
-from kzlinop import RowOperator, Solver, solve
+from kzlinop import L1, RowOperator, Solver, Tikhonov, differences, solve
 from kzlinop._solve import covariance
 
 FORMS = {
@@ -55,6 +55,16 @@ def test_it_inverts_the_weighted_and_damped_normal_matrix(ask, form, dtype, damp
     chosen = [7, -1, 0, 7]
     block = ask(form(A), chosen, weights=weights, damp=damp)
     assert_agrees(block, expected[np.ix_(chosen, chosen)])
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("damp", [0.0, 0.3, np.arange(12) / 9], ids=["none", "one", "each"])
+def test_a_tikhonov_penalty_counts(ask, form, damp):
+    A, L = random((9, 12)), differences(12)
+    expected = reference(np.vstack([A, 2 * L.toarray(), damp * np.eye(12)]))
+    lasso = Solver(form(A), penalty=[L1(5.0), Tikhonov(2, L)], damp=damp)
+    assert_agrees(lasso.covariance(), expected)
+    assert_agrees(ask(form(A), penalty=Tikhonov(2, L, 1.0), damp=damp), expected)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
@@ -128,4 +138,5 @@ def test_a_sparse_one_does_too_and_nothing_else_does():
     assert solve(convection_diffusion(40), np.ones(1600), M="factor").rank == 1600
     A, b = of_rank(80, 50, 45), random(80)
     assert solve(A, b, damp=1, M="factor").rank is None
+    assert solve(A, b, penalty=Tikhonov(1, differences(50)), M="factor").rank is None
     assert solve(A, b, method="cgnr", maxiter=3).rank is None

@@ -12,7 +12,7 @@ from helpers import assert_close, assert_solves, consistent, nearest, random
 from problems import convection_diffusion, gaussian, right_side, tomography
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from kzlinop import RowOperator, Solver, solve
+from kzlinop import RowOperator, Solver, Tikhonov, solve
 from kzlinop._factorization import supernodes
 from kzlinop._operators.stored import StoredRows
 from kzlinop._precondition.bounded import RFactor
@@ -177,6 +177,7 @@ def test_new_numbers_in_the_same_pattern_need_no_new_analysis(monkeypatch, kind)
         changes += [{"damp": 0.01}, {"damp": 0.02, "weights": weights}]
     if m > n:
         changes += [{"damp": np.linspace(0, 0.01, n)}, {"damp": np.linspace(0.1, 0.01, n)}]
+        changes += [{"penalty": Tikhonov(s, scipy.sparse.identity(n))} for s in (0.01, 0.02)]
     spy = mock.Mock(wraps=supernodes.order_nodes)
     monkeypatch.setattr(supernodes, "order_nodes", spy)
     monkeypatch.setattr(RFactor, "suits", lambda *_: False)
