@@ -44,8 +44,8 @@ def path(
         - "discrepancy": the strongest scale whose score, ``norm(r) / noise``, is at most 1.
         - "holdout": the least mean squared error on rows that were left out.
         - "auto": the discrepancy if `noise` is given, else GCV for a quadratic problem, else the
-          holdout. With GCV it takes the strongest scale whose score is within two standard errors
-          of the least, because on ill-posed problems the least often falls far too low.
+          holdout. With GCV it takes the strongest scale whose score is within 2.5 standard
+          errors of the least, because on ill-posed problems the least often falls far too low.
         - None: no choice.
     noise : float, optional
         The norm of the noise in b, including any weights.

@@ -15,7 +15,7 @@ from .._factorization import Analyses
 from .._floats import widened
 from .._inputs.arrays import as_damping, as_root_weights
 from .._inputs.products import apply
-from .._operators import Operator
+from .._operators import Operator, Rows
 from .._operators.origin import MatrixOrigin
 from .._options import Options
 from .._recovery import Watch
@@ -29,6 +29,8 @@ from .starts import Sample, Subspace
 
 # A smooth x may cost a penalty nothing, so this share of noise is added to gauge the penalty by.
 ROUGHNESS = 0.01
+# An A with at most this many columns may be a table in raw units, and is cheap at any damping.
+TABLE_COLUMNS = 1000
 
 
 class PathSystem(System):
@@ -164,6 +166,19 @@ class Family:
     def operator(self) -> Operator | None:
         """A without the weights, unless a real form stands in for it."""
         return None if self.form else self.system.operator(self.dtype, False, 1)
+
+    def shortest_column_scale(self) -> float:
+        """Where damping lets go of a table's shortest column; infinite for any other problem.
+
+        Columns in different units make plateaus in a score, beyond which the fit improves again.
+        """
+        operator = self.operator()
+        if self.regularizer.penalties or not isinstance(operator, Rows):
+            return math.inf
+        if operator.shape[1] > min(TABLE_COLUMNS, len(self.rows)):
+            return math.inf
+        scales = operator.column_norms(np.sqrt(self.weights)) / self.regularizer.damp
+        return float(scales.min(where=scales > 0, initial=math.inf))
 
     def strong_scale(self) -> float:
         """Where the regularizer costs all that a first step of CG gains, and so smothers x."""

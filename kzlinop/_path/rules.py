@@ -15,6 +15,12 @@ from .freedom import residual_freedom
 
 # Two scores differ clearly if they are this many standard errors apart.
 CLEAR = 2
+# A cautious GCV goes this many above its least score. With two, a gravity survey of 100 points was
+# undersmoothed in one draw of fourteen. With three, small regressions were oversmoothed as often.
+CAUTION = 2.5
+# On a severely ill-posed problem GCV hardly rises beyond its least. It is taken to be past that
+# once this many degrees of freedom, and this factor in the scale, have gained nothing.
+IDLE_FREEDOM, IDLE_SPAN = 4, 100
 # The rows are dealt into this many folds. As many of them are left out in turn as it takes to
 # predict this many rows.
 FOLDS, ENOUGH_HELD_OUT = 5, 1000
@@ -77,24 +83,31 @@ class Gcv(Rule):
         return np.where(freedom > 0, self.rows * (residuals / freedom) ** 2, math.nan)
 
     def choose(self, points: Sequence[Point], scores: Array) -> int:
-        if not self.cautious:
-            return super().choose(points, scores)
-        return int(np.argmax(scores <= self._clearly_worse(points, scores)))
+        return self._strongest_within(CAUTION if self.cautious else 0, points, scores)
 
     def has_passed_best(self, points: Sequence[Point], scores: Array) -> bool:
-        return not scores[-1] <= self._clearly_worse(points, scores)[-1]
+        """The score rises clearly, or several further degrees of freedom have gained nothing."""
+        held, last = points[self._strongest_within(CAUTION, points, scores)], points[-1]
+        idle = (
+            held.measured - last.measured >= IDLE_FREEDOM and held.scale >= IDLE_SPAN * last.scale
+        )
+        return idle or not scores[-1] <= self._above_least(CLEAR, points, scores)[-1]
 
-    def _clearly_worse(self, points: Sequence[Point], scores: Array) -> Array:
-        """For each point, the score from which it is clearly worse than the least.
+    def _strongest_within(self, errors: float, points: Sequence[Point], scores: Array) -> int:
+        return int(np.argmax(scores <= self._above_least(errors, points, scores)))
+
+    def _above_least(self, errors: float, points: Sequence[Point], scores: Array) -> Array:
+        """For each point, the score that is that many standard errors above the least.
 
         The noise that k further degrees of freedom absorb has a variance of 2k, in units of one
         row's. An estimate of k has the same for each probe, and counts twice in the score.
         """
         least, freedom = np.nanargmin(scores), np.array([point.measured for point in points])
-        variance = (
-            2 * np.abs(freedom - freedom[least]) * (1 / self.columns + 4 / self.freedom.probes)
-        )
-        return scores[least] * (1 + CLEAR * np.sqrt(variance) / np.maximum(freedom, freedom[least]))
+        further = np.abs(freedom - freedom[least])
+        variance = 2 * further * (1 / self.columns + 4 / self.freedom.probes)
+        shares = np.sqrt(variance) / np.maximum(freedom, freedom[least])
+        limits: Array = scores[least] * (1 + errors * shares)
+        return limits
 
 
 class Discrepancy(Rule):

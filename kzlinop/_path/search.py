@@ -25,7 +25,6 @@ DENSITY = 5
 # Its decades: at least, without a rule, and at most below and above the first scale.
 FEWEST, WITHOUT_RULE, MOST_BELOW, MOST_ABOVE = 2, 3, 12, 3
 # It ends where the residual or the score has changed by less than this share in this many decades.
-# Columns in different units make shorter plateaus, beyond which the fit improves again.
 FLAT, PLATEAU = 1e-3, 2
 # It also ends after this many failures in a row, since weaker scales are harder still.
 MOST_FAILURES = 2
@@ -140,11 +139,12 @@ class Search:
     def pick_range(self) -> None:
         """Go down from a strong scale until the best is behind, and then up if it lies there."""
         first = math.ceil(DENSITY * math.log10(self.family.strong_scale()))
+        floor = self.family.shortest_column_scale()
         fewest, failures = DENSITY * (FEWEST if self.rule.name else WITHOUT_RULE), 0
         for step in range(DENSITY * MOST_BELOW + 1):
             point = self.visit(10 ** ((first - step) / DENSITY))
             failures = failures + 1 if point.measured is None else 0
-            if failures == MOST_FAILURES or (step >= fewest and self._is_weak_enough(point)):
+            if failures == MOST_FAILURES or (step >= fewest and self._is_weak_enough(point, floor)):
                 break
         for step in range(1, DENSITY * MOST_ABOVE + 1):
             best = self._scored()[2]
@@ -152,10 +152,12 @@ class Search:
                 break
             self.visit(10 ** ((first + step) / DENSITY))
 
-    def _is_weak_enough(self, weakest: Point) -> bool:
+    def _is_weak_enough(self, weakest: Point, floor: float) -> bool:
         points, scores, best = self._scored()
         if not self.rule.name or np.all(weakest.result.status == Status.CONVERGED):
             return True  # its residual is within the tolerance, and says nothing more
+        if weakest.scale > floor:
+            return False
         if len(points) > (span := DENSITY * PLATEAU):
             for values in np.array([point.residual for point in points]), scores:
                 moved = abs(values[-1] - values[0]) > FLAT * abs(values[0])

@@ -120,8 +120,10 @@ def test_the_default_is_near_the_best_scale_in_nine_draws_of_ten(name):
 @pytest.mark.parametrize("rule", ["gcv", "holdout"])
 def test_a_range_goes_on_beyond_the_plateaus_of_raw_units(rule):
     A, b = problems.income_table(300)
+    useless = random((300, 12)) * np.logspace(5, 3, 12)
+    A = np.c_[A * [1e3, 1, 1e-2, 1], useless]
     found = path(A, b, rule=rule)
-    assert found.best.residual_norm < 1.02 * np.linalg.lstsq(A, b, rcond=None)[1][0] ** 0.5
+    assert found.best.residual_norm < 1.05 * np.linalg.lstsq(A, b, rcond=None)[1][0] ** 0.5
 
 
 def test_a_range_widens_upwards_and_says_where_it_had_to_end():
