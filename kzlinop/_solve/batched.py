@@ -23,7 +23,7 @@ from .._methods import Cgnr, Setup
 from .._methods.base import NO_WORK, Work
 from .._options import Options
 from .._precondition import Factor, Judge, Unsuitable, build
-from .._precondition.blocks import BlockSolver, block_solver, serves_blocks
+from .._precondition.blocks import BlockSolver, ByRows, block_solver, serves_blocks
 from .._precondition.factor import complex_factor
 from .._precondition.lapack import FULL_SPEED
 from .._result import StageSummary
@@ -140,6 +140,8 @@ class Batch:
                 b[:, self.roots == 0] = 0  # it may be NaN
                 b *= self.roots
             self._solve_block(tests, chosen, b, np.array(self.starts[span], dtype))
+            if isinstance(solver, ByRows) and self.left[chosen].all():
+                break  # it cannot fit data that have no solution, and the next factorization can
         if self.left.sum() < before:
             context.cache.built[type(factor)], self.method = factor, solver.method
         products, operations = tests.products / before, solver.operations / before

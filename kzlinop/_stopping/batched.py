@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._floats import CANCELLATION, DOUBLE_EPS, UNREACHABLE, row_norms
-from .._heavy_rows import LIGHT_SLACK, cut_down
+from .._heavy_rows import LIGHT_SLACK, cut_down, has_heavy_rows
 from .._operators import Operator
 from .._precondition.blocks import BlockSolver, Iterates, WithinBounds
 from .._typing import Array
@@ -81,20 +81,23 @@ class BatchedTests:
         within = norm <= tolerance
         solved = within & (light_r <= LIGHT_SLACK * share * light_b)
         exact = within & (light_r <= DIRECT_ACCURACY * eps * light_b)
-        # The rounding allowance owes nothing to x, and never hides the light rows.
-        rounding = np.minimum(eps * b_norm, share * light_b) / norm
+        terms = row_norms(x * self.rows.column_norms())
+        stored = self._storage_error(terms, b_norm) / norm
+        # The allowance for rounding never hides the light rows.
+        rounding = np.minimum(eps * b_norm, share * light_b) / norm + stored
         allowed = np.fmax(max(self.rtol, UNREACHABLE), rounding * (rounding <= LARGEST_ALLOWANCE))
         masked = within | (light_r < LEAST_LIGHT_SHARE * norm)
         np.fmin(allowed, LIGHT_SLACK * share * light_b / norm, out=allowed, where=masked)
         attainable = eps * light_b / norm + DOUBLE_EPS * self.solver.condition
-        aims = np.fmin(allowed, DIRECT_ACCURACY * attainable)
+        aims = np.fmin(allowed, DIRECT_ACCURACY * attainable + stored)
+        aims[exact] = np.inf
 
         errors, minimum = np.zeros(len(x)), x
         if not exact.all():
             errors, minimum = self._fit(Iterates(x, centre, r, norm, x[:0]), aims)
-        sound = (norm + b_norm < np.inf) & ~(
-            within & self._may_be_chance(x, norm, b_norm, tolerance)
-        )
+        # Where the terms of A @ x cancel, rounding could explain a residual near the tolerance.
+        chance = (terms > CANCELLATION * b_norm) & (norm + 4 * DOUBLE_EPS * terms > tolerance)
+        sound = (norm + b_norm < np.inf) & ~(within & chance)
         minimal = sound & (exact | (errors <= allowed))
         status = earned_status(within & sound, solved, minimal, self.minimizes)
         return Verdicts(plain, status, exact | (errors <= aims), np.fmin(errors, 1) * norm, minimum)
@@ -113,8 +116,11 @@ class BatchedTests:
             errors = np.maximum(errors, row_norms(gradient / size) / norm)
         return errors, minimum
 
-    def _may_be_chance(self, x: Array, norm: Array, b_norm: Array, tolerance: Array) -> Array:
-        """Whether the terms of A @ x cancel so much that rounding could explain a success."""
-        terms = row_norms(x * self.rows.column_norms())
-        doubt: Array = (terms > CANCELLATION * b_norm) & (norm + 4 * DOUBLE_EPS * terms > tolerance)
-        return doubt
+    def _storage_error(self, terms: Array, b_norm: Array) -> Array | float:
+        """What rounding x to single precision may add to its fit's error, given the size of the
+        terms of A @ x. An x that is larger than the condition number explains earns no more."""
+        rows, condition = self.rows, self.solver.condition
+        if not (DOUBLE_EPS < rows.eps <= self.rtol and condition < np.inf) or has_heavy_rows(rows):
+            return 0.0
+        error: Array = rows.eps / 2 * np.minimum(terms, (1 + condition) * b_norm)
+        return error

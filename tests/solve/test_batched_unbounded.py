@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import DTYPES, assert_close, nearest, of_rank, random
+from helpers import DTYPES, assert_close, nearest, of_rank, random, with_spectrum
 from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import Solver, Status, solve
@@ -88,6 +88,14 @@ def test_refinement_makes_the_gram_matrix_as_accurate_as_qr():
     U, V = (np.linalg.qr(random((k, 40), seed=k))[0] for k in (200, 40))
     A, X = U * np.logspace(0, -2.9, 40) @ V, random((40, COUNT))
     assert_close(together(A, A @ X).x, X, 1e-12)
+
+
+def test_single_precision_is_as_good_as_rounding_x_allows():
+    A = with_spectrum(200, 40, np.logspace(0, -2.7, 40), np.float32)
+    B = random((200, COUNT), np.float32, 1)
+    best, x = nearest(A, B), together(A, B, rtol=1e-6).x
+    errors = [np.linalg.norm(A @ (one - best), axis=0) for one in (x, best.astype(np.float32))]
+    assert errors[0].max() < 1.5 * errors[1].max()
 
 
 def test_the_message_still_warns_of_noise_in_x():
