@@ -24,6 +24,8 @@ except ImportError as error:
 from .arrays import Arithmetic, Batch, Matrix
 from .cgls import Cgls, OnePassCgls, TwoPassCgls
 from .kernel import Kernel
+from .packed import PackedRows
+from .packed_passes import PackedBlockMomentum, PackedMomentum, PackedProjections, PackedSteps
 from .passes import (
     Accelerated,
     BlockMomentum,
@@ -62,6 +64,11 @@ __all__ = [
     "Matrix",
     "Momentum",
     "OnePassCgls",
+    "PackedBlockMomentum",
+    "PackedMomentum",
+    "PackedProjections",
+    "PackedRows",
+    "PackedSteps",
     "Product",
     "Projections",
     "RowSteps",
@@ -77,6 +84,7 @@ __all__ = [
     "available_threads",
     "cpu_count",
     "load",
+    "packed_table",
     "using",
 ]
 
@@ -94,6 +102,12 @@ def load(build: str) -> Arithmetic:
 def _tables(build: str) -> list[object]:
     dtypes = ("float32", "float64", "complex64", "complex128")
     return [import_module(f"{__name__}.arithmetic.{build}_{dtype}").TABLE for dtype in dtypes]
+
+
+def packed_table(arithmetic: Arithmetic) -> object:
+    """The same build's loops over packed rows, which few solves need to import."""
+    build = "avx2" if arithmetic.name == "avx512" else arithmetic.name
+    return import_module(f"{__name__}.arithmetic.{build}_packed").TABLE
 
 
 active = load(BUILDS[-1])

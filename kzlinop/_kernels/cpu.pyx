@@ -37,6 +37,7 @@ cdef extern from * nogil:
     #define omp_get_num_places() 0
     #define omp_get_max_threads() 1
     #define omp_get_thread_limit() 1
+    #define omp_get_wtime() 0.0
     #endif
 
     #if KZ_OPENMP && defined(__linux__)
@@ -70,6 +71,7 @@ cdef extern from * nogil:
     int omp_get_max_threads()
     int omp_get_thread_limit()
     bint kz_can_start(int threads, bint afresh, size_t asked)
+    double omp_get_wtime()
 
 cdef enum:
     PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and runs the same program
@@ -111,6 +113,11 @@ def _asked_stack_size():
 
 # OpenMP, too, reads the environment only when it is loaded.
 cdef size_t stack_size = _asked_stack_size()
+
+
+cdef double seconds() noexcept nogil:
+    """A steady clock, for threads that wait for each other. Without OpenMP it stands still."""
+    return omp_get_wtime()
 
 
 cdef bint forked_before_import():

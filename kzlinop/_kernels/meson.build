@@ -31,10 +31,11 @@ subdir('arithmetic')
 bindings = [
   'passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'slices', 'tasks', 'cpu',
   'peel', 'ssor', 'substitution',
+  'team', 'packed', 'packed_passes',
 ]
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
-  'bounded.pxi', 'scalars.pxi',
+  'formulas.pxd', 'packed.pxd', 'packed_jobs.pxd', 'team.pxd', 'bounded.pxi', 'scalars.pxi',
 )
 sources = []
 outputs = []
@@ -51,7 +52,7 @@ translated = custom_target(
 )
 
 # Only these have loops that matter.
-hot = ['sampler', 'coordinates', 'peel', 'ssor', 'substitution']
+hot = ['sampler', 'team', 'coordinates', 'peel', 'ssor', 'substitution']
 index = 0
 foreach name : bindings
   py.extension_module(

@@ -99,6 +99,8 @@ class Momentum(Accelerated):
     ) -> None: ...
 
 class BlockMomentum(Projections):
+    x: Array
+    anchor: Array
     def __init__(
         self,
         batch: Batch,

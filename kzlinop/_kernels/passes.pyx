@@ -1,25 +1,23 @@
 """The row kernels as Python objects. Each checks its arrays and fills in its job."""
 
 cimport numpy as cnp
-from libc.math cimport ceil, hypot, pow, sqrt
+from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from .arrays cimport Batch, Matrix, address, new_zeros
+from .formulas cimport Mixing, block_mixing, keeping_v, note_gap, note_pass, step_rate
 from .jobs cimport (
     DENSE, MEASURE, MIX, SOUND, CachedJob, ColumnJob, Cycle, Equations, Importance, MomentumJob,
     ProductJob, Scales, ScanJob, Schedule, SelectiveJob, SweepJob, Task, Vectors,
 )
 from .kernel cimport Kernel
-from .steps cimport DIVERGED, RUNNING, Estimate, Estimates
+from .steps cimport Estimates
 
 cnp.import_array()
 
 cdef enum:
     PAGE = 4096  # a load waits for an earlier store whose address is the same within a page
-
-# The right-hand side has a norm near 1, and no convergent method strays 1e8 times as far.
-cdef double DIVERGED_SQUARES = 1e16
 
 
 cdef class Scan(Kernel):
@@ -203,15 +201,10 @@ cdef class RowSteps(Kernel):
 
     cdef void end(self) noexcept nogil:
         cdef Py_ssize_t column
-        cdef Estimate* estimate
-        cdef double squares
         if self.system.squares == NULL:
             return
         for column in range(self.estimates.size):
-            estimate, squares = self.estimates.columns + column, self.system.squares[column]
-            estimate.squared_residuals += squares
-            estimate.residual = max(sqrt(squares), self.memory * estimate.residual)
-            estimate.termination = RUNNING if squares < DIVERGED_SQUARES else DIVERGED
+            note_pass(self.estimates.columns + column, self.system.squares[column], self.memory)
         if self.gain:
             self.estimate_fit()
 
@@ -231,7 +224,6 @@ cdef class RowSteps(Kernel):
         cdef double[8] sizes
         cdef double gap
         cdef char* x
-        cdef Estimate* estimate
         for group in range(self.batch.groups):
             x = self.position.data + group * self.position.group_bytes
             memset(sizes, 0, sizeof(sizes))
@@ -240,10 +232,11 @@ cdef class RowSteps(Kernel):
                 self.position_lanes,
             )
             for lane in range(lanes):
-                estimate = self.estimates.columns + group * lanes + lane
                 gap = self.gap_unit * sqrt(self.system.squares[group * lanes + lane])
-                estimate.residual = hypot(gap, self.gain * sqrt(sizes[lane]))
-                estimate.gradient = gap / estimate.residual if gap else 0
+                note_gap(
+                    self.estimates.columns + group * lanes + lane, gap,
+                    self.gain * sqrt(sizes[lane]),
+                )
 
     @property
     def visited(self):
@@ -401,7 +394,7 @@ cdef class Accelerated(RowSteps):
 
     def settle(self, double lam, double leverage=1):
         """Use the coefficients' limit for lam > 0, given a bound on the rows' leverage."""
-        cdef double rate = min(sqrt(lam / leverage) / self.rows, 1)
+        cdef double rate = step_rate(lam, leverage, self.rows)
         self.set_coefficients(
             lam, 1 / sqrt(lam * leverage), rate / (1 + rate), (1 - rate) / (1 + rate), True
         )
@@ -454,11 +447,11 @@ cdef class BlockMomentum(Projections):
     plain projections of x, and cost no more.
     """
 
-    cdef object x, anchor
+    cdef readonly object x, anchor
     cdef Vectors anchors
     cdef Py_ssize_t block
-    cdef double rows, push  # gamma - 1
-    cdef double[8] ahead, behind  # the shares of x - anchor that a mixing adds to each
+    cdef double rows
+    cdef Mixing mixing
 
     def __init__(
         self, Batch batch not None, cnp.ndarray weights not None, cnp.ndarray rhs not None,
@@ -477,34 +470,28 @@ cdef class BlockMomentum(Projections):
 
     def settle(self, double lam, double leverage=1):
         """As for `Accelerated`."""
-        cdef double rate = min(sqrt(lam / leverage) / self.rows, 1)
-        cdef double decay = pow((1 - rate) / (1 + rate), self.rows / ceil(self.rows / self.block))
-        cdef double push = max(1 / sqrt(lam * leverage) - 1, 0)
-        cdef Py_ssize_t k
-        if push != self.push:  # keep v where it is
-            for k in range(8):
-                self.ahead[k], self.behind[k] = 0, 1 - min(self.push / push, 1) if push else 1
-            for k in range(self.batch.groups):
-                self.mix(k)
-        self.push = push
-        for k in range(8):
-            self.ahead[k] = push * (1 - decay) / 2
-            self.behind[k] = self.ahead[k] + (1 - decay)
+        cdef Mixing mixing = block_mixing(lam, leverage, self.rows, self.block)
+        if mixing.push != self.mixing.push:
+            for group in range(self.batch.groups):
+                self.mix(group, keeping_v(self.mixing.push, mixing.push))
+        self.mixing = mixing
 
-    cdef void mix(self, Py_ssize_t group) noexcept nogil:
-        cdef double[8] unused = self.ahead
-        cdef Py_ssize_t offset = group * self.anchors.group_bytes
+    cdef void mix(self, Py_ssize_t group, Mixing mixing) noexcept nogil:
+        cdef double[8] ahead, behind, unused
+        cdef Py_ssize_t lane, offset = group * self.anchors.group_bytes
+        for lane in range(8):
+            ahead[lane], behind[lane], unused[lane] = mixing.ahead, mixing.behind, 0
         self.batch.table.update(
             MIX, self.job.x.data + offset, self.anchors.data + offset, NULL, self.unknowns,
-            self.ahead, self.behind, unused, self.batch.lanes,
+            ahead, behind, unused, self.batch.lanes,
         )
         self.system.visited[2 * group + 1] += self.unknowns
 
     cdef void work(self, Task* task) noexcept nogil:
         cdef Py_ssize_t first = task.first, stop = task.stop
         while first < stop and not task.fault:
-            if first % self.block == 0 and self.push:
-                self.mix(task.group)
+            if first % self.block == 0 and self.mixing.push:
+                self.mix(task.group, self.mixing)
             task.first = first
             task.stop = first = min(first + self.block - first % self.block, stop)
             self.table.sweep(&self.job, task)

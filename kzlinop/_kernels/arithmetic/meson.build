@@ -5,6 +5,13 @@ arithmetic = custom_target(
   depfile: 'table.cpp.dep',
   command: cython + ['--cplus', '--depfile', '@INPUT@', '--output-file', '@OUTPUT@'],
 )
+packed_arithmetic = custom_target(
+  'packed_arithmetic',
+  input: 'packed_table.pyx',
+  output: 'packed_table.cpp',
+  depfile: 'packed_table.cpp.dep',
+  command: cython + ['--cplus', '--depfile', '@INPUT@', '--output-file', '@OUTPUT@'],
+)
 
 # The vector code is explicit; the compiler's own makes slow gathers of short rows.
 arithmetic_args = common_args + [
@@ -39,15 +46,18 @@ endif
 foreach build, flags : builds
   # Beside AVX2, the portable build serves few CPUs, so it is compiled for a quick install.
   tuned = build != 'portable' or 'avx2' not in builds
-  foreach dtype : ['float64', 'float32', 'complex64', 'complex128']
-    name = build + '_' + dtype
+  # Packed rows are sparse, so AVX-512 has no table for them.
+  tables = ['float64', 'float32', 'complex64', 'complex128'] + (build == 'avx512' ? [] : ['packed'])
+  foreach table : tables
+    name = build + '_' + table
+    packed = table == 'packed'
     py.extension_module(
       name,
-      arithmetic,
+      packed ? packed_arithmetic : arithmetic,
       cpp_args: arithmetic_args + flags + [
-        '-DKZ_SCALAR=' + dtype,
+        '-DKZ_SCALAR=' + (packed ? 'float64' : table),
         '-DKZ_TUNED=' + tuned.to_string(),
-        '-DPyInit_table=PyInit_' + name,
+        '-DPyInit_' + (packed ? 'packed_table' : 'table') + '=PyInit_' + name,
       ],
       override_options: tuned ? [] : ['optimization=1'],
       subdir: 'kzlinop/_kernels/arithmetic',

@@ -1,0 +1,267 @@
+# Row steps on packed rows: one after another, or in batches whose dot products are summed over
+# the parts. The formulas are those of sweep.pxd for `One`, and of momentum.pxd for `Two`.
+
+from libc.stdint cimport uint8_t, uint32_t
+from libc.string cimport memset
+
+from ..jobs cimport Importance
+from ..packed_jobs cimport (
+    CHUNK, LIST_BURST, LISTS, LONGEST_BATCH, WORD, ChunkList, Part, Piece, StepJob,
+)
+from .chunks cimport Octet, Places, chunk, count_up
+from .lanes cimport One, Pack, Strip, Two, prefetch
+
+ctypedef fused vectors:
+    One
+    Two
+
+cdef enum:
+    # Steps of lead that hide the latency of memory: for a row's numbers, for its first entries,
+    # and for the rest of them.
+    ROW_LEAD = 16
+    HEAD_LEAD = 6
+    BODY_LEAD = 2
+
+# What the steps add up. A local copy stays in registers across the stores to x.
+cdef struct Tally:
+    double c
+    double e
+    double squares
+    Py_ssize_t entries
+
+
+cdef inline const chunk* chunk_at(const chunk* chunks, size_t word) noexcept nogil:
+    return <const chunk*>(<const char*>chunks + word * WORD)
+
+
+cdef inline size_t chunks_in(Piece piece) noexcept nogil:
+    return (<size_t>piece.length + CHUNK - 1) // CHUNK
+
+
+cdef inline void prefetch_row(
+    const StepJob* job, const Part* part, Py_ssize_t position, vectors* _vectors
+) noexcept nogil:
+    cdef Py_ssize_t i = job.order[min(position, job.readable - 1)]
+    prefetch(part.pieces, i * sizeof(Piece))
+    prefetch(job.weights, i * sizeof(double))
+    prefetch(job.rhs, i * sizeof(double))
+    if job.damp != 0:
+        prefetch(part.x, (job.width + i) * sizeof(Pack[double, vectors]))
+        if job.rank:
+            prefetch(job.coupling, i * 2 * job.rank * sizeof(double))
+    if vectors is Two:
+        prefetch(job.importance, i * sizeof(Importance))
+
+
+cdef inline void clip(
+    Octet[vectors]* x, const StepJob* job, const Part* part, Places* places
+) noexcept nogil:
+    cdef Octet[vectors] lower, upper
+    cdef Pack[double, vectors] bound
+    if job.bounds_alike:
+        bound.load(part.lower)
+        lower.fill(bound)
+        bound.load(part.upper)
+        upper.fill(bound)
+    else:
+        lower.collect(part.lower, places[0])
+        upper.collect(part.upper, places[0])
+    x.clip(lower, upper)
+
+
+cdef inline void find_step(
+    Pack[double, vectors]* dot, const StepJob* job, double* x, Py_ssize_t i, Tally* tally
+) noexcept nogil:
+    """Turn row i's dot product into the multiple of it to subtract, and move the variables that
+    are not columns of A."""
+    cdef Pack[double, vectors] other, total = dot[0] * job.unit
+    cdef double* slack = x + (job.width + i) * other.lanes()
+    cdef double* tail = x + (job.width + job.m) * other.lanes()
+    cdef const double* coupling = job.coupling + 2 * job.rank * i
+    cdef double[2] lanes
+    cdef double s, push, w = job.weights[i]
+    cdef Py_ssize_t k
+    if job.damp != 0:
+        other.load(slack)
+        total = total + other * job.damp
+        for k in range(job.rank):
+            other.load(tail + k * other.lanes())
+            total = total + other * coupling[k]
+    total.store(lanes)
+    if vectors is One:
+        s = lanes[0] * w - job.rhs[i]
+        tally.squares += s * s
+        lanes[0] = s * w
+    else:
+        tally.e += job.alpha * tally.c
+        tally.c *= job.decay
+        s = (lanes[0] + lanes[1] * tally.e) * w - job.rhs[i]
+        tally.squares += (s * job.importance[i].emphasis) * (s * job.importance[i].emphasis)
+        push = (job.importance[i].gamma - 1) / tally.c
+        lanes[0], lanes[1] = s * (w * (1 - tally.e * push)), s * (w * push)
+    total.load(lanes)
+    if job.damp != 0:
+        other.load(slack)
+        (other - total * job.damp).store(slack)
+        for k in range(job.rank):
+            other.load(tail + k * other.lanes())
+            (other - total * coupling[job.rank + k]).store(tail + k * other.lanes())
+    dot[0] = total * job.unit
+
+
+cdef inline void sweep_rows(
+    const StepJob* shared, Part* own, const chunk* chunks, vectors* _vectors, bint bounded
+) noexcept nogil:
+    cdef StepJob job = shared[0]
+    cdef Part part = own[0]
+    cdef Tally tally = Tally(part.c, part.e, part.squares, part.entries)
+    cdef Octet[vectors]* kept = <Octet[vectors]*>part.kept
+    cdef Octet[vectors] x, entries
+    cdef Strip[double, vectors] total
+    cdef Pack[double, vectors] step
+    cdef Places places
+    cdef Piece piece
+    cdef const chunk* row
+    cdef size_t k, count, ahead, end
+    cdef Py_ssize_t i, position, last = job.readable - 1
+    for position in range(job.steps):
+        prefetch_row(&job, &part, position + ROW_LEAD, _vectors)
+        ahead = <size_t>part.pieces[job.order[min(position + HEAD_LEAD, last)]].start * WORD
+        prefetch(chunks, ahead)
+        prefetch(chunks, ahead + 64)
+        # A burst of prefetches stalls the core, so each chunk asks for one line of a later row.
+        piece = part.pieces[job.order[min(position + BODY_LEAD, last)]]
+        ahead = <size_t>piece.start * WORD + 128
+        end = <size_t>piece.start * WORD + chunks_in(piece) * sizeof(chunk) - 1
+        i = job.order[position]
+        piece = part.pieces[i]
+        row, count = chunk_at(chunks, piece.start), chunks_in(piece)
+        total.clear()
+        for k in range(count):
+            prefetch(chunks, min(ahead, end))
+            ahead += 64
+            places.read(row[k].columns)
+            x.collect(part.x, places)
+            if vectors is One:  # keeping x spares gathering it again
+                kept[k].assign(x)
+            if bounded:
+                clip(&x, &job, &part, &places)
+            entries.spread(row[k].values)
+            total = total + x.dot(entries)
+        step = total.total()
+        find_step(&step, &job, part.x, i, &tally)
+        tally.entries += piece.length
+        total.fill(step)
+        for k in range(count):
+            prefetch(chunks, min(ahead, end))
+            ahead += 64
+            places.read(row[k].columns)
+            if vectors is One:
+                x.assign(kept[k])
+            else:
+                x.collect(part.x, places)
+            entries.spread(row[k].values)
+            x.subtract(entries, total)
+            x.distribute(part.x, places)
+        while ahead < end:
+            prefetch(chunks, ahead)
+            ahead += 64
+    own.c, own.e, own.squares, own.entries = tally.c, tally.e, tally.squares, tally.entries
+
+
+cdef inline void list_chunks(
+    const StepJob* job, Part* part, Py_ssize_t batch, const chunk* chunks, vectors* _vectors
+) noexcept nogil:
+    cdef ChunkList* listed = &part.lists[batch & (LISTS - 1)]
+    cdef uint32_t* words = listed.words
+    cdef uint8_t* slots = listed.slots
+    cdef Piece piece
+    cdef size_t k, size = 0, stride = sizeof(chunk) // WORD
+    cdef Py_ssize_t slot, entries = 0, first = batch * job.batch
+    for slot in range(min(job.batch, job.steps - first)):
+        prefetch_row(job, part, first + slot + ROW_LEAD, _vectors)
+        piece = part.pieces[job.order[first + slot]]
+        prefetch(chunk_at(chunks, piece.start), 0)
+        k = 0
+        while True:  # the next row overwrites what this writes too much
+            count_up(words + size + k, piece.start + k * stride, stride)
+            memset(slots + size + k, slot, LIST_BURST)
+            k += LIST_BURST
+            if k >= chunks_in(piece):
+                break
+        size += chunks_in(piece)
+        entries += piece.length
+    listed.size = size
+    part.entries += entries
+
+
+cdef inline void prefetch_chunk(const chunk* chunks, size_t word) noexcept nogil:
+    prefetch(chunk_at(chunks, word), sizeof(chunk) - 1)
+    if sizeof(chunk) > 64:
+        prefetch(chunk_at(chunks, word), sizeof(chunk) - 65)
+
+
+cdef inline void measure_batch(
+    const StepJob* shared, Part* own, Py_ssize_t batch, double* dots, const chunk* chunks,
+    vectors* _vectors, bint bounded,
+) noexcept nogil:
+    cdef StepJob job = shared[0]
+    cdef Octet[vectors] x, entries
+    cdef Strip[double, vectors] total
+    cdef Strip[double, vectors] totals[LONGEST_BATCH]
+    cdef Places places
+    cdef const chunk* at
+    cdef double[2] carried = [0, 1]  # of the sum so far, as a row begins or goes on
+    cdef size_t k, slot, previous = 0
+    if batch == 0:
+        list_chunks(&job, own, 0, chunks, _vectors)
+    list_chunks(&job, own, batch + 1, chunks, _vectors)
+    cdef ChunkList listed = own.lists[batch & (LISTS - 1)]
+    cdef const uint32_t* coming = own.lists[(batch + 1) & (LISTS - 1)].words
+    cdef const double* unknowns = own.x
+    total.clear()
+    for k in range(<size_t>listed.size):
+        prefetch_chunk(chunks, coming[k // 2])  # `move_batch` asks for the other half
+        at, slot = chunk_at(chunks, listed.words[k]), listed.slots[k]
+        places.read(at.columns)
+        x.collect(unknowns, places)
+        if bounded:
+            clip(&x, &job, own, &places)
+        entries.spread(at.values)
+        total = total * carried[slot == previous] + x.dot(entries)
+        totals[slot], previous = total, slot
+    for slot in range(previous + 1):
+        totals[slot].total().store(dots + slot * (2 if vectors is Two else 1))
+
+
+cdef inline void move_batch(
+    const StepJob* shared, Part* own, Py_ssize_t batch, const double* dots, const chunk* chunks,
+    vectors* _vectors,
+) noexcept nogil:
+    cdef StepJob job = shared[0]
+    cdef Tally tally = Tally(own.c, own.e, own.squares, 0)
+    cdef Octet[vectors] x, entries
+    cdef Strip[double, vectors] step
+    cdef Pack[double, vectors] steps[LONGEST_BATCH]
+    cdef Places places
+    cdef const chunk* at
+    cdef double* unknowns = own.x
+    cdef ChunkList listed = own.lists[batch & (LISTS - 1)]
+    cdef ChunkList coming = own.lists[(batch + 2) & (LISTS - 1)]
+    cdef size_t k, asked = own.lists[(batch + 1) & (LISTS - 1)].size
+    cdef Py_ssize_t slot, first = batch * job.batch
+    for slot in range(min(job.batch, job.steps - first)):
+        steps[slot].load(dots + slot * steps[slot].lanes())
+        find_step(&steps[slot], &job, unknowns, job.order[first + slot], &tally)
+    own.c, own.e, own.squares = tally.c, tally.e, tally.squares
+    for k in range(<size_t>listed.size):
+        prefetch_chunk(chunks, coming.words[(asked + k) // 2])
+        at = chunk_at(chunks, listed.words[k])
+        places.read(at.columns)
+        x.collect(unknowns, places)
+        entries.spread(at.values)
+        step.fill(steps[listed.slots[k]])
+        x.subtract(entries, step)
+        x.distribute(unknowns, places)
+    for k in range((asked + listed.size) // 2, <size_t>coming.size):
+        prefetch_chunk(chunks, coming.words[k])

@@ -1,0 +1,30 @@
+from .._typing import Array
+from .arrays import Batch, Matrix
+from .team import Team
+
+MOST_BYTES: int
+MOST_COLUMNS: int
+
+def chunk_bytes(n: int, parts: int, single: bool) -> int: ...
+def chunks_by_row(lengths: Array, parts: int) -> Array: ...
+
+class PackedRows(Team):
+    m: int
+    n: int
+    batch: int
+    nbytes: int
+    single: bool
+    def __init__(
+        self,
+        doubles: Batch,
+        table: object,
+        A: Matrix,
+        rows: Array,
+        columns: Array | None,
+        *,
+        unit: float,
+        single: bool,
+        parts: int,
+        batch: int,
+        threads: int,
+    ) -> None: ...

@@ -1,0 +1,7 @@
+from .steps import Step
+
+def forget_losses() -> None: ...
+
+class Team(Step):
+    parts: int
+    threads: int

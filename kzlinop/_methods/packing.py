@@ -1,0 +1,145 @@
+"""Whether row steps run on a packed copy of A, in how many parts, and in batches of what size.
+
+The answers depend on the matrix and on `workers`, and never on the machine.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._floats import inverses, is_single, power_of_two
+from .._kernels import Batch, PackedRows, cpu_count, packed_table
+from .._kernels.packed import MOST_BYTES, MOST_COLUMNS, chunk_bytes, chunks_by_row
+from .._operators import Rows
+from .._operators.scaled import ScaledRows
+from .._operators.stored import StoredRows
+from .._typing import Array
+from .base import Setup
+
+# With fewer entries, a pass takes about as long as the fixed cost of packing.
+FEWEST_ENTRIES = 50_000
+# Rows that are padded to more than this many times their entries gain nothing.
+MOST_PADDING = 1.5
+# Each part needs this many entries of a row. With fewer, one thread that must do the work of all
+# parts takes more than 1.5 times as long as without parts.
+SHORTEST_PIECE = 64
+# And this many entries in all, to repay the waking of its thread in each pass.
+SMALLEST_PART = 250_000
+# Rows in a batch. Shorter ones leave no time for a message to travel, and longer ones save none.
+SHORTEST_BATCH, LONGEST_BATCH = 3, 15
+# A batch's rows times their coherence. Up to this the passes do not grow; at 1 they diverge.
+MOST_OVERLAP = 0.25
+# Rows that are enough to show the coherence, and the steps of the power method on them.
+SAMPLE, POWER_STEPS = 256, 6
+
+
+class Layout(NamedTuple):
+    single: bool  # whether the values are rounded to single precision
+    parts: int = 1
+    batch: int = 1
+
+
+def _stored(rows: Rows) -> tuple[Any, Array | None, Array | None]:
+    """What a view shows, and its scales for the rows and the columns."""
+    if isinstance(rows, ScaledRows):
+        return rows.base, rows.rows, rows.columns
+    return rows, None, None
+
+
+def can_pack(rows: Rows) -> bool:
+    """Whether there is a packed form, whose passes are faster."""
+    stored = _stored(rows)[0]
+    if not (isinstance(stored, StoredRows) and rows.entries >= FEWEST_ENTRIES):
+        return False
+    # Dense rows and runs of columns fill the registers as they are.
+    if stored.dense or stored.matrix.runs or stored.mapped or not stored.comm.serial:
+        return False
+    padded = 8 * int(chunks_by_row(rows.lengths(), 1).sum())
+    size = MOST_PADDING * rows.entries / 8 * chunk_bytes(rows.shape[1], 1, False)
+    return (
+        rows.dtype.kind == "f"
+        and padded <= MOST_PADDING * rows.entries
+        and 2 * size < MOST_BYTES  # parts add to the padding
+        and rows.shape[1] <= MOST_COLUMNS
+    )
+
+
+def may_pack(setup: Setup) -> bool:
+    """`M=None` is the caller's request to keep memory to a few vectors."""
+    return setup.options.M_kind is not None and can_pack(setup.rows)
+
+
+def choose_layout(rows: Rows, workers: int, rounded: bool, loads: Array | None = None) -> Layout:
+    """For rows that `can_pack`. `loads` is as for `coherence`."""
+    single = rounded or is_single(rows.dtype)
+    filled = max(int(np.count_nonzero(rows.norms)), 1)
+    parts = min(workers, rows.entries // (SHORTEST_PIECE * filled), rows.entries // SMALLEST_PART)
+    if parts > 1:
+        batch = int(MOST_OVERLAP / max(coherence(rows, loads), MOST_OVERLAP / LONGEST_BATCH))
+        if batch >= SHORTEST_BATCH:
+            return Layout(single, parts, batch)
+    return Layout(single)
+
+
+def coherence(rows: Rows, loads: Array | None = None) -> float:
+    """The share of its error that a step removes from the direction that rows have most in common.
+
+    That is the largest eigenvalue of the mean of `load * a aᵀ`, over the rows `a` at norm 1. A row's
+    load is its visits in a pass, times `relax / (2 - relax)`. Steps that do not see each other all
+    correct the same error in that direction, so 1 / coherence of them would overshoot.
+    A sample errs on the high side.
+    """
+    filled = rows.norms > 0
+    loads = filled * (1.0 if loads is None else loads)
+    reach = np.cumsum(loads)
+    if not reach[-1] > 0:
+        return 0.0
+    rng = np.random.default_rng(0)
+    # One draw from each of as many equal shares of the load.
+    chosen = np.searchsorted(reach, (np.arange(SAMPLE) + rng.random(SAMPLE)) * reach[-1] / SAMPLE)
+    chosen = np.minimum(chosen, len(reach) - 1)
+    stored, row_scales, column_scales = _stored(rows)
+    taken = stored.take(chosen)
+    factors = inverses(rows.norms[chosen], np.dtype(float))
+    factors *= 1 if row_scales is None else row_scales[chosen]
+    values = taken.data * np.repeat(factors, np.diff(taken.indptr))
+    if column_scales is not None:
+        values *= column_scales[taken.indices]
+    sample = scipy.sparse.csr_array((values, taken.indices, taken.indptr), taken.shape)
+    transposed, y = sample.T, rng.standard_normal(SAMPLE) + 1
+    for _ in range(POWER_STEPS):
+        y = sample @ (transposed @ (y / math.sqrt(y @ y)))
+    return math.sqrt(y @ y) / SAMPLE * float(reach[-1]) / int(np.count_nonzero(filled))
+
+
+def pack(rows: Rows, layout: Layout) -> PackedRows:
+    """It may raise `MemoryError`."""
+    stored, row_scales, column_scales = _stored(rows)
+    # Over this unit no value overflows, and one that vanishes is far below the others' rounding.
+    unit = power_of_two(rows.frobenius) if layout.single else 1.0
+    return PackedRows(
+        Batch(rows.kernels, np.dtype(float), *rows.shape),
+        packed_table(rows.kernels),
+        stored.matrix,
+        np.ones(rows.shape[0]) if row_scales is None else row_scales,
+        column_scales,
+        unit=unit,
+        single=layout.single,
+        parts=layout.parts,
+        batch=layout.batch,
+        threads=min(layout.parts, cpu_count()),
+    )
+
+
+def pack_rows(setup: Setup, rounded: bool = False) -> PackedRows | None:
+    """For plain steps on rows that are drawn alike; None if A is to be used where it lies."""
+    if not may_pack(setup):
+        return None
+    try:
+        return pack(setup.rows, choose_layout(setup.rows, setup.workers, rounded))
+    except MemoryError:
+        return None
