@@ -395,6 +395,8 @@ template <class I> struct IndexTally {
 KZ_INLINE void prefetch(const void* base, std::ptrdiff_t bytes) {
     // Integer arithmetic, because the address may lie past the end of the array.
     __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::size_t>(base) + bytes));
+    // Without this, GCC takes a function that only prefetches for one that does nothing.
+    asm volatile("");
 }
 
 template <auto Function, class... A> __attribute__((flatten, noinline)) void flattened(A... a) {

@@ -36,6 +36,8 @@ cdef extern from "lanes.h" namespace "kz" nogil:
         void subtract_conjugate_product(Pack[T, W], Pack[T, W])
         void clip(const T*, const T*)
         void tally(double*)
+        real at(int)
+        void put(int, real)
         void join(Pack[T, One], Pack[T, One])
         Pack[T, One] lane(int)
         void scatter_eight(const T*, const int32_t*, T*)

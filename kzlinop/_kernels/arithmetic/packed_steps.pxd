@@ -78,7 +78,6 @@ cdef inline void find_step(
     cdef double* slack = x + (job.width + i) * other.lanes()
     cdef double* tail = x + (job.width + job.m) * other.lanes()
     cdef const double* coupling = job.coupling + 2 * job.rank * i
-    cdef double[2] lanes
     cdef double s, push, w = job.weights[i]
     cdef Py_ssize_t k
     if job.damp != 0:
@@ -87,19 +86,18 @@ cdef inline void find_step(
         for k in range(job.rank):
             other.load(tail + k * other.lanes())
             total = total + other * coupling[k]
-    total.store(lanes)
     if vectors is One:
-        s = lanes[0] * w - job.rhs[i]
+        s = total.at(0) * w - job.rhs[i]
         tally.squares += s * s
-        lanes[0] = s * w
+        total.put(0, s * w)
     else:
         tally.e += job.alpha * tally.c
         tally.c *= job.decay
-        s = (lanes[0] + lanes[1] * tally.e) * w - job.rhs[i]
+        s = (total.at(0) + total.at(1) * tally.e) * w - job.rhs[i]
         tally.squares += (s * job.importance[i].emphasis) * (s * job.importance[i].emphasis)
         push = (job.importance[i].gamma - 1) / tally.c
-        lanes[0], lanes[1] = s * (w * (1 - tally.e * push)), s * (w * push)
-    total.load(lanes)
+        total.put(0, s * (w * (1 - tally.e * push)))
+        total.put(1, s * (w * push))
     if job.damp != 0:
         other.load(slack)
         (other - total * job.damp).store(slack)
