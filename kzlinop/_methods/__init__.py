@@ -26,7 +26,9 @@ METHODS = {
         "uniform sampling", "other sampling", "relax", "inequalities", "outliers", "bounds",
         "damped bounds", "free columns",
     })),
-    "ark": Named(Ark, 2, _MOMENTUM | {"free columns", "nonsmooth terms", "bounded penalty"}),
+    "ark": Named(Ark, 2, _MOMENTUM | {
+        "free columns", "nonsmooth terms", "bounded penalty", "workers",
+    }),
     "sark": Named(Sark, 3, _MOMENTUM | {"cycle"}),
     "cgnr": Named(Cgnr, 0, frozenset({
         "workers", "ranks", "products alone", "any M", "bounds", "bounded minimum",

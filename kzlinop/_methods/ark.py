@@ -8,7 +8,7 @@ momentum, so none is offered.
 With an adaptive λ, shuffled rows and double precision, x and v are mixed only two or four times in
 every min(m, n) steps. That takes about as many passes, and each costs as little as plain
 projections. The length of a block depends on the nonzeros, so above 1,024 unknowns a dense and a
-sparse copy of A can give different iterates.
+sparse copy of A can give different iterates. A long run by blocks goes on with packed rows.
 """
 
 from __future__ import annotations
@@ -17,11 +17,19 @@ import math
 from collections.abc import Sequence
 
 from .._floats import is_single
-from .._kernels import Accelerated, BlockMomentum, Momentum, Projections
+from .._kernels import (
+    Accelerated,
+    BlockMomentum,
+    Momentum,
+    PackedBlockMomentum,
+    PackedRows,
+    Projections,
+)
 from .._precondition import Start
 from .._typing import Array
 from .base import Findings, Setup, Work
 from .lam import AdaptiveLam, warmup_estimate, warmup_passes
+from .packing import FEWEST_PASSES, pack_rows
 from .row_action import RowAction
 
 # The rows' leverage that a shuffle lets ARK assume, where the paper's bound is 1. A permutation
@@ -43,7 +51,9 @@ class Ark(RowAction):
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         super().__init__(setup, starts)
-        self.kernel, self.passes_made = self.make_kernel(), 0
+        self.kernel: Accelerated | BlockMomentum | PackedBlockMomentum = self.make_kernel()
+        self.passes_made = 0
+        self.may_pack = isinstance(self.kernel, BlockMomentum) and len(starts) == 1
         self.lam: float | None = None
         self.warmup: Projections | None = None
         self.warm_x: Array | None = None
@@ -123,11 +133,26 @@ class Ark(RowAction):
         self.lam = self.adaptive.lam
         self.kernel.settle(self.lam, self.adaptive.leverage)
         self.review_at = self.passes_made + self.adaptive.window
+        if self.may_pack and self.review_at >= FEWEST_PASSES:
+            self.may_pack = False
+            self._go_on_with(pack_rows(self.setup))
+
+    def _go_on_with(self, packed: PackedRows | None) -> None:
+        if packed is None:
+            return
+        old, system = self.kernel, (packed, *self.system[1:])
+        new = PackedBlockMomentum(*system, self.m, self._block(), coupling=self.coupling)
+        new.settle(self.adaptive.lam, self.adaptive.leverage)
+        new.restart(old.iterate(), old.anchor if isinstance(old, BlockMomentum) else None)
+        self.replace_kernel(new)
 
     def _review_adaptive(self) -> None:
         # A bold guess can blow up within one window, so the last good iterate is kept.
+        bold = self.adaptive.bold
         if not self.adaptive.observe(self.estimates.take_squared_residuals()):
             self.kernel.restart(self.kernel.iterate() if self.saved is None else self.saved)
+            if not bold:
+                self._go_on_with(self.without_batches())
         if not self.adaptive.bold:
             self.saved = None
         elif self.adaptive.improved:
@@ -142,7 +167,7 @@ class Ark(RowAction):
         return self.kernel.iterate() if self.warm_x is None else self.warm_x
 
     def work(self, iterations: int) -> Work:
-        entries, updated = self.kernel.visited
+        entries, updated = self.visited()
         operations = self.costs[0] * entries + self.costs[1] * updated
         warm = 0
         if self.warmup is not None:

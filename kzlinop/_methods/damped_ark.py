@@ -15,14 +15,25 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._floats import hypot, is_single
-from .._kernels import BlockMomentum, Momentum
+from .._kernels import BlockMomentum, Momentum, PackedBlockMomentum, PackedMomentum, PackedRows
 from .._operators import Rows
+from .._options import Options
 from .._precondition import Preconditioner, Start
 from .._precondition.damped_rows import free_columns
 from .._typing import Array
 from .ark import SHORTEST_BLOCK, Ark
 from .base import Findings, RandomStream, Setup, Tracks, Work
 from .lam import AdaptiveLam
+from .packing import (
+    FEWEST_PASSES,
+    PACKING_COST,
+    Layout,
+    choose_layout,
+    may_pack,
+    pass_share,
+    try_packing,
+)
+from .refinement import Refinement, may_round
 from .row_action import RowAction
 
 # At 0.7 the passes are 2% fewer, and at 0.6 some real problems diverge.
@@ -44,13 +55,16 @@ MOST_OVERRUN = 8
 # of the spread in passes, or costs one.
 EARLY_CHECK, EARLY_CHECK_SPREAD = 1.3, 4
 
+DampedKernel = BlockMomentum | Momentum | PackedBlockMomentum | PackedMomentum
+
 
 class Scheme(NamedTuple):
     """How rows are drawn and stepped on, and what that promises."""
 
     blocks: bool  # whether all rows share one gamma, so that x and v can be mixed seldom
     spread: float  # the mean of the ratios; for blocks, their root mean square
-    pass_cost: float  # in readings of A
+    pass_cost: float  # in readings of A where it lies
+    layout: Layout | None = None  # of the packed copy that the steps read
 
     @property
     def fold_cost(self) -> float:
@@ -77,18 +91,38 @@ def mixings(rows: Rows) -> int:
     return 1 + (rows.entries > CHEAP_MIXING * sum(rows.shape))
 
 
-_SCHEMES: WeakKeyDictionary[Preconditioner, dict[int, Scheme]] = WeakKeyDictionary()
+_SCHEMES: WeakKeyDictionary[Preconditioner, dict[object, Scheme]] = WeakKeyDictionary()
 
 
-def cheapest_scheme(system: Preconditioner, lanes: int) -> Scheme:
+def cheapest_scheme(system: Preconditioner, columns: int, options: Options, workers: int) -> Scheme:
     """It is kept, as a plan asks at each review."""
     known = _SCHEMES.setdefault(system, {})
-    if lanes not in known:
-        known[lanes] = _compare_schemes(system, lanes)
-    return known[lanes]
+    call = (columns, options.rtol, options.M_kind, workers)
+    if call not in known:
+        rows = system.operator
+        assert isinstance(rows, Rows)
+        packs = may_pack(rows, options, columns)
+        scheme = _compare_schemes(system, rows.batch(columns).lanes, packs)
+        if packs and expected_passes(rows, scheme, options.rtol) >= FEWEST_PASSES:
+            scheme = scheme._replace(layout=_layout(system, rows, scheme.blocks, workers))
+        elif packs and is_single(rows.dtype):
+            scheme = _compare_schemes(system, 1, False)
+        known[call] = scheme
+    return known[call]
 
 
-def _compare_schemes(system: Preconditioner, lanes: int) -> Scheme:
+def _layout(system: Preconditioner, rows: Rows, blocks: bool, workers: int) -> Layout:
+    loads = None
+    if workers > 1:
+        ratios = length_ratios(system)
+        odds = odds_of(ratios, blocks)
+        # By blocks, relax / (2 - relax) is a row's squared ratio over the mean of those. While λ
+        # is large, all rows are drawn and stepped on alike.
+        loads = np.maximum(odds * (2 * odds - 1) if blocks else odds, 1)
+    return choose_layout(rows, workers, may_round(rows, system.damp), loads)
+
+
+def _compare_schemes(system: Preconditioner, lanes: int, packs: bool) -> Scheme:
     rows = system.operator
     assert isinstance(rows, Rows)
     ratios, lengths, (m, n) = length_ratios(system), rows.lengths(), rows.shape
@@ -100,8 +134,9 @@ def _compare_schemes(system: Preconditioner, lanes: int) -> Scheme:
         cost += STEP_COST * m / rows.pass_cost
         return Scheme(blocks, spread_of(ratios, blocks), cost)
 
-    # Blocks turn the rounding of x into momentum, which single precision cannot afford.
-    if is_single(rows.dtype) or m < 2 * SHORTEST_BLOCK:
+    # Blocks turn the rounding of x into momentum, which single precision cannot afford. Packed
+    # steps keep x in double precision.
+    if (is_single(rows.dtype) and not packs) or m < 2 * SHORTEST_BLOCK:
         return scheme(False)
     return min(scheme(False), scheme(True), key=lambda scheme: scheme.fold_cost)
 
@@ -116,12 +151,19 @@ def predicted_passes(spread: float, rtol: float) -> float:
     return spread * max(-math.log(rtol), 1)
 
 
-def predicted_cost(system: Preconditioner, columns: int, rtol: float) -> float:
-    """In operations, for that many right-hand sides."""
-    batch = system.operator.batch(columns)
-    scheme = cheapest_scheme(system, batch.lanes)
-    one_pass = scheme.pass_cost * system.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
-    return predicted_passes(hoped_spread(scheme.spread, batch.m, batch.n), rtol) * one_pass
+def expected_passes(rows: Rows, scheme: Scheme, rtol: float) -> float:
+    return predicted_passes(hoped_spread(scheme.spread, *rows.shape), max(rtol, rows.eps))
+
+
+def predicted_cost(system: Preconditioner, columns: int, options: Options, workers: int) -> float:
+    """In operations, for that many right-hand sides, with any packing."""
+    rows, scheme = system.operator, cheapest_scheme(system, columns, options, workers)
+    assert isinstance(rows, Rows)
+    batch = rows.batch(columns)
+    readings = scheme.pass_cost * expected_passes(rows, scheme, options.rtol)
+    if scheme.layout:
+        readings = readings * pass_share(scheme.layout.parts) + PACKING_COST
+    return readings * rows.pass_cost * batch.groups * math.sqrt(batch.lanes)
 
 
 def capped(ratios: Array, spread: float, blocks: bool) -> Array:
@@ -143,20 +185,24 @@ class DampedArk(RowAction):
     # Its rate needs steps that are nearly independent. By tiles, a blur took 2.5 times the passes,
     # and a network did not converge.
     may_tile = False
+    kernel: DampedKernel
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
+        system, packed = setup.preconditioner, None
+        self.scheme = cheapest_scheme(system, len(starts), setup.options, setup.workers)
+        if self.scheme.layout and (packed := try_packing(setup.rows, self.scheme.layout)) is None:
+            self.scheme = _compare_schemes(system, 1, False)
         super().__init__(setup, starts)
+        self.refinement: Refinement | None = None
+        if packed:
+            self.rhs = self.rhs.astype(float, copy=False)
+            self.coupling = None if self.coupling is None else self.coupling.astype(float)
+            if packed.single and not is_single(setup.rows.dtype):
+                self.refinement = Refinement(setup.rows, system.damp, setup.workers)
         self.unit_weights, self.unit_rhs = self.weights.copy(), self.rhs.copy()
-        self.kernel: BlockMomentum | Momentum
-        if self.scheme.blocks:
-            block = 2 * math.ceil(self.m / mixings(setup.rows) / 2)  # dense rows go in pairs
-            self.kernel = BlockMomentum(*self.system, self.m, block, coupling=self.coupling)
-        else:
-            self.importance = np.empty((self.m, 2))
-            self.kernel = Momentum(
-                *self.system, self.m, setup.rows.dense,
-                coupling=self.coupling, importance=self.importance,
-            )  # fmt: skip
+        self.given_rhs = self.unit_rhs
+        self.importance = np.empty((0 if self.scheme.blocks else self.m, 2))
+        self.kernel = self._make_kernel(packed)
         self.step = self.one_pass(self.kernel)
         for column, start in enumerate(starts):
             unit = self.preconditioner.damp * self.scales[column]
@@ -175,9 +221,35 @@ class DampedArk(RowAction):
 
     def first_odds(self) -> Array:
         self.ratios = length_ratios(self.preconditioner)
-        self.scheme = cheapest_scheme(self.preconditioner, self.batch.lanes)
         self.odds = odds_of(self.ratios, self.scheme.blocks)
         return self.odds
+
+    def _make_kernel(self, packed: PackedRows | None) -> DampedKernel:
+        rows, coupling = self.setup.rows, self.coupling
+        system = (self.weights, self.rhs, self.preconditioner.damp, self.estimates, self.m)
+        if self.scheme.blocks:
+            block = 2 * math.ceil(self.m / mixings(rows) / 2)  # dense rows go in pairs
+            if packed:
+                return PackedBlockMomentum(packed, *system, block, coupling=coupling)
+            return BlockMomentum(self.batch, *system, block, coupling=coupling)
+        if packed:
+            return PackedMomentum(packed, *system, coupling=coupling, importance=self.importance)
+        return Momentum(
+            self.batch, *system, rows.dense, coupling=coupling, importance=self.importance
+        )
+
+    def restart_from(self, iterate: Array) -> None:
+        """Set x and v to an array that is shaped as `iterate()` is, with `x = Aᴴy`."""
+        self.kernel.restart(iterate)
+        self._refine(1.0)
+
+    def _refine(self, error: float) -> None:
+        if self.refinement:
+            assert isinstance(self.kernel, (PackedBlockMomentum, PackedMomentum))
+            defect = self.refinement.refine(self.kernel, error)
+            self.unit_rhs = self.given_rhs - (self.unit_weights * defect)[:, None]
+            relaxed = self.weights / self.unit_weights
+            np.multiply(self.unit_rhs, relaxed[:, None], out=self.rhs)
 
     def _follow(self) -> None:
         adaptive, blocks, ratios = self.adaptive, self.scheme.blocks, self.ratios
@@ -206,10 +278,20 @@ class DampedArk(RowAction):
         done = super().advance(min(limit, self.review_at - self.passes_made))
         self.passes_made += done
         if self.passes_made == self.review_at:
-            if not self.adaptive.observe(self.estimates.take_squared_residuals()):
-                self.kernel.restart(self.kernel.iterate())
-            self._follow()
+            self._review()
         return done
+
+    def _review(self) -> None:
+        error = self.estimates.read(0)[1]
+        if not self.adaptive.observe(self.estimates.take_squared_residuals()):
+            iterate = self.kernel.iterate()
+            if packed := self.without_batches():
+                self.replace_kernel(self._make_kernel(packed))
+                self.followed = (0.0, 0.0)
+            self.kernel.restart(iterate)
+        elif self.refinement and error < self.refinement.due_below:
+            self._refine(error)
+        self._follow()
 
     @property
     def iteration_cost(self) -> float:
@@ -222,10 +304,10 @@ class DampedArk(RowAction):
         return Findings(None, *self.followed)
 
     def iterate(self) -> Array:
-        return self.kernel.iterate()
+        return self.kernel.iterate().astype(self.batch.dtype, copy=False)
 
     def work(self, iterations: int) -> Work:
-        entries, updated = self.kernel.visited
+        entries, updated = self.visited()
         costs = (4, 5, 6) if self.scheme.blocks else Ark.costs
         steps = self.m * self.passes_made
         return Work(self.passes_made, costs[0] * entries + costs[1] * updated + costs[2] * steps)

@@ -17,6 +17,7 @@ from .._kernels.packed import MOST_BYTES, MOST_COLUMNS, chunk_bytes, chunks_by_r
 from .._operators import Rows
 from .._operators.scaled import ScaledRows
 from .._operators.stored import StoredRows
+from .._options import Options
 from .._typing import Array
 from .base import Setup
 
@@ -33,6 +34,12 @@ SMALLEST_PART = 250_000
 SHORTEST_BATCH, LONGEST_BATCH = 3, 15
 # A batch's rows times their coherence. Up to this the passes do not grow; at 1 they diverge.
 MOST_OVERLAP = 0.25
+# In passes over A where it lies: what packing costs, and a packed pass.
+PACKING_COST, PACKED_PASS = 3, 0.7
+# Parts take this many times as long in all as a single one.
+SPLIT_PASS = 1.45
+# A run is packed if it is expected to take this many passes, and so to save more than the cost.
+FEWEST_PASSES = 16
 # Rows that are enough to show the coherence, and the steps of the power method on them.
 SAMPLE, POWER_STEPS = 256, 6
 
@@ -41,6 +48,11 @@ class Layout(NamedTuple):
     single: bool  # whether the values are rounded to single precision
     parts: int = 1
     batch: int = 1
+
+
+def pass_share(parts: int) -> float:
+    """The time of a packed pass over that of an unpacked one, if each part has a core."""
+    return PACKED_PASS * min(SPLIT_PASS / parts, 1)
 
 
 def _stored(rows: Rows) -> tuple[Any, Array | None, Array | None]:
@@ -68,9 +80,9 @@ def can_pack(rows: Rows) -> bool:
     )
 
 
-def may_pack(setup: Setup) -> bool:
+def may_pack(rows: Rows, options: Options, columns: int) -> bool:
     """`M=None` is the caller's request to keep memory to a few vectors."""
-    return setup.options.M_kind is not None and can_pack(setup.rows)
+    return columns == 1 and options.M_kind is not None and can_pack(rows)
 
 
 def choose_layout(rows: Rows, workers: int, rounded: bool, loads: Array | None = None) -> Layout:
@@ -88,9 +100,9 @@ def choose_layout(rows: Rows, workers: int, rounded: bool, loads: Array | None =
 def coherence(rows: Rows, loads: Array | None = None) -> float:
     """The share of its error that a step removes from the direction that rows have most in common.
 
-    That is the largest eigenvalue of the mean of `load * a aᵀ`, over the rows `a` at norm 1. A row's
-    load is its visits in a pass, times `relax / (2 - relax)`. Steps that do not see each other all
-    correct the same error in that direction, so 1 / coherence of them would overshoot.
+    That is the largest eigenvalue of the mean of `load * a aᵀ`, over the rows `a` at norm 1. A
+    row's load is its visits in a pass, times `relax / (2 - relax)`. Steps that do not see each
+    other all correct the same error in that direction, so 1 / coherence of them would overshoot.
     A sample errs on the high side.
     """
     filled = rows.norms > 0
@@ -117,7 +129,6 @@ def coherence(rows: Rows, loads: Array | None = None) -> float:
 
 
 def pack(rows: Rows, layout: Layout) -> PackedRows:
-    """It may raise `MemoryError`."""
     stored, row_scales, column_scales = _stored(rows)
     # Over this unit no value overflows, and one that vanishes is far below the others' rounding.
     unit = power_of_two(rows.frobenius) if layout.single else 1.0
@@ -135,11 +146,16 @@ def pack(rows: Rows, layout: Layout) -> PackedRows:
     )
 
 
-def pack_rows(setup: Setup, rounded: bool = False) -> PackedRows | None:
-    """For plain steps on rows that are drawn alike; None if A is to be used where it lies."""
-    if not may_pack(setup):
-        return None
+def try_packing(rows: Rows, layout: Layout) -> PackedRows | None:
+    """None if there is no memory for the copy."""
     try:
-        return pack(setup.rows, choose_layout(setup.rows, setup.workers, rounded))
+        return pack(rows, layout)
     except MemoryError:
         return None
+
+
+def pack_rows(setup: Setup, rounded: bool = False) -> PackedRows | None:
+    """For plain steps on rows that are drawn alike; None if A is to be used where it lies."""
+    if not may_pack(setup.rows, setup.options, 1):
+        return None
+    return try_packing(setup.rows, choose_layout(setup.rows, setup.workers, rounded))

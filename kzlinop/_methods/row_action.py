@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .._floats import hypot, inverses
-from .._kernels import Batch, Chain, RowSteps, Sampler, Step
+from .._kernels import Batch, Chain, PackedRows, PackedSteps, RowSteps, Sampler, Step
 from .._precondition import Start
 from .._precondition.damped_rows import free_columns
 from .._typing import Array
 from .base import Setup
 from .dual import DualMethod
 from .features import ANY_ROWS
+from .packing import Layout, pass_share, try_packing
 
 # Short rows in a random order each miss the cache once x outgrows it, so a shuffle then
 # keeps this many neighbours together.
@@ -29,6 +30,8 @@ FEW_ROWS = 32
 class RowAction(DualMethod):
     supports = ANY_ROWS | {"damp"}
     may_tile = True
+    kernel: RowSteps | PackedSteps
+    visited_before = (0.0, 0.0)  # by kernels that have been replaced
 
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         rows, damp = setup.rows, setup.preconditioner.damp
@@ -70,13 +73,36 @@ class RowAction(DualMethod):
     def lay_out(self, setup: Setup, columns: int) -> Batch:
         return setup.rows.batch(columns, setup.workers, split=False)
 
-    def one_pass(self, kernel: RowSteps) -> Step:
+    def one_pass(self, kernel: RowSteps | PackedSteps) -> Step:
         rows = self.setup.rows
         if self.draws and self.m < FEW_ROWS:
             kernel.memory = 0.5
+        if isinstance(kernel, PackedSteps):
+            assert self.sampler is not None
+            return Chain(self.sampler, kernel.aim(self.order))
         if self.sampler is None:
             return rows.bind(kernel, None if self.m == rows.shape[0] else self.order)
         return Chain(self.sampler, rows.bind(kernel, self.order))
+
+    def replace_kernel(self, kernel: RowSteps | PackedSteps) -> None:
+        self.visited_before = self.visited()
+        self.kernel, self.step = kernel, self.one_pass(kernel)
+
+    def visited(self) -> tuple[float, float]:
+        """Entries of A that have been read, and entries of other vectors that have been updated."""
+        entries, updated = self.kernel.visited
+        return self.visited_before[0] + entries, self.visited_before[1] + updated
+
+    def without_batches(self) -> PackedRows | None:
+        """If steps go in batches, which may be why a residual rose: the rows in a single part."""
+        if not isinstance(self.kernel, PackedSteps) or self.kernel.parts == 1:
+            return None
+        return try_packing(self.setup.rows, Layout(self.kernel.rows.single))
+
+    @property
+    def iteration_cost(self) -> float:
+        share = pass_share(self.kernel.parts) if isinstance(self.kernel, PackedSteps) else 1
+        return super().iteration_cost * share
 
     def correction(self, column: int) -> Array:
         correction, offset = super().correction(column), self.offsets[column]

@@ -61,7 +61,7 @@ def swept_columns(context: Context, sweeps: ColumnSweeps, first: Report | None) 
 
 
 def damped_ark(context: Context, system: Preconditioner, first: Report | None) -> float:
-    """The rows' norms tell it. Its steps take one thread for each batch, where CG's take all."""
+    """The rows' norms tell it. The other costs are those of one thread, though CG takes all."""
     sooner = opening(context, system, first) - 1
     if not system.ready:
         return sooner
@@ -69,7 +69,8 @@ def damped_ark(context: Context, system: Preconditioner, first: Report | None) -
     batch = system.operator.batch(columns, context.workers)
     rtol = max(context.options.rtol, system.operator.eps)
     idle = max(context.workers / batch.groups, 1)
-    cost = predicted_cost(system, columns, rtol) * (1 + tuning.THREAD_GAIN * (idle - 1))
+    cost = predicted_cost(system, columns, context.options, context.workers)
+    cost *= 1 + tuning.THREAD_GAIN * (idle - 1)
     one_pass = system.operator.pass_cost * math.sqrt(batch.lanes) * batch.groups
     if first is None and cost <= tuning.BRIEF_FOLD * -math.log(rtol) * one_pass:
         return min(cost, sooner)  # so short a run loses less to CG than a trial of CG would cost
