@@ -226,7 +226,7 @@ def test_a_bad_A_is_refused_even_if_b_is_zero():
         (ValueError, "needs method 'ark' or 'sark'", {"lam": 0.1, "method": "cgnr"}),
         (ValueError, "needs method 'sark'", {"cycle": 3}),
         (ValueError, "needs method 'rk' or 'cgmn'", {"relax": 1.5}),
-        (ValueError, "needs method 'cgnr' or 'cgmn'", {"workers": 2}),
+        (ValueError, "workers.* needs method 'ark'", {"workers": 2, "method": "sark"}),
         (ValueError, "bounds needs method 'rk'", {"bounds": (0, 1)}),
         (ValueError, "lam needs.*relax needs", {"lam": 0, "relax": 0.5, "method": "auto"}),
         (ValueError, r"b must have shape \(4,\)", {"b": np.ones(3)}),
