@@ -2,7 +2,7 @@ cimport numpy as cnp
 from libc.stdint cimport int64_t
 
 from .arrays cimport Batch
-from .packed_jobs cimport PackedTable, PackJob
+from .packed_jobs cimport PackedTable, PackJob, Trays
 from .team cimport Team
 
 
@@ -16,7 +16,7 @@ cdef class PackedRows(Team):
     cdef PackJob job
     cdef object chunks, pieces
     cdef int64_t* lines  # by part and line of its x: the line of the caller's, or -1
-    cdef int64_t* cursors
+    cdef Trays* trays  # for each part's thread
     cdef Py_ssize_t* cuts
 
     cdef int lay_out_columns(self) except -1

@@ -7,12 +7,12 @@ of a row lie together in whole chunks of eight, with the narrowest indices that 
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from .arrays cimport CACHE_LINE, Batch, Matrix, address, aligned
 from .jobs cimport CHECKED
-from .packed_jobs cimport CHUNK, LINE, LONGEST_BATCH, WORD, PackedTable, Piece
+from .packed_jobs cimport CHUNK, LINE, LONGEST_BATCH, WORD, PackedTable, Piece, Route, Trays
 from .team cimport Team
 
 import numpy as np
@@ -98,8 +98,7 @@ cdef class PackedRows(Team):
         """
         cdef Py_ssize_t line, turn, part, place, parts = self.parts
         cdef Py_ssize_t count = (self.n + LINE - 1) // LINE
-        cdef uint16_t* owners = <uint16_t*>self.allocate(count, sizeof(uint16_t))
-        cdef uint32_t* places = <uint32_t*>self.allocate(count, sizeof(uint32_t))
+        cdef Route* routes = <Route*>self.allocate(count, sizeof(Route))
         self.width = part_width(self.n, parts)
         self.lines = <int64_t*>self.allocate(parts * self.width // LINE, sizeof(int64_t))
         memset(self.lines, -1, parts * self.width // LINE * sizeof(int64_t))
@@ -107,16 +106,23 @@ cdef class PackedRows(Team):
             turn = line // parts
             part = (line + scrambled(turn)) % parts
             place = turn - turn % PAGE_LINES + (turn + scrambled(turn // PAGE_LINES)) % PAGE_LINES
-            owners[line], places[line] = part, place * LINE
+            routes[line] = Route(part, place * LINE)
             self.lines[part * self.width // LINE + place] = line
-        self.job.owners, self.job.places = owners, places
+        self.job.routes = routes
         return 0
 
     cdef int fill(self, values, columns, cnp.ndarray starts) except -1:
         cdef Py_ssize_t part, first = 0, parts = self.parts
+        cdef Py_ssize_t capacity = min(self.longest * CHUNK, self.width) + 2 * CHUNK
         self.job.starts = <int64_t*>address(starts, cnp.NPY_INT64, self.m + 1, False)
         self.cuts = <Py_ssize_t*>self.allocate(parts + 1, sizeof(Py_ssize_t))
-        self.cursors = <int64_t*>self.allocate(parts * (parts + 2 * LINE), sizeof(int64_t))
+        self.trays = <Trays*>self.allocate(parts, sizeof(Trays))
+        for part in range(parts):
+            self.trays[part] = Trays(
+                <double*>self.allocate_apart(parts * capacity * sizeof(double)),
+                <uint32_t*>self.allocate_apart(parts * capacity * sizeof(uint32_t)),
+                <size_t*>self.allocate_apart(parts * sizeof(size_t)), capacity,
+            )
         while first < self.m:
             origin = self.job.origin = self.job.starts[first]
             size = min(self.entries - origin, ROUND)
@@ -136,9 +142,14 @@ cdef class PackedRows(Team):
             PyErr_CheckSignals()
         return 0
 
-    cdef void send(self, Py_ssize_t part, Py_ssize_t turn, double* message) noexcept nogil:
-        cdef int64_t* cursors = self.cursors + part * (self.parts + 2 * LINE)
-        self.table.pack(&self.job, self.cuts[part], self.cuts[part + 1], cursors)
+    cdef void take_turn(
+        self, Py_ssize_t part, Py_ssize_t turn, const double* totals, double* message
+    ) noexcept nogil:
+        self.table.pack(&self.job, self.cuts[part], self.cuts[part + 1], self.trays + part)
+
+    def owners(self):
+        """The part of each column."""
+        return np.array([self.job.routes[j // LINE].part for j in range(self.n)], np.intp)
 
     cdef void load(
         self, Py_ssize_t part, const double* whole, double* own, Py_ssize_t stride

@@ -1,6 +1,6 @@
 # The interface between packed.pyx and its arithmetic, as jobs.pxd is for the other kernels.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
 from .jobs cimport Importance
 
@@ -9,7 +9,8 @@ cdef enum:
     LINE = 8  # neighbouring columns that stay together: a cache line of x
     WORD = 8  # bytes in the unit that addresses chunks
     LIST_BURST = 32  # chunks that are listed at once, as in `count_up`
-    LISTS = 4  # batches that a part has in hand, and one to make a power of two
+    LAG = 2  # turns from sending a message to receiving it, and from measuring a batch to its steps
+    LISTS = 4  # batches that a part has in hand: from the one it moves by to the next it measures
     LONGEST_BATCH = 16  # rows
 
 # One part's entries of one row. Zeros in the piece's own first column pad its first chunk.
@@ -21,6 +22,11 @@ cdef struct Format:
     bint single  # whether values have 32 bits, or 64
     bint narrow  # whether columns have 16 bits, or 32
 
+# Where a line of the caller's x goes.
+cdef struct Route:
+    uint32_t part
+    uint32_t start
+
 # Rows of a CSR matrix, to be packed as diag(row_scales) @ A @ diag(column_scales).
 cdef struct PackJob:
     Format format
@@ -30,20 +36,26 @@ cdef struct PackJob:
     const int64_t* starts
     const double* row_scales
     const double* column_scales  # or NULL
-    const uint16_t* owners  # by line: its part
-    const uint32_t* places  # by line: where it starts in that part's x
+    const Route* routes  # by line
     const int64_t* rooms  # by row: the first chunk that is set aside for it
     char* chunks
     Piece* pieces  # of shape (parts, m)
     Py_ssize_t m
     Py_ssize_t parts
 
+# A thread's room to sort out one row: `capacity` entries for each part.
+cdef struct Trays:
+    double* values
+    uint32_t* columns
+    size_t* ends
+    size_t capacity
+
 # The chunks of a batch of rows, in one list, so that a loop over them has no end of a row to
 # mispredict.
 cdef struct ChunkList:
     uint32_t* words
     uint8_t* slots  # the place of each chunk's row in the batch
-    Py_ssize_t size
+    size_t size
 
 # Steps on the equations weights[i] * [unit * A[i], damp * e_i] @ x = rhs[i], for the packed A.
 cdef struct StepJob:
@@ -85,10 +97,11 @@ cdef struct Part:
     Py_ssize_t entries  # read so far
 
 cdef struct PackedTable:
-    void (*pack)(const PackJob*, Py_ssize_t first, Py_ssize_t stop, int64_t* cursors) noexcept nogil
+    void (*pack)(const PackJob*, Py_ssize_t first, Py_ssize_t stop, const Trays*) noexcept nogil
     # One step after another, for a single part.
     void (*sweep)(const StepJob*, Part*) noexcept nogil
-    # A part's share of the dot products of one batch. Batches must come in order, from 0.
-    void (*measure)(const StepJob*, Part*, Py_ssize_t batch, double* dots) noexcept nogil
-    # The steps of the batch before the last one measured, or of the very last, from whole dots.
-    void (*move)(const StepJob*, Part*, Py_ssize_t batch, const double* dots) noexcept nogil
+    # Turns come in order, from 0. Each finds the part's share of one batch's dot products, and
+    # makes the steps of an earlier batch if its whole dot products are given.
+    void (*take_turn)(
+        const StepJob*, Part*, Py_ssize_t turn, const double* whole_dots, double* dots
+    ) noexcept nogil

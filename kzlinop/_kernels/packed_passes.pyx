@@ -1,8 +1,8 @@
 """The row kernels on `PackedRows`, for one right-hand side, always in double precision.
 
 Each behaves as its namesake in passes.pyx, but for one thing. With several parts, the rows go in
-batches, and a row's dot product with A's columns misses the steps of its own batch and of the one
-before. The batches begin anew after each mixing, and at each call.
+batches, and the dot products of one batch with A's columns are taken while x moves by the batch
+before the last. The batches begin anew after each mixing, and at each call.
 """
 
 cimport numpy as cnp
@@ -10,11 +10,11 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
 from libc.stdint cimport uint8_t, uint32_t
 
-from .arrays cimport CACHE_LINE, address, aligned
+from .arrays cimport address
 from .formulas cimport Mixing, block_mixing, keeping_v, note_gap, note_pass, step_rate
 from .jobs cimport MEASURE, MIX, Importance
 from .packed cimport PackedRows
-from .packed_jobs cimport CHUNK, LINE, LIST_BURST, LISTS, Part, StepJob
+from .packed_jobs cimport CHUNK, LAG, LINE, LIST_BURST, LISTS, Part, StepJob
 from .steps cimport Estimates
 from .team cimport Team
 
@@ -70,15 +70,11 @@ cdef class PackedSteps(Team):
             self.own[part] = self.new_part(part)
         return 0
 
-    cdef void* lines(self, Py_ssize_t size) except NULL:
-        """Zeros that share no cache line with any other thread's."""
-        return aligned(<char*>self.allocate(size + 4 * CACHE_LINE, 1) + CACHE_LINE)
-
     cdef double* new_vector(self, Py_ssize_t length) except NULL:
-        return <double*>self.lines(length * sizeof(double))
+        return <double*>self.allocate_apart(length * sizeof(double))
 
     cdef Part* new_part(self, Py_ssize_t number) except NULL:
-        cdef Part* part = <Part*>self.lines(sizeof(Part))
+        cdef Part* part = <Part*>self.allocate_apart(sizeof(Part))
         cdef Py_ssize_t k, room = self.rows.batch * self.rows.longest + LIST_BURST
         part.pieces = self.rows.job.pieces + number * self.job.m
         part.x = self.new_vector(2 * self.length)  # two lanes, or x and then its anchor
@@ -86,8 +82,8 @@ cdef class PackedSteps(Team):
         if self.parts == 1:
             part.kept = self.new_vector(self.rows.longest * CHUNK)
         for k in range(LISTS):
-            part.lists[k].words = <uint32_t*>self.lines(room * sizeof(uint32_t))
-            part.lists[k].slots = <uint8_t*>self.lines(room)
+            part.lists[k].words = <uint32_t*>self.allocate_apart(room * sizeof(uint32_t))
+            part.lists[k].slots = <uint8_t*>self.allocate_apart(room)
         return part
 
     def aim(self, cnp.ndarray order not None):
@@ -141,22 +137,23 @@ cdef class PackedSteps(Team):
 
     cdef void play_batches(self) noexcept nogil:
         cdef Py_ssize_t batch = self.job.batch
-        self.play((self.job.steps + batch - 1) // batch, batch * self.lanes)
+        self.play((self.job.steps + batch - 1) // batch + LAG, batch * self.lanes)
 
-    cdef void send(self, Py_ssize_t part, Py_ssize_t turn, double* message) noexcept nogil:
-        if turn == 0 and self.images == NULL:
+    cdef void take_turn(
+        self, Py_ssize_t part, Py_ssize_t turn, const double* totals, double* message
+    ) noexcept nogil:
+        cdef Py_ssize_t k, first = (turn - LAG) * self.job.batch
+        if self.images != NULL:
+            self.rows.table.take_turn(&self.job, self.own[part], turn, NULL, message)
+            if part == 0 and totals != NULL:
+                for k in range(min(self.job.batch, self.job.steps - first) * self.lanes):
+                    self.images[first * self.lanes + k] = totals[k] * self.job.unit
+            return
+        if turn == 0:
             self.enter(part)
-        self.rows.table.measure(&self.job, self.own[part], turn, message)
-
-    cdef void receive(self, Py_ssize_t part, Py_ssize_t turn, const double* totals) noexcept nogil:
-        cdef Py_ssize_t k, first = turn * self.job.batch
-        if self.images == NULL:
-            self.rows.table.move(&self.job, self.own[part], turn, totals)
-            if turn == self.turns - 1:
-                self.leave(part)
-        elif part == 0:
-            for k in range(min(self.job.batch, self.job.steps - first) * self.lanes):
-                self.images[first * self.lanes + k] = totals[k] * self.job.unit
+        self.rows.table.take_turn(&self.job, self.own[part], turn, totals, message)
+        if turn == self.turns - 1:
+            self.leave(part)
 
     cdef void enter(self, Py_ssize_t part) noexcept nogil:
         """What a part's thread does before the steps from `position` on."""

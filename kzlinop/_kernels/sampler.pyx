@@ -104,7 +104,7 @@ cdef class Sampler(Step):
                 self.chosen = self.copy_of_rows()
 
     cdef Py_ssize_t* copy_of_rows(self) except NULL:
-        cdef void* copy = self.allocate(self.size, sizeof(Py_ssize_t))
+        cdef void* copy = self.allocate(self.size + 2, sizeof(Py_ssize_t))  # `apportion` overruns
         return <Py_ssize_t*>memcpy(copy, self.drawn, self.size * sizeof(Py_ssize_t))
 
     cdef int build_alias_table(self, const double* odds) except -1:
@@ -168,17 +168,27 @@ cdef class Sampler(Step):
 
     cdef void apportion(self) noexcept nogil:
         """Systematic sampling: evenly spaced points, from a random start, on the summed shares."""
-        cdef Py_ssize_t k, row = 0, size = self.size
-        cdef double spacing = 0, reach = self.shares[0]
-        cdef double start = self.generator.next_double(self.generator.state)
+        cdef Py_ssize_t k, row, reached, filled = 0, size = self.size
+        cdef const double* shares = self.shares
+        cdef Py_ssize_t* chosen = self.chosen
+        cdef double even = 0, odd = shares[size - 1] if size % 2 else 0
+        for k in range(size // 2):
+            even += shares[2 * k]
+            odd += shares[2 * k + 1]
+        cdef double density = size / (even + odd), total = 0
+        cdef double offset = 1 - self.generator.next_double(self.generator.state)
         for k in range(size):
-            spacing += self.shares[k]
-        spacing /= size
-        for k in range(size):
-            while reach <= (start + k) * spacing and row < size - 1:
-                row += 1
-                reach += self.shares[row]
-            self.chosen[k] = self.rows[row]
+            total += shares[k]
+            reached = <Py_ssize_t>min(<double>size, total * density + offset)
+            # Most rows have two points at most. Writing two for each spares a mispredicted branch.
+            row = chosen[filled] = chosen[filled + 1] = self.rows[k]
+            filled += 2
+            while filled < reached:
+                chosen[filled] = row
+                filled += 1
+            filled = reached
+        for k in range(filled, size):  # which rounding has left over
+            chosen[k] = self.rows[size - 1]
 
     cdef int run(self) except -1 nogil:
         cdef Draws draws = Draws(self.generator, 0, 0)

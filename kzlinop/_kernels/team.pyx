@@ -9,6 +9,7 @@ which thread works on a part, and never what is computed.
 from libc.stdint cimport int64_t
 
 from .cpu cimport run_tasks, seconds
+from .packed_jobs cimport LAG
 from .steps cimport Step
 
 from .cpu import OPENMP
@@ -49,9 +50,7 @@ cdef enum:
     LINE = 64
     LONGEST_MESSAGE = 32  # doubles
     BOX = 384  # bytes for a turn's number and its message, in pairs of lines as CPUs fetch them
-    # No part is more than two turns ahead of another. Further boxes let it claim one in advance.
-    BOXES = 8
-    CLAIM_LEAD = 2
+    BOXES = 8  # for each part; it is never more than LAG turns ahead of another
     SPINS = 16  # between two looks at the clock
 
 # When teams may run again, in microseconds of `seconds`. A time that is long past is a credit.
@@ -78,34 +77,102 @@ def forget_losses():
 forget_losses()
 
 
-cdef void take_turns(void* team, Py_ssize_t thread) noexcept nogil:
-    (<Team>team).take_turns(thread)
+cdef inline Progress* progress(Team team, Py_ssize_t part) noexcept nogil:
+    return <Progress*>(team.mail + (part * (BOXES + 1) + BOXES) * BOX)
+
+
+cdef inline char* box(Team team, Py_ssize_t part, Py_ssize_t turn) noexcept nogil:
+    """The number of the turn that last used it, and then that turn's message."""
+    return team.mail + (part * (BOXES + 1) + (turn & (BOXES - 1))) * BOX
+
+
+cdef inline bint gather(Team team, Py_ssize_t turn, double* totals, double* waited) noexcept nogil:
+    """Sum the messages of a turn, in the order of the parts. False if the team disbands."""
+    cdef Py_ssize_t part, k, spins = 0
+    cdef const char* letter
+    cdef double began = 0
+    for part in range(team.parts):
+        letter = box(team, part, turn)
+        while peek(<const int64_t*>letter) != team.played + turn + 1:
+            relax()
+            spins += 1
+            if spins == SPINS:
+                began = seconds()
+            elif spins % SPINS == 0 and (peek(team.disbanded) or seconds() - began > PATIENCE):
+                publish(team.disbanded, True)
+                waited[0] += seconds() - began
+                return False
+        for k in range(team.message_length):
+            totals[k] = (totals[k] if part else 0) + (<const double*>letter)[1 + k]
+    if spins >= SPINS:
+        waited[0] += seconds() - began
+    return True
+
+
+cdef inline void fetch_boxes(
+    Team team, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t turn
+) noexcept nogil:
+    """Ask for the boxes that the thread of these parts will use in its next turn."""
+    cdef Py_ssize_t part, line
+    for line in range(team.message_length * sizeof(double) // LINE + 1):
+        for part in range(team.parts):
+            if first <= part < stop:
+                claim(box(team, part, turn + 1) + line * LINE)
+            else:
+                prefetch(box(team, part, turn + 1 - LAG) + line * LINE)
+
+
+cdef void take_turns(Team team, Py_ssize_t thread) noexcept nogil:
+    """Go on from wherever this thread's parts are, until they end or the team disbands."""
+    cdef Py_ssize_t first = team.parts * thread // team.playing
+    cdef Py_ssize_t stop = team.parts * (thread + 1) // team.playing
+    cdef Py_ssize_t part, turn = team.turns
+    cdef double[LONGEST_MESSAGE] totals
+    cdef double waited = 0, began = seconds()
+    cdef char* letter
+    for part in range(first, stop):
+        turn = min(turn, progress(team, part).turns)
+    for turn in range(turn, team.turns):
+        if turn >= LAG and not gather(team, turn - LAG, totals, &waited):
+            break
+        if team.playing > 1:
+            fetch_boxes(team, first, stop, turn)
+        for part in range(first, stop):
+            if progress(team, part).turns == turn:
+                letter = box(team, part, turn)
+                team.take_turn(
+                    part, turn, &totals[0] if turn >= LAG else NULL, <double*>letter + 1
+                )
+                publish(<int64_t*>letter, team.played + turn + 1)
+                progress(team, part).turns += 1
+    progress(team, thread).busy = seconds() - began - waited
+
+
+cdef void run_thread(void* team, Py_ssize_t thread) noexcept nogil:
+    take_turns(<Team>team, thread)
 
 
 cdef class Team(Step):
-    """In each turn every part sends a message, and then receives the sum of all parts' messages
-    of the turn before. That lag of a turn hides the time that the messages travel."""
+    """In each turn every part sends a message, and gets the sum of all parts' messages of `LAG`
+    turns before. That hides the time that messages travel, and the parts' uneven work."""
 
     cdef int assemble(self, Py_ssize_t parts, int threads) except -1:
         if parts < 1 or threads < 1:
             raise ValueError("a team needs a part and a thread")
         self.parts, self.threads = parts, min(threads, parts) if OPENMP else 1
-        cdef char* room = <char*>self.allocate(parts * (BOXES + 1) + 2, BOX)
-        room += -<size_t>room & (2 * LINE - 1)
-        self.disbanded, self.mail = <int64_t*>room, room + BOX
+        self.disbanded = <int64_t*>self.allocate_apart(sizeof(int64_t))
+        self.mail = <char*>self.allocate_apart(parts * (BOXES + 1) * BOX)
         return 0
 
-    cdef void send(self, Py_ssize_t part, Py_ssize_t turn, double* message) noexcept nogil:
+    cdef void* allocate_apart(self, Py_ssize_t size) except NULL:
+        """Zeros that share no pair of cache lines with anything else."""
+        cdef char* room = <char*>self.allocate(size + 4 * LINE, 1)
+        return room + (-<size_t>room & (2 * LINE - 1))
+
+    cdef void take_turn(
+        self, Py_ssize_t part, Py_ssize_t turn, const double* totals, double* message
+    ) noexcept nogil:
         pass
-
-    cdef void receive(self, Py_ssize_t part, Py_ssize_t turn, const double* totals) noexcept nogil:
-        pass
-
-    cdef Progress* progress(self, Py_ssize_t part) noexcept nogil:
-        return <Progress*>(self.mail + (part * (BOXES + 1) + BOXES) * BOX)
-
-    cdef int64_t* box(self, Py_ssize_t part, Py_ssize_t turn) noexcept nogil:
-        return <int64_t*>(self.mail + (part * (BOXES + 1) + (turn & (BOXES - 1))) * BOX)
 
     cdef void play(self, Py_ssize_t turns, Py_ssize_t message_length) noexcept nogil:
         cdef Py_ssize_t part
@@ -113,78 +180,15 @@ cdef class Team(Step):
         self.turns, self.message_length = turns, message_length
         self.disbanded[0] = False
         for part in range(self.parts):
-            self.progress(part)[0] = Progress(0, 0, 0)
+            progress(self, part)[0] = Progress(0, 0)
         if self.threads > 1 and cores_seem_free():
             self.playing, began = self.threads, seconds()
-            run_tasks(take_turns, <void*>self, self.threads, self.threads)
+            run_tasks(run_thread, <void*>self, self.threads, self.threads)
             # Time without a core counts as work, so the least busy thread is the measure.
-            busy = self.progress(0).busy
+            busy = progress(self, 0).busy
             for part in range(1, self.threads):
-                busy = min(busy, self.progress(part).busy)
+                busy = min(busy, progress(self, part).busy)
             book(self.threads * busy - (seconds() - began))
         self.playing = 1
-        self.take_turns(0)  # whatever is left
+        take_turns(self, 0)  # whatever is left
         self.played += turns
-
-    cdef void take_turns(self, Py_ssize_t thread) noexcept nogil:
-        """Go on from wherever this thread's parts are, until they end or the team disbands."""
-        cdef Py_ssize_t first = self.parts * thread // self.playing
-        cdef Py_ssize_t stop = self.parts * (thread + 1) // self.playing
-        cdef Py_ssize_t part, line, turn = self.turns
-        cdef Py_ssize_t lines = (self.message_length + 1) * sizeof(double) // LINE + 1
-        cdef double[LONGEST_MESSAGE] totals
-        cdef double waited = 0, began = seconds()
-        cdef Progress* at
-        for part in range(first, stop):
-            turn = min(turn, self.progress(part).received)
-        for turn in range(turn, self.turns + 1):
-            if self.playing > 1:
-                for line in range(lines):
-                    for part in range(self.parts):
-                        if first <= part < stop:
-                            claim(<char*>Team.box(self, part, turn + CLAIM_LEAD) + line * LINE)
-                        else:
-                            prefetch(<char*>Team.box(self, part, turn - 1) + line * LINE)
-            for part in range(first, stop):
-                at = Team.progress(self, part)
-                if at.sent == turn < self.turns:
-                    self.send(part, turn, <double*>Team.box(self, part, turn) + 1)
-                    publish(Team.box(self, part, turn), self.played + turn + 1)
-                    at.sent += 1
-            for part in range(first, stop):
-                if Team.progress(self, part).received < turn:
-                    break
-            else:
-                continue
-            if not Team.gather(self, turn - 1, totals, &waited):
-                break
-            for part in range(first, stop):
-                at = Team.progress(self, part)
-                if at.received < turn:
-                    self.receive(part, turn - 1, totals)
-                    at.received += 1
-        self.progress(thread).busy = seconds() - began - waited
-
-    cdef bint gather(self, Py_ssize_t turn, double* totals, double* waited) noexcept nogil:
-        """Sum the messages of a turn, in the order of the parts. False if the team disbands."""
-        cdef Py_ssize_t part, k, spins = 0
-        cdef const int64_t* box
-        cdef double began = 0
-        for k in range(self.message_length):
-            totals[k] = 0
-        for part in range(self.parts):
-            box = Team.box(self, part, turn)
-            while peek(box) != self.played + turn + 1:
-                relax()
-                spins += 1
-                if spins == SPINS:
-                    began = seconds()
-                elif spins % SPINS == 0 and (peek(self.disbanded) or seconds() - began > PATIENCE):
-                    publish(self.disbanded, True)
-                    waited[0] += seconds() - began
-                    return False
-            for k in range(self.message_length):
-                totals[k] += (<const double*>box)[1 + k]
-        if spins >= SPINS:
-            waited[0] += seconds() - began
-        return True

@@ -70,6 +70,18 @@ template <class W> struct Octet {
     }
 };
 
+// A factor that clears a sum or keeps it, without a branch.
+constexpr double ZERO_OR_ONE[2] = {0, 1};
+
+template <class To, class From> KZ_INLINE void convert_eight(To* out, const From* in) {
+    typedef From In __attribute__((vector_size(4 * sizeof(From)), aligned(sizeof(From))));
+    typedef To Out __attribute__((vector_size(4 * sizeof(To)), aligned(sizeof(To))));
+    KZ_EACH(i, 2) {
+        reinterpret_cast<Out*>(out)[i] =
+            __builtin_convertvector(reinterpret_cast<const In*>(in)[i], Out);
+    }
+}
+
 // out[k] = first + k * stride, for k below 32
 KZ_INLINE void count_up(std::uint32_t* out, std::uint32_t first, std::uint32_t stride) {
     constexpr int size = KZ_VECTOR_BYTES / sizeof(std::uint32_t);

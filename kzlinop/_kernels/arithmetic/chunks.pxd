@@ -22,7 +22,10 @@ cdef extern from "chunks.h" namespace "kz" nogil:
         Strip[double, W] dot(Octet[W])
         void subtract(Octet[W], Strip[double, W])
 
+    const double ZERO_OR_ONE[2]
+
     void count_up(uint32_t*, uint32_t, uint32_t)
+    void convert_eight(...)  # (out, in)
 
 cdef struct SingleNarrow:
     float values[CHUNK]

@@ -6,9 +6,9 @@ from libc.string cimport memset
 
 from ..jobs cimport Importance
 from ..packed_jobs cimport (
-    CHUNK, LIST_BURST, LISTS, LONGEST_BATCH, WORD, ChunkList, Part, Piece, StepJob,
+    CHUNK, LAG, LIST_BURST, LISTS, LONGEST_BATCH, WORD, ChunkList, Part, Piece, StepJob,
 )
-from .chunks cimport Octet, Places, chunk, count_up
+from .chunks cimport ZERO_OR_ONE, Octet, Places, chunk, count_up
 from .lanes cimport One, Pack, Strip, Two, prefetch
 
 ctypedef fused vectors:
@@ -199,67 +199,83 @@ cdef inline void prefetch_chunk(const chunk* chunks, size_t word) noexcept nogil
         prefetch(chunk_at(chunks, word), sizeof(chunk) - 65)
 
 
-cdef inline void measure_batch(
-    const StepJob* shared, Part* own, Py_ssize_t batch, double* dots, const chunk* chunks,
-    vectors* _vectors, bint bounded,
+cdef inline void measure_chunk(
+    Strip[double, vectors]* total, const chunk* at, bint continues, const double* unknowns,
+    const StepJob* job, const Part* part, bint bounded,
 ) noexcept nogil:
-    cdef StepJob job = shared[0]
     cdef Octet[vectors] x, entries
-    cdef Strip[double, vectors] total
-    cdef Strip[double, vectors] totals[LONGEST_BATCH]
     cdef Places places
-    cdef const chunk* at
-    cdef double[2] carried = [0, 1]  # of the sum so far, as a row begins or goes on
-    cdef size_t k, slot, previous = 0
-    if batch == 0:
-        list_chunks(&job, own, 0, chunks, _vectors)
-    list_chunks(&job, own, batch + 1, chunks, _vectors)
-    cdef ChunkList listed = own.lists[batch & (LISTS - 1)]
-    cdef const uint32_t* coming = own.lists[(batch + 1) & (LISTS - 1)].words
-    cdef const double* unknowns = own.x
-    total.clear()
-    for k in range(<size_t>listed.size):
-        prefetch_chunk(chunks, coming[k // 2])  # `move_batch` asks for the other half
-        at, slot = chunk_at(chunks, listed.words[k]), listed.slots[k]
-        places.read(at.columns)
-        x.collect(unknowns, places)
-        if bounded:
-            clip(&x, &job, own, &places)
-        entries.spread(at.values)
-        total = total * carried[slot == previous] + x.dot(entries)
-        totals[slot], previous = total, slot
-    for slot in range(previous + 1):
-        totals[slot].total().store(dots + slot * (2 if vectors is Two else 1))
+    places.read(at.columns)
+    x.collect(unknowns, places)
+    if bounded:
+        clip(&x, job, part, &places)
+    entries.spread(at.values)
+    total[0] = total[0] * ZERO_OR_ONE[continues] + x.dot(entries)
 
 
-cdef inline void move_batch(
-    const StepJob* shared, Part* own, Py_ssize_t batch, const double* dots, const chunk* chunks,
-    vectors* _vectors,
+cdef inline void move_chunk(
+    Pack[double, vectors]* step, const chunk* at, double* unknowns
 ) noexcept nogil:
+    cdef Octet[vectors] x, entries
+    cdef Strip[double, vectors] steps
+    cdef Places places
+    places.read(at.columns)
+    x.collect(unknowns, places)
+    entries.spread(at.values)
+    steps.fill(step[0])
+    x.subtract(entries, steps)
+    x.distribute(unknowns, places)
+
+
+cdef inline void take_turn(
+    const StepJob* shared, Part* own, Py_ssize_t turn, const double* whole_dots, double* dots,
+    const chunk* chunks, vectors* _vectors, bint bounded,
+) noexcept nogil:
+    """Measuring one batch mostly loads, and moving by another mostly stores. So their chunks
+    alternate, which takes a tenth less time than one batch after the other."""
     cdef StepJob job = shared[0]
     cdef Tally tally = Tally(own.c, own.e, own.squares, 0)
-    cdef Octet[vectors] x, entries
-    cdef Strip[double, vectors] step
+    cdef Strip[double, vectors] total
+    cdef Strip[double, vectors] totals[LONGEST_BATCH]
     cdef Pack[double, vectors] steps[LONGEST_BATCH]
-    cdef Places places
-    cdef const chunk* at
-    cdef double* unknowns = own.x
-    cdef ChunkList listed = own.lists[batch & (LISTS - 1)]
-    cdef ChunkList coming = own.lists[(batch + 2) & (LISTS - 1)]
-    cdef size_t k, asked = own.lists[(batch + 1) & (LISTS - 1)].size
-    cdef Py_ssize_t slot, first = batch * job.batch
-    for slot in range(min(job.batch, job.steps - first)):
-        steps[slot].load(dots + slot * steps[slot].lanes())
-        find_step(&steps[slot], &job, unknowns, job.order[first + slot], &tally)
-    own.c, own.e, own.squares = tally.c, tally.e, tally.squares
-    for k in range(<size_t>listed.size):
-        prefetch_chunk(chunks, coming.words[(asked + k) // 2])
-        at = chunk_at(chunks, listed.words[k])
-        places.read(at.columns)
-        x.collect(unknowns, places)
-        entries.spread(at.values)
-        step.fill(steps[listed.slots[k]])
-        x.subtract(entries, step)
-        x.distribute(unknowns, places)
-    for k in range((asked + listed.size) // 2, <size_t>coming.size):
+    cdef double* x = own.x
+    cdef size_t k, slot, previous = 0, lanes = 2 if vectors is Two else 1
+    cdef Py_ssize_t row, first = (turn - LAG) * job.batch
+    if turn == 0:
+        list_chunks(&job, own, 0, chunks, _vectors)
+    list_chunks(&job, own, turn + 1, chunks, _vectors)
+    cdef ChunkList coming = own.lists[(turn + 1) & (LISTS - 1)]
+    cdef ChunkList measured = own.lists[turn & (LISTS - 1)]
+    cdef ChunkList moved = own.lists[(turn - LAG) & (LISTS - 1)]
+    if whole_dots == NULL:
+        moved.size = 0
+    else:
+        for row in range(min(job.batch, job.steps - first)):
+            steps[row].load(whole_dots + row * lanes)
+            find_step(&steps[row], &job, x, job.order[first + row], &tally)
+        own.c, own.e, own.squares = tally.c, tally.e, tally.squares
+
+    cdef size_t both = min(measured.size, moved.size)
+    total.clear()
+    for k in range(both):
         prefetch_chunk(chunks, coming.words[k])
+        slot = measured.slots[k]
+        measure_chunk(
+            &total, chunk_at(chunks, measured.words[k]), slot == previous, x, &job, own, bounded
+        )
+        totals[slot], previous = total, slot
+        move_chunk(&steps[moved.slots[k]], chunk_at(chunks, moved.words[k]), x)
+    for k in range(both, measured.size):
+        prefetch_chunk(chunks, coming.words[k])
+        slot = measured.slots[k]
+        measure_chunk(
+            &total, chunk_at(chunks, measured.words[k]), slot == previous, x, &job, own, bounded
+        )
+        totals[slot], previous = total, slot
+    for k in range(both, moved.size):
+        prefetch_chunk(chunks, coming.words[k])
+        move_chunk(&steps[moved.slots[k]], chunk_at(chunks, moved.words[k]), x)
+    for k in range(max(measured.size, moved.size), coming.size):
+        prefetch_chunk(chunks, coming.words[k])
+    for row in range(min(job.batch, job.steps - turn * job.batch)):
+        totals[row].total().store(dots + row * lanes)

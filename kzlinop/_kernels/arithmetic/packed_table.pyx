@@ -1,12 +1,11 @@
 """Lists the loops over packed rows in a table, and picks each one's copy for a job."""
 
 from cpython.pycapsule cimport PyCapsule_New
-from libc.stdint cimport int64_t
 
-from ..packed_jobs cimport Format, PackedTable, PackJob, Part, StepJob
+from ..packed_jobs cimport Format, PackedTable, PackJob, Part, StepJob, Trays
 from .chunks cimport DoubleNarrow, DoubleWide, SingleNarrow, SingleWide, chunk
 from .lanes cimport One, Two, flattened
-from .packed_steps cimport measure_batch, move_batch, sweep_rows
+from .packed_steps cimport sweep_rows, take_turn
 from .packing cimport pack_rows
 
 # The arguments of each function of the table.
@@ -14,38 +13,32 @@ cdef struct Packing:
     const PackJob* job
     Py_ssize_t first
     Py_ssize_t stop
-    int64_t* cursors
+    const Trays* trays
 
 cdef struct Sweeping:
     const StepJob* job
     Part* part
 
-cdef struct Measuring:
+cdef struct Turn:
     const StepJob* job
     Part* part
-    Py_ssize_t batch
+    Py_ssize_t number
+    const double* whole
     double* dots
-
-cdef struct Moving:
-    const StepJob* job
-    Part* part
-    Py_ssize_t batch
-    const double* dots
 
 ctypedef fused call:
     Packing
     Sweeping
-    Measuring
-    Moving
+    Turn
 
 
 cdef inline void with_chunks(call* c, chunk* chunks) noexcept nogil:
     # Constant arguments make a lean copy of each loop for each use.
     if call is Packing:
         if c.job.parts == 1:
-            pack_rows(c.job, c.first, c.stop, c.cursors, chunks, False)
+            pack_rows(c.job, c.first, c.stop, c.trays, chunks, False)
         else:
-            pack_rows(c.job, c.first, c.stop, c.cursors, chunks, True)
+            pack_rows(c.job, c.first, c.stop, c.trays, chunks, True)
     elif call is Sweeping:
         if c.job.importance != NULL:
             sweep_rows(c.job, c.part, chunks, <Two*>NULL, False)
@@ -53,17 +46,12 @@ cdef inline void with_chunks(call* c, chunk* chunks) noexcept nogil:
             sweep_rows(c.job, c.part, chunks, <One*>NULL, True)
         else:
             sweep_rows(c.job, c.part, chunks, <One*>NULL, False)
-    elif call is Measuring:
-        if c.job.importance != NULL:
-            measure_batch(c.job, c.part, c.batch, c.dots, chunks, <Two*>NULL, False)
-        elif c.job.bounded:
-            measure_batch(c.job, c.part, c.batch, c.dots, chunks, <One*>NULL, True)
-        else:
-            measure_batch(c.job, c.part, c.batch, c.dots, chunks, <One*>NULL, False)
     elif c.job.importance != NULL:
-        move_batch(c.job, c.part, c.batch, c.dots, chunks, <Two*>NULL)
+        take_turn(c.job, c.part, c.number, c.whole, c.dots, chunks, <Two*>NULL, False)
+    elif c.job.bounded:
+        take_turn(c.job, c.part, c.number, c.whole, c.dots, chunks, <One*>NULL, True)
     else:
-        move_batch(c.job, c.part, c.batch, c.dots, chunks, <One*>NULL)
+        take_turn(c.job, c.part, c.number, c.whole, c.dots, chunks, <One*>NULL, False)
 
 
 cdef inline void dispatch(call* c) noexcept nogil:
@@ -79,9 +67,9 @@ cdef inline void dispatch(call* c) noexcept nogil:
 
 
 cdef void pack(
-    const PackJob* job, Py_ssize_t first, Py_ssize_t stop, int64_t* cursors
+    const PackJob* job, Py_ssize_t first, Py_ssize_t stop, const Trays* trays
 ) noexcept nogil:
-    cdef Packing arguments = Packing(job, first, stop, cursors)
+    cdef Packing arguments = Packing(job, first, stop, trays)
     dispatch(&arguments)
 
 
@@ -90,18 +78,13 @@ cdef void sweep(const StepJob* job, Part* part) noexcept nogil:
     dispatch(&arguments)
 
 
-cdef void measure(const StepJob* job, Part* part, Py_ssize_t batch, double* dots) noexcept nogil:
-    cdef Measuring arguments = Measuring(job, part, batch, dots)
-    dispatch(&arguments)
-
-
-cdef void move(
-    const StepJob* job, Part* part, Py_ssize_t batch, const double* dots
+cdef void turn(
+    const StepJob* job, Part* part, Py_ssize_t number, const double* whole_dots, double* dots
 ) noexcept nogil:
-    cdef Moving arguments = Moving(job, part, batch, dots)
+    cdef Turn arguments = Turn(job, part, number, whole_dots, dots)
     dispatch(&arguments)
 
 
-cdef PackedTable table = PackedTable(pack, sweep, measure, move)
+cdef PackedTable table = PackedTable(pack, sweep, turn)
 
 TABLE = PyCapsule_New(&table, "kzlinop.PackedTable", NULL)
