@@ -217,7 +217,7 @@ class DampedArk(RowAction):
         self.followed, self.passes_made = (0.0, 0.0), 0
         self._follow()
         if guess is not None:
-            self.kernel.restart(guess)
+            self.restart_from(guess)
 
     def first_odds(self) -> Array:
         self.ratios = length_ratios(self.preconditioner)
