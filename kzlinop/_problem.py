@@ -80,6 +80,13 @@ class Problem(NamedTuple):
             return self._with_residual(x, size, self.b - operator.precise_product(x))
         return self._with_residual(x, size, operator.residual(x, self.b, self.workers))
 
+    def start_at(self, x: Array) -> Iterate:
+        """The nearest point within the bounds, as a copy. From zero that takes no product."""
+        x = self.clipped(x).copy()
+        if x.any() or self.origin.any() or self.selection is not None:
+            return self.measure(x)
+        return Iterate(x, self.b, self.b_norm, self.b_norm, 0.0)
+
     def cancels(self, iterate: Iterate) -> bool:
         """Whether the terms of A @ x dwarf b, and only `measure_extended` has digits to spare."""
         if not isinstance(self.operator, Rows) or is_single(self.operator.dtype):

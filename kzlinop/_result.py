@@ -163,8 +163,8 @@ class StageSummary(NamedTuple):
     Attributes
     ----------
     method : str
-        One of the names that ``Result.method`` can hold, or "recovery" for finding the matrix of
-        an operator.
+        One of the names that ``Result.method`` can hold, "recovery" for finding the matrix of an
+        operator, or "analysis" for pricing a preconditioner that was then not used.
     preconditioner : str or None
         "rows" or "columns" if those were scaled to norm 1, "ssor" for sweeps over the columns,
         "factor" for a factorization, and "diagonal" or "operator" for your own M.

@@ -33,12 +33,16 @@ REPACKED_SHARE, REPACK_RETURN = 0.55, 4
 # A set-up may cost this many times what has been spent. With 4 the set takes 1.02, and two
 # workloads half as long again. From 8 to 64 it does not matter.
 ADVANCE = 16
+RACE_SHARE, GAMBLE_SHARE, RECOVERY_SHARE, SET_UP_PASSES = 1 / 4, 1 / 4, 1 / 8, 12
+OPERATOR_RACE_SHARE = 1 / 8
+LEAD, LOSER_SHARE, FIRST_ROW_SHARE = 1.25, 1 / 4, 1 / 16
+EVEN_COLUMNS = 3
 # A run that was left starts afresh only from a residual this many times smaller than its own. With
 # 2, twenty iterations on a scan with 2% noise leave an error of 0.23, where plain CG leaves 0.15.
 CLEAR_LEAD = 10
 # What the first row is predicted to cost, so that a cheaper set-up goes first. With 3 the set
 # takes 1.03.
-OPENING_PASSES = 12
+OPENING_PASSES = 32
 # Until it is analysed, a factorization is taken to cost this many times its analysis. With 1 the
 # set takes 1.01, and one problem 3.2 times as long.
 UNANALYSED = 3
@@ -165,4 +169,4 @@ LONG_DESCENT = 16_384
 RECOVERED_PASSES = 300
 # Probes make an operator's columns look 3 to 4.5 times as uneven as they are, and scaling by those
 # estimates leaves as much unevenness. So their spread counts for this many times less.
-PROBED_SPREAD = 12
+PROBED_SPREAD = 3

@@ -67,7 +67,7 @@ class Iteration:
         left = self.rules.limit * (1 + LIMIT_SHARE) - now
         remaining = min(forecast(trends, now - then, now), left) * self.cost
         method.repack(now * self.cost, remaining)
-        return Report(method.name, (progress,), now, self.cost, remaining)
+        return Report(method.name, (progress,), now, self.cost, now * self.cost, remaining)
 
 
 class Margin:

@@ -10,10 +10,10 @@ from .._driver import Driver, Halted, Monitor, Progress, Report, Stage
 from .._options import Options
 from .._precondition import Factor
 from .._strategy import Context, tables
+from .._strategy.candidate import Role
 from .._strategy.goal import Goal
 from .._strategy.named import PLAIN
 from .._strategy.plan import Plan
-from .._strategy.predictions import last_resort
 from .iteration import FIRST_REVIEW, Iteration
 from .rules import FITTED, FITTED_TO_ROUNDING, SOLVED, SOLVED_TO_ROUNDING, Answer, State
 
@@ -28,16 +28,16 @@ class CompatDriver(Driver):
 
     iteration: Iteration
 
-    def start(self, stage: Stage, most: int) -> Report:
+    def start(self, stage: Stage, most: int, leads: bool) -> Report:
         if stage.method is not PLAIN.method:
-            return super().start(stage, most)
+            return super().start(stage, most, leads)
         if self.iteration.cg.iterations:  # which were made before the plan began
             return self._report()
-        return self.resume(stage, (0,), most)
+        return self.resume(stage, (0,), most, leads)
 
-    def resume(self, stage: Stage, columns: Collection[int], most: int) -> Report:
+    def resume(self, stage: Stage, columns: Collection[int], most: int, leads: bool) -> Report:
         if stage.method is not PLAIN.method:
-            return super().resume(stage, columns, most)
+            return super().resume(stage, columns, most, leads)
         if self.iteration.advance(max(2 * self.iteration.cg.iterations, FIRST_REVIEW)):
             raise Halted
         return self._report()
@@ -66,7 +66,7 @@ def planned(iteration: Iteration, known: Factor | None) -> Answer | None:
         cache.operator.comm, setup.maxiter, [solution], Monitor(options, perf_counter())
     )
     driver.iteration = iteration
-    rivals = [row for row in tables.AUTO if tables.factors(row) and row.predict is not last_resort]
+    rivals = [row for row in tables.AUTO if tables.factors(row) and row.role is Role.REGULAR]
     if rules.may_regularize:
         rivals, context.may_build = [], False
     goal = Goal(solution.problem, solution.start)

@@ -21,6 +21,10 @@ from .stage import Outcome, Progress, Report, Stage
 HALTS = {Status.MAXITER: "reached maxiter", Status.STOPPED: "was stopped by the callback"}
 
 
+# An analysis that leads to nothing shows as a stage if it costs this share of the iterations.
+NOTICEABLE = 0.05
+
+
 class Halted(Exception):
     """The iterations have run out, or the callback has stopped the solve."""
 
@@ -39,9 +43,26 @@ class Driver:
         self.halt: Status | None = None
         self.short_of_memory = False  # whether a stage has failed for that
         self._runs: dict[object, Run] = {}  # those that can be resumed
+        self._leader: Run | None = None
+        self._analysed: dict[Preconditioner, tuple[float, str]] = {}  # unused: the cost, and why
+        self._iterating = 0.0  # the cost of all iterations
         self._other_work = NO_WORK
         self._last: tuple[Run, int] | None = None  # the run of the last stage, and where it began
         self._note_recovery(monitor.recovery)
+
+    def analyse(self, preconditioner: Preconditioner, budget: Budget) -> Exception | None:
+        """Take a step of its analysis, or return why that failed."""
+        if self.halt:
+            raise Halted
+        cost, failure = min(preconditioner.price.analysis or 0, budget.patience), None
+        self._other_work = self._other_work.plus(Work(0, 2 * cost))
+        try:
+            preconditioner.analyse(budget)
+        except (Unsuitable, MemoryError) as error:
+            failure = type(error)(str(error) or "memory ran out")  # without what its frames hold
+        before = self._analysed.get(preconditioner, (0.0, ""))[0]
+        self._analysed[preconditioner] = before + cost, str(failure or "it was not worth its cost")
+        return failure
 
     def build(
         self, preconditioner: Preconditioner, budget: Budget, purpose: str = ""
@@ -49,6 +70,7 @@ class Driver:
         """Do its set-up, or return why that failed. With a `purpose`, it shows as a stage."""
         if self.halt:
             raise Halted
+        self._analysed.pop(preconditioner, None)
         if preconditioner.ready:
             return None
         if isinstance(preconditioner, Factor):
@@ -95,8 +117,11 @@ class Driver:
         if recovery and recovery.ended and self.comm.serial:
             self._note(recovery.summary())
 
-    def start(self, stage: Stage, most: int) -> Report:
-        """Run a stage, whose preconditioner is built, for at most that many iterations."""
+    def start(self, stage: Stage, most: int, leads: bool) -> Report:
+        """Run a stage, whose preconditioner is built, for at most that many iterations.
+
+        Unless it `leads`, the caller goes on seeing the iterate of the stage that does.
+        """
         self._close(stage)
         preconditioner = stage.setup.preconditioner
         if isinstance(preconditioner, Factor):
@@ -113,21 +138,28 @@ class Driver:
                 Progress(problem.column, stage.test.opening(problem, start), Outcome.OUT_OF_MEMORY)
                 for problem, start in stage.starts
             )
-            return Report("", failed, 0, 0.0, 0.0)
+            return Report("", failed, 0, 0.0, 0.0, 0.0)
         self._runs[_key(stage)] = run
+        self._leader = run if leads else self._leader
         return self._turn(run, most)
 
-    def resume(self, stage: Stage, columns: Collection[int], most: int) -> Report:
+    def resume(self, stage: Stage, columns: Collection[int], most: int, leads: bool) -> Report:
         """Go on with a stage that has not ended, for those right-hand sides."""
         if self.halt:
             raise Halted
         run = self._runs[_key(stage)]
         run.resume(stage.test, columns)
+        self._leader = run if leads else self._leader
         return self._turn(run, most)
 
     def inspect(self, stage: Stage) -> Report:
         """Check the present iterates of a stage that has not ended."""
         return self._turn(self._runs[_key(stage)], 0)
+
+    def norms(self, stage: Stage) -> dict[int, float]:
+        """Of the present residuals of a stage that has not ended, by the caller's columns."""
+        trackers = self._runs[_key(stage)].trackers
+        return {column: tracker.norm() for column, tracker in trackers.items()}
 
     def accept(self, column: int, verdict: Verdict, method: str) -> None:
         """Take an x that is free of a null-space component, if it is the best so far."""
@@ -147,6 +179,11 @@ class Driver:
         if (recovery := self.monitor.recovery) and not recovery.ended:
             recovery.abandon("not worth its cost")
             self.stages.insert(-1, recovery.summary())
+        for preconditioner, (cost, why) in self._analysed.items():
+            if cost < NOTICEABLE * self._iterating:
+                continue
+            reason = f"analysed A for the preconditioner {preconditioner.name!r}, but {why}"
+            self.stages.insert(-1, StageSummary("analysis", None, 0, reason))
         self._close_all()  # which leaves room for the result
         for column, solution in enumerate(self.solutions):
             solution.failure, solution.cause = failures.get(column, (self.halt, None))
@@ -167,6 +204,9 @@ class Driver:
             run.iterations - self._last[1],
             HALTS[self.halt] if self.halt and run.live else run.reason(),
         )
+        if run.live and not (most or self.stages[-1].iterations):  # it was only looked at
+            del self.stages[-1]
+            self._last = None
         if halted:
             raise Halted
         if not run.live:
@@ -179,7 +219,11 @@ class Driver:
             most = min(stop - run.iterations, limit - self.iterations)
             if monitor.active:
                 most = min(most, monitor.next_look - self.iterations)
-            self.iterations += run.advance(most)
+            done = run.advance(most)
+            self.iterations, self._iterating = (
+                self.iterations + done,
+                self._iterating + done * run.cost,
+            )
             self.lam = run.method.findings(0).lam
             run.check()
             if monitor.active and self.iterations >= monitor.next_look:
@@ -190,6 +234,8 @@ class Driver:
                 break
         if self.halt and run.live:
             self._wind_up(run)
+        if self.halt and self._leader not in (None, run) and self._leader and self._leader.live:
+            self._wind_up(self._leader)
 
     def _wind_up(self, run: Run) -> None:
         """Check the last iterates, which the caller gets because it saw them last."""
@@ -213,6 +259,8 @@ class Driver:
     def _close(self, stage: Stage) -> None:
         if (run := self._runs.pop(_key(stage), None)) and self.monitor.active:
             self._other_work = self._other_work.plus(run.work())
+        if run is self._leader:
+            self._leader = None
         if run and self._last and self._last[0] is run:
             self._last = None
 
@@ -222,8 +270,9 @@ class Driver:
 
     def _moment(self, run: Run) -> Moment:
         moving: dict[int, Array] = {}
-        if run.live and run.stage.accepted:
-            moving = {tracker.problem.column: tracker.x() for tracker in run.live}
+        if (shown := self._leader or run).stage.accepted:
+            moving = {t.problem.column: t.x() for t in shown.live}
+            moving = {c: x for c, x in moving.items() if not self.solutions[c].best.met}
         xs = [moving.get(column, s.best.iterate.x) for column, s in enumerate(self.solutions)]
         return Moment(self.iterations, run.method.name, self.lam, xs, self.work)
 

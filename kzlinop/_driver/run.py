@@ -29,7 +29,7 @@ class Run:
         self.stage, self.solutions = stage, solutions
         self.trackers: dict[int, Tracker] = {}  # the latest, by the column of the caller's b
         self.restarted_from: dict[int, list[Verdict]] = {}
-        self.iterations = 0  # with those before any restart
+        self.iterations, self.spent = 0, 0.0  # with those before any restart
         self.forecast, self.levelled = 0.0, False
         self.paused = self.has_paused = False  # for want of evidence, which happens once
         self.earlier_work = NO_WORK
@@ -67,7 +67,7 @@ class Run:
                 tracker.test, tracker.check_by = test, 0
             self.check_by = 0
         if self.stage.repacks:
-            self.method.repack(self.iterations * self.cost, self.forecast)
+            self.method.repack(self.spent, self.forecast)
             self.cost = self.method.iteration_cost
 
     def advance(self, most: float) -> int:
@@ -75,6 +75,7 @@ class Run:
         due = min(self.check_by, self.review) - self.made
         done = self.method.advance(max(int(min(most, due, BURST / self.cost)), 1))
         self.iterations, self.made = self.iterations + done, self.made + done
+        self.spent += done * self.cost
         return done
 
     def check(self, force: bool = False, stalled: Collection[Tracker] = ()) -> None:
@@ -165,7 +166,7 @@ class Run:
     def report(self) -> Report:
         columns = tuple([tracker.progress() for tracker in self.trackers.values()])
         return Report(
-            self.method.name, columns, self.iterations, self.cost, self.forecast,
+            self.method.name, columns, self.iterations, self.cost, self.spent, self.forecast,
             self.method.findings(0), self.levelled, self.paused,
         )  # fmt: skip
 

@@ -55,6 +55,7 @@ class Report(NamedTuple):
     columns: tuple[Progress, ...]
     iterations: int
     iteration_cost: float
+    cost: float  # of all its iterations
     forecast: float  # the cost of finishing; infinite if it has stalled
     findings: Findings = NO_FINDINGS
     levelled: bool = False  # the residual has stopped falling and the gradient has not: noise

@@ -11,6 +11,7 @@ import math
 from .._floats import TINY
 from .._kernels import Termination
 from .._methods import Method, Tracks
+from .._precondition import Factor
 from .._problem import Iterate, Problem
 from .._result import Status
 from .._stopping import NO_EVIDENCE, Criterion, Evidence, Fit, Verdict
@@ -31,6 +32,8 @@ NEAR_NOISE = 10
 # operations, than these. A longer run may show instead that x has stood still for the last
 # fifth of it, which is looked at each time it has grown by an eighth.
 SHORT_RUN, CHEAP_RUN = 64, 5e7
+# A short run that costs more than this, a hundredth of a second, may stop short of rounding level.
+NOTICEABLE_RUN = 1e7
 STANDSTILL, LOOK_AGAIN = 0.8, 1.125
 # An adjoint that fails the dot test by more than this explains a stall.
 WRONG_ADJOINT = 1e-4
@@ -62,6 +65,16 @@ class Tracker:
     def x(self) -> Array:
         x = self.first.iterate.x + self.method.correction(self.lane)
         return x if self.problem.bounds is None else self.problem.clipped(x)
+
+    def norm(self) -> float:
+        """That of the present residual. CG's own is accurate, so it takes no product."""
+        if self.outcome is not None:
+            return self.best.iterate.norm
+        if self.method.tracks is Tracks.GRADIENT and self.method.krylov and self.first_estimate:
+            estimate = self.method.estimates.read(self.lane)[0]
+            return self.first.iterate.norm * (estimate / self.first_estimate)
+        self.products += 1
+        return self.problem.measure(self.x()).norm
 
     def judge(self, iterate: Iterate, evidence: Evidence = NO_EVIDENCE) -> Verdict:
         verdict = self.test.check(self.problem, iterate, evidence)
@@ -157,7 +170,8 @@ class Tracker:
                 _, earlier, then = self.trail[0]
                 falling = STILL_FALLING * method.trend(lane)[1] <= then
         own = method.evidence(lane, settled or stalled)
-        return own._replace(settled=settled, earlier=earlier, falling=falling)
+        costly = NOTICEABLE_RUN / method.iteration_cost < self.iterations <= SHORT_RUN
+        return own._replace(costly=costly, settled=settled, earlier=earlier, falling=falling)
 
     def _schedule(self, verdict: Verdict, estimate: float, gradient: float | None) -> None:
         """Have a check fall due where the estimates suggest that the test is met."""
@@ -173,7 +187,7 @@ class Tracker:
                 gap /= LAST_STRETCH
         elif gradient is None:
             if self.fits:
-                gradient_threshold = max(self.problem.rtol * unit, floor)
+                gradient_threshold = max(self.problem.rtol * unit * (self._damped() or 1), floor)
         elif self.fits:
             wanted = gradient / max(verdict.fit_gap, LEAST_GAP)
             gradient_threshold = max(wanted, floor) if gradient > floor else max(gradient / 4, TINY)
@@ -196,10 +210,22 @@ class Tracker:
             return self.first_estimate / max(self.first.gap, LEAST_GAP), 0.0
         if self.fits and last.error == math.inf and method.tracks is Tracks.GRADIENT:
             # The first threshold is only that of the test on the gradient, which comes long before.
-            beyond = STANDSTILL_RESOLUTION / math.sqrt(method.operator.shape[1])
-            damped = self.problem.damp / (self.problem.operator.frobenius or math.inf)
-            gradient *= min(max(beyond, damped), 1)
+            gradient *= 1 if self._damped() else self._resolution()
         return residual, gradient if self.fits else 0.0
+
+    def _resolution(self) -> float:
+        """The share of the first threshold to which the gradient must fall, without damping."""
+        return STANDSTILL_RESOLUTION / math.sqrt(self.method.operator.shape[1])
+
+    def _damped(self) -> float:
+        """The share at which the damping bounds the error, if that comes sooner; otherwise 0."""
+        problem = self.problem
+        if not problem.damp or problem.bounds or self.method.tracks is Tracks.FIT:
+            return 0.0
+        if isinstance(self.method.preconditioner, Factor):  # it estimates the error by itself
+            return 0.0
+        share = problem.damp / math.hypot(problem.operator.frobenius, problem.damp)
+        return share if share > self._resolution() else 0.0
 
     def _schedule_against_noise(self, gap: float) -> None:
         """Noise puts a floor under the estimate, which may then never reach its threshold."""

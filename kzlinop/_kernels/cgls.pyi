@@ -15,6 +15,7 @@ class Cgls(Step):
     iterations: int
     adjoints: int
     orthogonality_tolerance: float
+    smoothed_aim: float
     def __init__(
         self, batch: Batch, estimates: Estimates, unknowns: int, combine: _Combine
     ) -> None: ...

@@ -41,6 +41,7 @@ cdef struct Column:
     double recurred  # gamma, before s was computed afresh; or as a projection gives it
     double beta  # with which p was made
     double phi  # |s|**2 / |p|**2, in exact arithmetic
+    bint reached  # whether the smoothed gradient has reached its aim
     RitzValues ritz
 
 
@@ -54,6 +55,8 @@ cdef class Cgls(Step):
     cdef readonly cnp.ndarray x, p, s, r, q
     cdef readonly Py_ssize_t iterations, adjoints
     cdef public double orthogonality_tolerance
+    # A check falls due, once, when the smoothed gradient over |r| comes below this.
+    cdef public double smoothed_aim
     cdef Vectors X, P, S, R, Q, E
     cdef Batch batch
     cdef Estimates estimates
@@ -220,6 +223,8 @@ cdef class Cgls(Step):
         column.gamma = self.second_sum[j]
         estimate.gradient = sqrt(column.gamma / squared) if squared else 0
         column.least_ratio = min(column.least_ratio, estimate.gradient)
+        if not column.reached and estimate.gradient * sqrt(column.phi) < self.smoothed_aim:
+            column.reached, estimate.gradient_threshold = True, INFINITY
         if column.least_ratio > NEAR_ROUNDING * self.eps * sqrt(column.top):
             rebound = WIDE_REBOUND
         if squared > LEAST_NOISE * column.first:

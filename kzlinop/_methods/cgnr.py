@@ -34,6 +34,8 @@ FLOOR_EXPONENT = 0.9
 MOST_OPTIMISM = 16
 # Once the least Ritz value is within this factor of the least singular value, the rate holds.
 NEAR_LEAST = 3
+# A bound on the error must be this share of the tolerance, which leaves room for rounding.
+BOUND_MARGIN = 0.99
 # A relative change in the residual that is too large for rounding error.
 RISE = 1e-4
 # Rounding in a recurred gradient leads into the null space, where no residual shows it. So in a run
@@ -82,6 +84,8 @@ class Cgnr(Krylov):
         )
         adjoint = operator.product(self.batch, weights, None, cg.r, cg.s)
         cg.start(forward, Call(self._reuse_gradients) if self._gradients else adjoint)
+        if self.is_plain:  # where `_fit_bound` will show a success
+            cg.smoothed_aim = BOUND_MARGIN * setup.options.rtol * preconditioner.damp * self.weight
         if self.two_passes:
             cg.switch(forward, adjoint)
             self.may_repack = False
@@ -192,9 +196,7 @@ class Cgnr(Krylov):
             return min(by_trend, n - self.cg.iterations)  # as in exact arithmetic
         if operator.stack is not None:
             damp, operator = float(np.median(operator.stack.damp)), operator.stack.top
-        ritz = self.cg.extreme_eigenvalues(column)[0] if damp else math.inf
-        if (columns := self.preconditioner.columns) is not None and damp:
-            damp *= float(np.median(columns))
+        ritz = self.cg.extreme_eigenvalues(column)[0] if damp and self.is_plain else math.inf
         if not (isinstance(operator, Rows) and operator.total_rows and 0 < ritz < math.inf):
             return by_trend
         short, long = sorted((operator.total_rows, operator.shape[1]))

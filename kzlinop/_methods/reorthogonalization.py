@@ -21,7 +21,7 @@ from .._typing import Array
 from .compiled import CompiledMethod
 
 # "auto" spends at most this share of what the cheapest operator's iteration costs.
-AUTO_SHARE = 1 / 8
+AUTO_SHARE = 1 / 24
 # And it stops once the basis is full, unless its largest Rayleigh quotient was this many times
 # the last. That is 4 at most where the singular values lie evenly, and none is found twice.
 # At 7, the vectors saved a twentieth of an FFT's products and added a seventh to its time.

@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
+from .._floats import hypot
 from .._operators import Operator, Rows, scaled
-from .._problem import Problem
-from .._tuning import PROBED_SPREAD
+from .._operators.opaque import NORM_PROBES
+from .._tuning import EVEN_COLUMNS, PROBED_SPREAD
 from .._typing import Array
-from .base import UNLIMITED, Budget, Preconditioner
+from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 
 
 class ColumnScaling(Preconditioner):
@@ -41,6 +42,20 @@ class ColumnScaling(Preconditioner):
         return super().restore(correction) * self.columns
 
 
+class UnevenColumns(ColumnScaling):
+    """Unit columns, for a plan to try. It declines columns that are about equally long already."""
+
+    def __init__(self, operator: Operator, damp: float) -> None:
+        super().__init__(operator, damp)
+        passes = NORM_PROBES / 2 if operator.opaque else 1
+        self.price = Price(analysis=passes * operator.pass_cost)
+
+    def analyse(self, budget: Budget = UNLIMITED) -> None:
+        if column_spread(self.unscaled, self.damp) < EVEN_COLUMNS:
+            raise Unsuitable("the columns are about equally long")
+        self.price = Price()
+
+
 class RowScaling(Preconditioner):
     """CG on rows of norm 1.
 
@@ -59,11 +74,11 @@ class RowScaling(Preconditioner):
         self.row_weights = self.operator.inverse_norms()
 
 
-def column_spread(problem: Problem) -> float:
+def column_spread(operator: Operator, damp: float) -> float:
     """The ratio of the columns' norms, without the few outlying ones that CG disposes of."""
-    norms = problem.column_norms()
+    norms = hypot(operator.column_norms(), damp)
     if not len(norms := norms[norms > 0]):
         return 1.0
     outliers = int(math.sqrt(len(norms)) / 4)
     low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
-    return max(float(high / low) / (PROBED_SPREAD if problem.operator.opaque else 1), 1.0)
+    return max(float(high / low) / (PROBED_SPREAD if operator.opaque else 1), 1.0)

@@ -2,7 +2,7 @@
 
 On a small matrix that CG solves at once, setting the driver up takes longer than all of `lsqr`. So
 if the plan would begin with plain CG, this takes the very steps that the driver would, and puts the
-same test to them. The result is the same to the bit. If CG does not finish in its first turn, this
+same test to them. The result is the same to the bit. If the plan would consider another row, this
 steps aside, and the solve starts over in the usual way.
 """
 
@@ -28,7 +28,7 @@ from .._problem import Problem
 from .._result import Result, StageSummary
 from .._stopping import Residual
 from .._strategy import Cache, Context
-from .._strategy.choice import entries
+from .._strategy.entry import entries
 from .._strategy.limits import default_maxiter, first_turn, has_free_turn
 from .._strategy.tables import table_for
 from .messages import converged
@@ -85,7 +85,7 @@ def solve_at_once(rows: Any, b: Any, options: Options, began: float) -> Result |
     count = cg.repeat(span, estimates)
     while not estimates.due():
         trend = Trend(before, before := estimates.read(0)[0], aim)
-        # No rival is predicted to cost less than a change of method does.
+        # Below this forecast the plan asks no other row.
         if forecast([trend], span, count) * rows.pass_cost >= tuning.HANDOVER:
             return None
         span = count

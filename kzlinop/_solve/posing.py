@@ -232,9 +232,6 @@ def _begin(problem: Problem, atol: float, selection: Selection | None) -> Soluti
 
 
 def _measured(problem: Problem, x: Array, name: str) -> Iterate:
-    x = problem.clipped(x)
-    if not (x.any() or problem.origin.any()):  # the residual is b itself, with no rounding error
-        return Iterate(x.copy(), problem.b, problem.b_norm, problem.b_norm, 0.0)
-    if (iterate := problem.measure(x.copy())).norm == math.inf:
+    if (iterate := problem.start_at(x)).norm == math.inf:
         raise ValueError(f"A @ {name} overflows; start from a smaller {name}")
     return iterate

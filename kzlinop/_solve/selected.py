@@ -90,6 +90,6 @@ def describe_selected(solution: Solution, norm: float, maxiter: int | None) -> s
         remedy = "The system may be infeasible. Raise maxiter, or use scipy.optimize.linprog"
     else:
         remedy = "Raise outliers or maxiter, or set atol to the noise level of the good rows"
-    if column_spread(problem) > tuning.UNEVEN_COLUMNS:
+    if column_spread(problem.operator, problem.damp) > tuning.UNEVEN_COLUMNS:
         remedy += ". The columns differ much in size, which M='auto' and 'columns' allow for"
     return f"{ending}: {where}. {remedy}."

@@ -25,9 +25,11 @@ FINAL_LEEWAY = 4
 # A judge need not measure beyond this many times the tolerance, unless the run has ended.
 PLAINLY_WRONG = 100
 # An error along a singular value σ, for unit columns, shows only σ times as large in the
-# gradient. These are the least σ that are still seen: where CG's own gradient has reached
-# rounding level, and where x has stood still in a long run or a factorization agrees.
+# gradient. These are the least σ along which an error of the size of the tolerance is seen:
+# where CG's own gradient has reached rounding level; where that would take noticeable time; and
+# where x has stood still in a long run, or a factorization agrees.
 SETTLED_RESOLUTION = 1e-12
+COSTLY_RESOLUTION = 1e-5
 STANDSTILL_RESOLUTION = 1e-3
 # An x that stands still is evidence only while its gradient goes on falling, by this much.
 # On a plateau the method has met a singular value that is too small for it.
@@ -135,6 +137,8 @@ class ByRun(NamedTuple):
             moved = problem.fit_distance(iterate, evidence.earlier)
             still = moved <= max(rtol, allowance) * iterate.norm
             certified = still and (factor > 1 or gradient.size <= noise or evidence.falling)
+        if not certified and evidence.costly and not self.strict:
+            return gradient.size / (COSTLY_RESOLUTION * rtol)
         return factor if certified else math.inf
 
 

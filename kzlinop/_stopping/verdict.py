@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
     multipliers: Multipliers | None = None  # in place of all those, for a non-smooth problem
 
     settled: bool = False  # the run has gone about as far as rounding lets it
+    costly: bool = False  # it would take noticeable time to get there
     final: bool = False  # no restart gets any further
     earlier: Iterate | None = None  # an iterate from a good while before, in a long run
     falling: bool = False  # whether the gradient's trend has fallen since; it may also just swing

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import enum
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from .. import _tuning as tuning
-from .._driver import Report
 from .._methods import Method
 from .._precondition import Preconditioner
 from .context import Context
 
-# The operations that a candidate expects to need, beyond its preconditioner's price. It is given
-# that preconditioner, and the last report on the table's first row, while that is running.
-Prediction = Callable[[Context, Any, Report | None], float]
+
+class Role(enum.IntEnum):
+    """When a row may run. If nothing is running, the lowest role goes next."""
+
+    REGULAR = 0  # it races, or with a `predict` it is bet on
+    STANDBY = 1  # it gets turns while the leader has stalled
+    LAST_RESORT = 2  # it runs when no other row is left
 
 
 class Candidate(NamedTuple):
@@ -22,12 +26,14 @@ class Candidate(NamedTuple):
 
     method: type[Method]
     preconditioner: type[Preconditioner] | None = None
-    # With an infinite prediction it is a last resort. With none it takes over on a stall.
-    predict: Prediction | None = None
+    # The operations that it needs beyond its preconditioner's price, if theory or a count tells
+    # them. A row without this function must show its speed in a race.
+    predict: Callable[[Context, Any], float] | None = None
     applies: Callable[[Context], bool] | None = None  # beyond `supports` and `suits`
+    role: Role = Role.REGULAR
     minimizes: bool = True  # whether it finds least-squares solutions, or only solves A x = b
     certifies: bool = True  # whether it has evidence for a fit, where no factorization judges it
-    # A witness runs on the side while the others stall, to show whether they can get any further.
+    # A witness runs on the side, to show whether the others can get any further. It never leads.
     witness: bool = False
     cold: bool = False  # whether it must begin at the problem's origin
     with_any_M: bool = False  # whether its preconditioner may join the caller's own M, or M=None
@@ -37,4 +43,8 @@ class Candidate(NamedTuple):
     options: Mapping[str, Any] | None = None  # which replace the caller's, for this method
 
 
-Table = Sequence[Candidate]
+Table = Iterable[Candidate]
+
+
+def last_resort(candidate: Candidate) -> Candidate:
+    return candidate._replace(role=Role.LAST_RESORT)

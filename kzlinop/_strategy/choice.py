@@ -1,22 +1,24 @@
-"""The one rule for switching: the candidate that is cheapest from here on runs next.
+"""Which candidate has the next turn. docs/choosing.md states what these rules guarantee.
 
-The one that is running costs what its own rate forecasts. One that has not begun costs its set-up
-and what its row predicts.
+One candidate leads, and each of its turns doubles its work. Its rate forecasts what is left to do.
+That forecast pays for two things, both in proportion to the work that has been done:
+
+- A *bet*: a candidate whose whole cost is known takes the lead if it is below the forecast.
+- A *race*: every other candidate gets turns for a share of the forecast, and takes the lead if it
+  has lowered the objective further at equal work. One that has lost the lead races on.
 """
 
 from __future__ import annotations
 
-import enum
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from .. import _tuning as tuning
-from .._driver import Report, Stage
-from .._methods.features import needs
-from .._precondition import Budget, Preconditioner, Unsuitable
+from .._precondition import Budget, Preconditioner
 from .._problem import Problem
-from .candidate import Candidate, Table
+from .candidate import Role, Table
 from .context import Context
+from .entry import Entry, entries
 from .limits import has_free_turn
 from .recovery import RecoveryAttempt
 
@@ -24,88 +26,167 @@ from .recovery import RecoveryAttempt
 IDLE_SHARE = 0.25
 
 
-class Rank(enum.IntEnum):
-    """Costs are compared within the first rank that has any candidate."""
-
-    PREDICTED = 0
-    STANDING_BY = 1  # stalled, or left before: the one with the fewest iterations goes next
-    TOO_DEAR = 2  # its set-up is out of proportion to what has been spent
-    LAST_RESORT = 3
-
-
-class Entry:
-    """A candidate with its preconditioner, and how it has fared."""
-
-    def __init__(self, candidate: Candidate, preconditioner: Preconditioner, any_x: bool) -> None:
-        self.candidate, self.preconditioner, self.any_x = candidate, preconditioner, any_x
-        self.stage: Stage | None = None
-        self.report: Report | None = None
-        self.iterations, self.spent = 0, 0.0  # over all its runs
-        self.postponed = False
-
-    @property
-    def keeps_nearest(self) -> bool:
-        claimed = self.candidate.method.keeps_nearest and self.preconditioner.keeps_nearest
-        return (claimed or self.any_x) and not self.candidate.witness
-
-
-def entries(context: Context, table: Table, problems: Sequence[Problem]) -> Iterator[Entry]:
-    """For the rows that can solve these problems, in order. Collective."""
-    features = needs(problems)
-    made: dict[type[Preconditioner] | None, Preconditioner | None] = {None: context.base}
-    for candidate in table:
-        if features <= candidate.method.supports and (
-            candidate.applies is None or candidate.applies(context)
-        ):
-            if (kind := candidate.preconditioner) and kind not in made:
-                made[kind] = context.preconditioner(kind)
-            if (preconditioner := made[kind]) and context.permits(preconditioner):
-                yield Entry(candidate, preconditioner, context.takes_any_minimum)
-
-
 class Choice:
-    """The candidates that are still `open`, and the one that is running."""
+    """The candidates that are still `open`, and the `leader`, whose iterates the caller sees."""
 
     def __init__(
         self, context: Context, table: Table, problems: Sequence[Problem], spent: float = 0.0
     ) -> None:
-        self.context, self.spent = context, spent
+        self.context, self.spent, self.count = context, spent, len(problems)
         self.open = list(entries(context, table, problems)) if problems else []
         self.first = self.open[0] if self.open else None
-        self.present: Entry | None = None
-        self.recovery: RecoveryAttempt | None = None
-        if context.may_recover:
-            self.recovery = RecoveryAttempt(context.operator, context.memory)
+        self.leader: Entry | None = None
+        self.recovery = RecoveryAttempt(context) if context.may_recover else None
 
     def next(self, iterations: int) -> Entry | RecoveryAttempt | None:
-        """After that many iterations of the solve. Collective."""
-        if smooth := self._for_early_stopping(iterations):
-            return smooth
-        cache = self.context.cache
+        """After that many iterations of the solve. An entry that is not the leader has only one
+        turn, or one step of its analysis. Collective."""
+        if (smooth := self._for_early_stopping(iterations)) is not None:
+            self.leader = smooth
+        if smooth or not self.open:
+            return smooth or self._recovery(math.inf, math.inf)
+        if self.leader is None or self.leader.report is None:
+            return self._without_forecast()
+        self._follow_race(self.leader)
+        leader = self.leader
+        if leader.forecast < tuning.HANDOVER:
+            return leader  # any change would cost more than it can save
+        if bet := self._bet(leader.forecast):
+            return bet
+        return leader if leader.age < leader.promise else self._challenger(leader) or leader
+
+    def _without_forecast(self) -> Entry | RecoveryAttempt:
+        """At the start, or after the leader has ended."""
+        context, cache = self.context, self.context.cache
+        entry = min(self.open, key=self._precedence)
+        if entry.report and not entry.candidate.witness:
+            forecast = entry.forecast
+        elif entry.candidate.predict or entry.candidate.role is not Role.REGULAR:
+            forecast = math.inf
+        elif has_free_turn(context.operator) and not (self.spent or cache.built):
+            forecast = 0.0
+        else:
+            forecast = tuning.OPENING_PASSES * self._one_pass()
+        if entry.candidate is not cache.winner and (bet := self._bet(forecast)):
+            return bet
+        if entry.preconditioner.price.analysis is None:
+            self.leader = entry
+        return entry
+
+    def _precedence(self, entry: Entry) -> tuple[int, float]:
+        candidate = entry.candidate
+        if candidate.role is Role.LAST_RESORT:
+            return 4, 0.0
+        if entry.report and not candidate.witness:
+            return 0, entry.forecast
+        if candidate is self.context.cache.winner:
+            return 1, 0.0
+        if candidate.predict is None and not self._is_hopeless(entry):
+            return 2, entry.spent + candidate.role
+        return (3, self._price(entry)) if candidate.predict else (4, 0.0)
+
+    def _follow_race(self, leader: Entry) -> None:
+        """A racer that is ahead at its age does not displace a leader that is about to finish."""
+        for entry in self.open:
+            racing = entry is not leader and not entry.candidate.witness
+            if racing and entry.forecast <= leader.forecast and entry.is_ahead_of(leader):
+                self.leader = leader = entry
+                entry.losses = 0
+
+    def _bet(self, forecast: float) -> Entry | RecoveryAttempt | None:
+        """The cheapest whose cost is predicted, if that beats the forecast and is affordable."""
+        funds = max(tuning.ADVANCE * self.spent, tuning.SET_UP_PASSES * self._one_pass())
+        best, least = None, forecast
+        for entry in self.open if forecast else ():
+            candidate, price = entry.candidate, entry.preconditioner.price
+            if entry.report or candidate.predict is None or candidate.role is not Role.REGULAR:
+                continue
+            if price.analysis is None:
+                affordable = self._set_up_cost(entry) <= funds
+            else:  # an analysis may come to nothing, so it gets no more than a racer does
+                affordable = price.analysis <= tuning.GAMBLE_SHARE * min(funds, forecast)
+            if affordable and (cost := self._price(entry)) < least:
+                best, least = entry, cost
+        if best is not None and best.preconditioner.price.analysis is None:
+            self.leader = best
+        return best or self._recovery(forecast, funds)
+
+    def _recovery(self, forecast: float, funds: float) -> RecoveryAttempt | None:
+        attempt = self.recovery
+        if attempt is None or not attempt.is_possible:
+            return None
+        return attempt if attempt.cost <= tuning.RECOVERY_SHARE * min(funds, forecast) else None
+
+    def _challenger(self, leader: Entry) -> Entry | None:
+        """The racer that has had least, of those whose next turn is within their share."""
+        first, forecast, due = self.first, leader.forecast, []
+        left = first in self.open and first is not leader
         if (
-            not (self.spent or cache.built or cache.winner)
-            and self.first in self.open
-            and self.first
-            and not self.first.preconditioner.price.cost
-            and has_free_turn(cache.operator)
+            left
+            and first
+            and first.report
+            and first.report.cost < tuning.FIRST_ROW_SHARE * leader.spent
         ):
-            return self.first
-        while self.open:
-            entry = min(self.open, key=self._cost) if self.open[1:] else self.open[0]
-            if (r := self.recovery) and not r.failed:
-                funds = max(
-                    self.spent * tuning.ADVANCE,
-                    tuning.OPENING_PASSES * self.context.operator.pass_cost,
-                )
-                rank = Rank.PREDICTED if r.cost <= funds else Rank.TOO_DEAR
-                if (rank, r.cost + tuning.RECOVERED_PASSES * r.matrix_pass_cost) < self._cost(
-                    entry
-                ):
-                    return r
-            if entry.preconditioner.price.analysis is None:
-                return entry
-            self._analyse(entry)
-        return self.recovery if self.recovery and not self.recovery.failed else None
+            return first
+        allowance = min(forecast, tuning.ADVANCE * leader.spent)
+        allowance *= (
+            tuning.OPERATOR_RACE_SHARE if self.context.operator.opaque else tuning.RACE_SHARE
+        )
+        for entry in self.open:
+            candidate = entry.candidate
+            standing_by = candidate.role is Role.STANDBY and forecast < math.inf
+            if entry is leader or standing_by or candidate.role is Role.LAST_RESORT:
+                continue
+            if entry.report is None and (candidate.predict or self._is_hopeless(entry)):
+                continue
+            share = 1.0 if candidate.witness else tuning.LOSER_SHARE**entry.losses
+            if self._turn_cost(entry) <= share * allowance:
+                due.append(entry)
+        return min(due, key=lambda entry: entry.spent, default=None)
+
+    def _is_hopeless(self, entry: Entry) -> bool:
+        """A method that only solves A x = b gets nowhere on noisy data."""
+        report = self.leader and self.leader.report
+        noisy = self.context.expects_noise or bool(report and report.levelled)
+        return noisy and not entry.candidate.minimizes and entry is not self.first
+
+    def _one_pass(self) -> float:
+        batch = self.context.operator.batch(self.count)
+        return self.context.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
+
+    def _set_up_cost(self, entry: Entry) -> float:
+        preconditioner = entry.preconditioner
+        paid = preconditioner.ready and not self.context.is_beyond_maxiter(preconditioner)
+        return 0.0 if paid else preconditioner.price.cost + (preconditioner.price.analysis or 0)
+
+    def _price(self, entry: Entry) -> float:
+        assert entry.candidate.predict is not None
+        run = entry.candidate.predict(self.context, entry.preconditioner)
+        return self._set_up_cost(entry) + run
+
+    def _turn_cost(self, entry: Entry) -> float:
+        """A racer's work by the end of its next turn. Before the first, two passes are assumed
+        for each iteration."""
+        if entry.report:
+            return 2 * entry.report.cost * entry.solves
+        cost = self._set_up_cost(entry) + 2 * entry.candidate.first_review * self._one_pass()
+        return cost if entry.preconditioner.price.analysis is not None else cost * entry.solves
+
+    def is_racing(self, entry: Entry) -> bool:
+        """Whether its progress may have to be compared with another's."""
+        if entry not in self.open or entry.candidate.witness:
+            return False
+        return any(
+            other.report or not (row.predict or row.witness or row.role is Role.LAST_RESORT)
+            for other in self.open
+            if other is not entry and (row := other.candidate)
+        )
+
+    def patience(self) -> float:
+        """The work after which an analysis is put off, to see what iterating does meanwhile."""
+        if self.leader is None or self.leader.report is None:
+            return math.inf
+        return tuning.GAMBLE_SHARE * min(tuning.ADVANCE * self.spent, self.leader.forecast)
 
     def budget(self, preconditioner: Preconditioner) -> Budget:
         """For an analysis or a set-up. If others' analyses hold too much memory, they free it."""
@@ -119,61 +200,13 @@ class Choice:
             held = 0
         return Budget(limit - held)
 
-    def close(self, entries: list[Entry]) -> None:
-        self.open = [entry for entry in self.open if entry not in entries]
-        if self.present in entries:
-            self.present = None
+    def close(self, closed: list[Entry]) -> None:
+        self.open = [entry for entry in self.open if entry not in closed]
+        if self.leader in closed:
+            self.leader = None
 
     def sharing(self, preconditioner: Preconditioner) -> list[Entry]:
         return [entry for entry in self.open if entry.preconditioner is preconditioner]
-
-    def forecast(self) -> float:
-        """What it will cost to finish the present run, and then to find the nearest solution."""
-        entry = self.present
-        if entry is None or entry.report is None or entry.candidate.witness:
-            return math.inf
-        cost = entry.report.forecast
-        if not entry.keeps_nearest and self.context.is_main and not self.context.least_damp:
-            cost += (tuning.NEAREST_SOLVES - 1) * (entry.spent + cost)
-        return cost
-
-    def _cost(self, entry: Entry) -> tuple[Rank, float]:
-        context, candidate, preconditioner = self.context, entry.candidate, entry.preconditioner
-        if entry is self.present and (forecast := self.forecast()) < math.inf:
-            return Rank.PREDICTED, forecast
-        if entry.report or candidate.predict is None or (entry is self.first and self.present):
-            return Rank.STANDING_BY, entry.iterations * (2 if candidate.witness else 1)
-        if candidate is context.cache.winner:
-            return Rank.PREDICTED, 0.0
-        baseline = self.first.report if self.first and self.first is self.present else None
-        if (cost := candidate.predict(context, preconditioner, baseline)) == math.inf:
-            return Rank.LAST_RESORT, 0.0
-        if preconditioner.ready and not context.is_beyond_maxiter(preconditioner):
-            return Rank.PREDICTED, cost
-        due = setup = preconditioner.price.cost
-        if preconditioner.price.analysis is not None:
-            due = preconditioner.price.analysis
-            setup = max(setup, tuning.UNANALYSED * due)
-        # A forecast from a few iterations is rough, so it justifies only so much set-up.
-        funds = self.spent * (1 if entry.postponed else tuning.ADVANCE)
-        funds = max(funds, tuning.OPENING_PASSES * context.operator.pass_cost)
-        return Rank.PREDICTED if due <= funds else Rank.TOO_DEAR, setup + cost
-
-    def _analyse(self, entry: Entry) -> None:
-        """Find out more about its cost, for a share of what iterating costs."""
-        patience, preconditioner = math.inf, entry.preconditioner
-        if self.present:
-            patience = (
-                tuning.ANALYSIS_PATIENCE * (preconditioner.price.analysis or 0) + self.spent / 2
-            )
-            patience += min(self.forecast() / tuning.ADVANCE, self.spent)
-        try:
-            preconditioner.analyse(self.budget(preconditioner)._replace(patience=patience))
-            entry.postponed |= preconditioner.price.analysis == 4 * patience
-        except (Unsuitable, MemoryError):
-            self.close(self.sharing(preconditioner))
-        if not self.context.permits(preconditioner):
-            self.close(self.sharing(preconditioner))
 
     def _for_early_stopping(self, iterations: int) -> Entry | None:
         """Someone who stops early wants the first row's iterates, which are smooth.
@@ -181,14 +214,14 @@ class Choice:
         So that row has a long first turn at a noise level. And once half of maxiter is spent, it
         takes over from any run that does not look set to finish.
         """
-        context, first, present = self.context, self.first, self.present
-        if first is None or first not in self.open or first.preconditioner.price.cost:
+        context, first, leader = self.context, self.first, self.leader
+        if first is None or first not in self.open or first.candidate.predict:
             return None
         if context.has_noise_level and not first.report:
             return first
         if max(2 * iterations + 2, tuning.SMALL_LIMIT) <= context.maxiter:
             return None
-        if present and present.report:
-            left = (context.maxiter - iterations) * present.report.iteration_cost
-            return present if present.report.forecast <= left else first
+        if leader and leader.report:
+            left = (context.maxiter - iterations) * leader.report.iteration_cost
+            return leader if leader.report.forecast <= left else first
         return first

@@ -43,7 +43,7 @@ class Goal:
         problem = self.problem
         if problem.origin is problem.x0:
             return self.start
-        return Verdict(problem.measure(problem.clipped(problem.origin).copy()), 1.0)
+        return Verdict(problem.start_at(problem.origin), 1.0)
 
     def fail(self, status: Status, cause: Outcome | None = None) -> None:
         self.failure, self.minimum, self.settled = (status, cause), None, True

@@ -19,7 +19,7 @@ def default_maxiter(operator: Operator, projections_alone: bool, bounded: bool =
 
 def has_free_turn(operator: Operator) -> bool:
     """Whether A is so small that the first row should run before any other is even priced."""
-    return operator.pass_cost * tuning.OPENING_PASSES <= tuning.HANDOVER
+    return operator.pass_cost * tuning.SET_UP_PASSES <= tuning.HANDOVER
 
 
 def first_turn(operator: Operator) -> int:

@@ -12,18 +12,15 @@ from .._methods.proximal import ProximalKaczmarz
 from .._methods.selective import SelectiveRk
 from .._precondition import ColumnScaling, Inverse, Transposed
 from .._precondition.damped_rows import DampedRows
-from . import predictions as predict
-from .candidate import Candidate, Table
+from .candidate import Candidate, Role, Table, last_resort
 from .context import Context
 
-PLAIN = Candidate(Cgnr, None, predict.opening)
+PLAIN = Candidate(Cgnr)
 # Finds the least residual, whatever the units of the columns.
-WITNESS = Candidate(Cgnr, ColumnScaling, witness=True, first_review=tuning.ROW_REVIEW)
-PROXIMAL = Candidate(ProximalKaczmarz, None, predict.opening, first_review=32)
-
-
-def last_resort(candidate: Candidate) -> Candidate:
-    return candidate._replace(predict=predict.last_resort)
+WITNESS = Candidate(
+    Cgnr, ColumnScaling, role=Role.STANDBY, witness=True, first_review=tuning.ROW_REVIEW
+)
+PROXIMAL = Candidate(ProximalKaczmarz, first_review=32)
 
 
 def is_unscaled(context: Context) -> bool:
@@ -57,7 +54,7 @@ def named_table(context: Context) -> Table:
         return on_columns, last_resort(WITNESS)
     if method is Ark and context.options.lam == "auto" and context.options.sampling == "shuffle":
         on_rows = on_rows._replace(method=DampedArk)
-    return _damped(on_rows), on_columns._replace(predict=None), last_resort(WITNESS)
+    return _damped(on_rows), on_columns._replace(role=Role.STANDBY), last_resort(WITNESS)
 
 
 def _damped(on_rows: Candidate) -> Candidate:
@@ -74,7 +71,7 @@ def _suits_damped_rows(context: Context) -> bool:
 def method_on_rows(context: Context, method: type[Method]) -> Candidate:
     """CG has plateaus of its own. A row method that stalls for long will not finish."""
     return Candidate(
-        method, None, predict.opening, minimizes=False, first_review=tuning.ROW_REVIEW,
+        method, minimizes=False, first_review=tuning.ROW_REVIEW,
         patience=math.inf if context.method.krylov else context.longest_stall,
     )  # fmt: skip
 

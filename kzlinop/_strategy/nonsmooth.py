@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from .. import _tuning as tuning
-from .._driver import Report
 from .._methods.coordinate_descent import LassoDescent
 from .._methods.lagrangian import AugmentedLagrangian
 from .._methods.lagrangian.method import iteration_cost
@@ -11,16 +10,14 @@ from .._methods.proximal import NonsmoothKaczmarz
 from .._precondition import Preconditioner
 from .._precondition.bounded import StoredColumns
 from .._precondition.newton import DenseNewton, NewtonSystem, SparseNewton
-from . import predictions as predict
-from .candidate import Candidate, Table
+from .candidate import Candidate, Table, last_resort
 from .context import Context
-from .named import last_resort
 
 # The Newton steps of a solve with factorizations, and the steps of an easy one with CG alone.
 NEWTON_STEPS, CG_STEPS = 20, 300
 
 
-def lagrangian_cost(context: Context, preconditioner: Preconditioner, _: Report | None) -> float:
+def lagrangian_cost(context: Context, preconditioner: Preconditioner) -> float:
     assert context.nonsmooth is not None
     system = preconditioner if isinstance(preconditioner, NewtonSystem) else None
     steps = CG_STEPS if system is None else NEWTON_STEPS
@@ -38,11 +35,9 @@ def is_lasso(context: Context) -> bool:
     return len(blocks) == 1 and blocks[0].is_identity
 
 
-LASSO = Candidate(
-    LassoDescent, StoredColumns, predict.opening, is_lasso, first_review=tuning.BOUNDED_REVIEW
-)
-KACZMARZ = Candidate(NonsmoothKaczmarz, None, predict.opening, has_rows, first_review=64)
-ITERATIVE = [Candidate(AugmentedLagrangian, None, lagrangian_cost, first_review=tuning.ROW_REVIEW)]
+LASSO = Candidate(LassoDescent, StoredColumns, applies=is_lasso, first_review=tuning.BOUNDED_REVIEW)
+KACZMARZ = Candidate(NonsmoothKaczmarz, applies=has_rows, first_review=64)
+ITERATIVE = [Candidate(AugmentedLagrangian, first_review=tuning.ROW_REVIEW)]
 DENSE = Candidate(AugmentedLagrangian, DenseNewton, lagrangian_cost, has_rows, first_review=64)
 FACTORED = [DENSE, DENSE._replace(preconditioner=SparseNewton)]
 
@@ -63,5 +58,5 @@ def _is_small(context: Context) -> bool:
     """Whether dense factorizations cost less than even an easy solve by CG would."""
     if not has_rows(context) or (system := context.preconditioner(DenseNewton)) is None:
         return False
-    cost = lagrangian_cost(context, system, None) + (0 if system.ready else system.price.cost)
-    return cost <= lagrangian_cost(context, context.base, None)
+    cost = lagrangian_cost(context, system) + (0 if system.ready else system.price.cost)
+    return cost <= lagrangian_cost(context, context.base)

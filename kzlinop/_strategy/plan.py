@@ -16,8 +16,9 @@ from .._precondition import UNLIMITED, Factor, Preconditioner, Unsuitable
 from .._problem import Iterate
 from .._stopping import Criterion, Fit
 from .candidate import Table
-from .choice import Choice, Entry
+from .choice import Choice
 from .context import Context
+from .entry import Entry
 from .goal import Goal
 from .judges import build_judge, criterion_for
 from .limits import first_turn
@@ -39,29 +40,35 @@ class Plan:
         self.goals = {goal.problem.column: goal for goal in self.all_goals if not goal.settled}
         self.choice = self._choice(0.0)
         self.method = ""  # the last that ran
+        self.led: Entry | None = None  # the last that had a turn as the leader
 
     def run(self, worth: float = math.inf) -> None:
         """It stops early once finishing is forecast to cost more than it is `worth`."""
         while self.goals and (entry := self.choice.next(self.driver.iterations)):
             if isinstance(entry, RecoveryAttempt):
                 self._recover(entry)
-                continue
-            left = self.choice.present
-            if entry is left and self.choice.spent + self.choice.forecast() > worth:
+            elif entry.preconditioner.price.analysis is not None:
+                self._analyse(entry)
+            elif entry is self.led and self.choice.spent + entry.forecast > worth:
                 return
-            if not (entry.report or self._build(entry.preconditioner)):
-                continue
-            if left and left.stage and entry is not left and not entry.candidate.cold:
-                self._learn(left, self.driver.inspect(left.stage))  # the next starts from there
-            if self.goals:
-                self._learn(entry, self._take_turn(entry))
+            elif entry.report or self._build(entry):
+                self._take_turn(entry)
 
     def _choice(self, spent: float) -> Choice:
         problems = [goal.problem for goal in self.goals.values()]
         return Choice(self.context, self.table_for(self.context), problems, spent)
 
-    def _build(self, preconditioner: Preconditioner) -> bool:
-        """Whether it can be used now. If not, it is closed."""
+    def _analyse(self, entry: Entry) -> None:
+        """Find out more about the price of its set-up."""
+        choice, preconditioner = self.choice, entry.preconditioner
+        budget = choice.budget(preconditioner)._replace(patience=choice.patience())
+        error = self.driver.analyse(preconditioner, budget)
+        if error or not self.context.permits(preconditioner):
+            choice.close(choice.sharing(preconditioner))
+
+    def _build(self, entry: Entry) -> bool:
+        """Whether its preconditioner can be used now. If not, it is closed."""
+        preconditioner = entry.preconditioner
         budget = self.choice.budget(preconditioner) if preconditioner.price.cost else UNLIMITED
         error = self.driver.build(preconditioner, budget)
         # Near the limit on memory it may have given up for that, which another solve may lift.
@@ -83,55 +90,77 @@ class Plan:
 
     def _recover(self, attempt: RecoveryAttempt) -> None:
         """Do a round. After the last, begin anew with the table for a matrix, from the same x."""
-        present = self.choice.present
         attempt.advance(self.driver)
         if not attempt.succeeded:
             return
-        if present and present.stage:
-            self._learn(present, self.driver.inspect(present.stage))
+        self._inspect_leader()
         self.driver.close_runs()
         self.context = self.context.on_rows()
         for goal in self.all_goals:
             goal.problem = self.context.problems[goal.problem.column]
             goal.nearest = goal.nearest if attempt.keeps_nearest else goal.start
-        self.choice = self._choice(self.choice.spent)
+        self.choice, self.led = self._choice(self.choice.spent), None
 
-    def _take_turn(self, entry: Entry) -> Report:
+    def _take_turn(self, entry: Entry) -> None:
         driver, choice, maxiter = self.driver, self.choice, self.context.maxiter
+        leads = entry is choice.leader
+        if leads and entry is not self.led and not entry.candidate.cold:
+            self._inspect_leader()  # it may start from there
+        if not self.goals:
+            return
         most = maxiter // 2 - driver.iterations  # the choice is made anew at half time
-        most, made = most if most > 0 else maxiter, 0
+        most, before = most if most > 0 else maxiter, 0.0
         if entry.stage and entry.report and self._can_resume(entry, entry.report):
-            made, report = entry.report.iterations, driver.resume(entry.stage, self.goals, most)
+            before, report = entry.report.cost, driver.resume(entry.stage, self.goals, most, leads)
         else:
-            entry.stage = self._stage(entry)
-            report = driver.start(entry.stage, most)
-        spent = (report.iterations - made) * report.iteration_cost + tuning.REVIEW_COST
-        entry.iterations += report.iterations - made
-        entry.spent += spent
-        choice.spent += spent
-        choice.present, self.method = entry, report.method
-        return report
+            entry.stage = self._begin(entry)
+            report = driver.start(entry.stage, most, leads)
+        entry.age += (
+            (report.cost - before) * entry.solves * (1 if entry is choice.first else tuning.LEAD)
+        )
+        entry.spent += report.cost - before + tuning.REVIEW_COST
+        choice.spent += report.cost - before + tuning.REVIEW_COST
+        entry.losses += not leads
+        self.method, self.led = report.method, entry if leads else self.led
+        self._learn(entry, report)
+        if self.goals and entry.age >= entry.promise and choice.is_racing(entry):
+            entry.course.append((entry.age, driver.norms(entry.stage)))
 
-    def _start(self, entry: Entry, goal: Goal) -> Iterate:
-        if entry.candidate.cold:
-            return goal.origin.iterate
-        return (goal.nearest if entry.keeps_nearest else goal.best).iterate
+    def _inspect_leader(self) -> None:
+        if self.led in self.choice.open and self.led and self.led.stage:
+            self._learn(self.led, self.driver.inspect(self.led.stage))
 
     def _can_resume(self, entry: Entry, report: Report) -> bool:
-        """A run has built up speed, which a restart from a slightly better x would throw away. And
-        sweeps that lead by little may have fitted noise.
-
-        Within bounds, it matters more to know which of them are active.
-        """
+        """A run has built up speed, which a restart from a slightly better x would throw away. So
+        it restarts only when it takes the lead from one that has come much further. Within bounds,
+        it matters more to know which of them are active."""
+        if entry is self.led or entry is not self.choice.leader:
+            return True
         lead = 1 if self.context.bounded else tuning.CLEAR_LEAD
-        return entry is self.choice.present or all(
-            lead * self._start(entry, goal).norm >= progress.best.iterate.norm
+        return all(
+            lead * self._best_start(entry, goal).norm >= progress.best.iterate.norm
             for progress in report.columns
             if (goal := self.goals.get(progress.column))
         )
 
-    def _stage(self, entry: Entry) -> Stage:
-        context, candidate = self.context, entry.candidate
+    def _best_start(self, entry: Entry, goal: Goal) -> Iterate:
+        if entry.candidate.cold:
+            return goal.origin.iterate
+        return (goal.nearest if entry.keeps_nearest else goal.best).iterate
+
+    def _begin(self, entry: Entry) -> Stage:
+        """A new leader goes on from the best iterate. A racer starts where the leader did, so
+        that the two can be compared."""
+        context, candidate, led = self.context, entry.candidate, self.led
+        starts = {c: self._best_start(entry, goal) for c, goal in self.goals.items()}
+        age = 0.0 if led is None or candidate.cold else led.age
+        races = entry is not self.choice.leader and not (candidate.cold or candidate.witness)
+        if races and led and led.stage and (led.keeps_nearest or not led.course[0][0]):
+            starts |= {problem.column: start for problem, start in led.stage.starts}
+            age = led.course[0][0]
+        entry.begin(age, {column: start.norm for column, start in starts.items()})
+        if candidate.predict and not entry.report:
+            entry.promise = entry.age + 2 * candidate.predict(context, entry.preconditioner)
         review = max(candidate.first_review, first_turn(context.operator))
         if entry.report:  # turns grow, as a slow method needs a long run to build up speed
             review = max(review, 2 * entry.report.iterations)
@@ -142,7 +171,7 @@ class Plan:
             candidate.method,
             self._setup(entry, test),
             test,
-            tuple([(goal.problem, self._start(entry, goal)) for goal in self.goals.values()]),
+            tuple([(goal.problem, starts[column]) for column, goal in self.goals.items()]),
             review,
             nearest=entry.keeps_nearest,
             accepted=context.is_main and not candidate.witness,
@@ -176,7 +205,7 @@ class Plan:
             cache.findings.setdefault(entry.preconditioner, {})[report.method] = report.findings
             if candidate.preconditioner:
                 cache.built[candidate.preconditioner] = entry.preconditioner
-            if self.context.is_main and not entry.preconditioner.price.cost:
+            if self.context.is_main and not isinstance(entry.preconditioner, Factor):
                 cache.winner = candidate
         if report.lacks_evidence and not self._find_evidence(entry):
             self.choice.close([entry])

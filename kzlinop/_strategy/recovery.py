@@ -5,9 +5,9 @@ from __future__ import annotations
 from .._driver import Driver, Halted
 from .._inputs.products import NotFinite
 from .._methods import Work
-from .._operators import Operator
 from .._operators.base import DENSE_ENTRY
 from .._recovery import Forecast, NotLinear, Recovery, TooDense, least_forecast
+from .context import Context
 
 
 class RecoveryAttempt:
@@ -18,20 +18,22 @@ class RecoveryAttempt:
     keeps_nearest = True  # whether the iterates so far are free of a null-space component
     recovery: Recovery | None = None
 
-    def __init__(self, operator: Operator, memory: float) -> None:
-        assert operator.opaque is not None
-        self.operator, self.opaque, self.memory = operator, operator.opaque, memory
+    def __init__(self, context: Context) -> None:
+        assert context.operator.opaque is not None
+        self.operator, self.opaque = context.operator, context.operator.opaque
+        self.memory, self.most_products = context.memory, 2 * context.maxiter
+
+    @property
+    def is_possible(self) -> bool:
+        """It may take no more products than the caller's `maxiter` iterations would."""
+        taken = self.recovery.products if self.recovery else 0
+        return not self.failed and taken + self._forecast.products <= self.most_products
 
     @property
     def cost(self) -> float:
         """Of the rounds that are left, in operations."""
         forecast = self._forecast
         return forecast.products / 2 * self.operator.pass_cost + self._priced(forecast.operations)
-
-    @property
-    def matrix_pass_cost(self) -> float:
-        """Of one pass over the rows, once they are there."""
-        return self._priced(self._reading)
 
     @property
     def _forecast(self) -> Forecast:

@@ -18,9 +18,9 @@ from .._precondition.equilibrated import (
     ScaledUnknowns,
 )
 from . import predictions as predict
-from .candidate import Candidate, Table
+from .candidate import Candidate, Role, Table, last_resort
 from .context import Context
-from .named import last_resort, method_on_rows
+from .named import method_on_rows
 
 
 def _factorizations(context: Context) -> tuple[type[Equilibrated], ...]:
@@ -35,7 +35,7 @@ def outliers_table(context: Context) -> Table:
     """
     options = context.options
     quantile = Candidate(
-        QuantileRk, None, predict.opening,
+        QuantileRk,
         minimizes=False, first_review=tuning.ROW_REVIEW, patience=tuning.LONG_QUANTILE_RUN,
     )  # fmt: skip
     fit = Candidate(
@@ -47,7 +47,7 @@ def outliers_table(context: Context) -> Table:
     if options.M_kind != "auto":
         return quantile, fit
     factored = [fit._replace(preconditioner=kind, accuracy=2) for kind in _factorizations(context)]
-    if column_spread(context.problems[0]) > tuning.UNEVEN_COLUMNS:
+    if column_spread(context.operator, context.damp) > tuning.UNEVEN_COLUMNS:
         fit = last_resort(fit._replace(preconditioner=ScaledUnknowns))
     return quantile, *factored, fit
 
@@ -62,21 +62,21 @@ def inequalities_table(context: Context) -> Table:
     row = partial(
         Candidate, minimizes=False, first_review=tuning.ROW_REVIEW, patience=tuning.LONG_CG_RUN
     )
-    worst = row(WorstViolations, witness=True)
+    worst = row(WorstViolations, role=Role.STANDBY, witness=True)
     if options.method == "auto" and options.relax == 1 and options.sampling == "shuffle":
         return (
-            row(OverRelaxedRk, None, predict.opening, patience=0),
+            row(OverRelaxedRk, patience=0),
             row(LeastViolation, None, predict.least_violation),
             *(
                 row(LeastViolation, kind, predict.least_violation)
                 for kind in _factorizations(context)
             ),
-            row(UnscaledLeastViolation, None, predict.last_resort),
+            last_resort(row(UnscaledLeastViolation)),
             worst,
         )
     return (
         method_on_rows(context, SelectiveRk),
-        row(LeastViolation, witness=True),
+        row(LeastViolation, role=Role.STANDBY, witness=True),
         worst,
         last_resort(row(UnscaledLeastViolation, witness=True)),
     )

@@ -22,7 +22,6 @@ from .._methods.projected_cg import ProjectedCg, ProjectedNewton
 from .._methods.rk import Rk
 from .._operators import Rows
 from .._precondition import (
-    ColumnScaling,
     DenseGram,
     DenseLu,
     DenseQr,
@@ -42,12 +41,13 @@ from .._precondition.bounded import (
     UnitColumns,
 )
 from .._precondition.damped_rows import DampedRows
+from .._precondition.diagonal import UnevenColumns
 from .._precondition.equilibrated import RowScaledQr
 from .._precondition.ssor import ColumnSweeps
 from . import predictions as predict
-from .candidate import Candidate, Table
+from .candidate import Candidate, Table, last_resort
 from .context import Context
-from .named import PLAIN, WITNESS, is_unscaled, last_resort, named_table, second_stage_table
+from .named import PLAIN, WITNESS, is_unscaled, named_table, second_stage_table
 from .nonsmooth import nonsmooth_table
 from .selective import inequalities_table, outliers_table
 
@@ -66,6 +66,10 @@ def suits_unit_rows(context: Context) -> bool:
 
 def suits_unit_columns(context: Context) -> bool:
     """The columns of a wide matrix are not what limits its singular values."""
+    return context.operator.total_rows >= context.operator.shape[1]
+
+
+def suits_column_sweeps(context: Context) -> bool:
     return context.operator.total_rows >= context.operator.shape[1]
 
 
@@ -95,14 +99,14 @@ _factored = partial(
 # For every problem without constraints. Each other table below is a part of this one.
 AUTO = [
     PLAIN,
-    Candidate(WaryCgmn, None, predict.sweeps, suits_sweeps, minimizes=False),
-    Candidate(Cgnr, RowScaling, predict.sweeps, suits_unit_rows, minimizes=False, with_any_M=True),
+    Candidate(WaryCgmn, applies=suits_sweeps, minimizes=False),
+    Candidate(Cgnr, RowScaling, applies=suits_unit_rows, minimizes=False, with_any_M=True),
     Candidate(
         PlannedArk, DampedRows, predict.damped_ark, suits_dual,
-        cold=True, with_any_M=True, first_review=tuning.DUAL_REVIEW, patience=0,
+        cold=True, with_any_M=True, first_review=tuning.ROW_REVIEW, patience=0,
     ),
-    Candidate(Cgnr, ColumnScaling, predict.scaled_columns, suits_unit_columns),
-    Candidate(Cgpcne, ColumnSweeps, predict.swept_columns, first_review=tuning.COLUMN_SWEEPS),
+    Candidate(Cgnr, UnevenColumns, applies=suits_unit_columns),
+    Candidate(Cgpcne, ColumnSweeps, applies=suits_column_sweeps),
     _factored(IterativeRefinement, DenseLu, minimizes=False),
     _factored(PreconditionedCgls, DenseGram),
     _factored(Craig, DenseRowGram),
@@ -117,15 +121,15 @@ _descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tu
 
 # For problems with bounds.
 BOUNDED = [
-    _descending(Rk, None, predict.opening, suits_projections, minimizes=False, patience=0),
-    _descending(CoordinateDescent, StoredColumns, predict.descent),
-    _descending(ProjectedCg, UnitColumns),
+    _descending(Rk, applies=suits_projections, minimizes=False, patience=0),
+    _descending(CoordinateDescent, StoredColumns),
+    _descending(ProjectedCg, UnitColumns, first_review=tuning.FIRST_REVIEW),
     Candidate(DenseActiveSet, CholeskyRFactor, predict.active_set, accuracy=1),
     Candidate(DenseActiveSet, QrRFactor, predict.active_set, accuracy=2),
     Candidate(ProjectedNewton, ShiftedCholesky, predict.newton, first_review=8),
     Candidate(InteriorPoint, ShiftedCholesky, predict.interior_point, first_review=120, patience=0),
 ]
-PLAIN_BOUNDED = _descending(ProjectedCg, None, predict.descent)
+PLAIN_BOUNDED = _descending(ProjectedCg)
 
 
 def table_for(context: Context) -> Table:
@@ -151,16 +155,15 @@ def nearest_table(context: Context, unique: bool) -> Table:
     """For A x = A x̂, which has a solution. Only the rows that keep the nearest one can serve."""
     if not context.chooses:
         return second_stage_table(context, unique)
-    sweeps = Candidate(Cgmn, None, predict.opening, minimizes=False)
+    sweeps = Candidate(Cgmn, minimizes=False)
     others = [
         row
         for row in (AUTO if context.may_build else _beside_callers_M(AUTO))
         if row.method.keeps_nearest
         and (row.preconditioner is None or row.preconditioner.keeps_nearest)
         and row.method not in (WaryCgmn, PlannedArk)
-        and row.preconditioner is not RowScaling
     ]
-    return [sweeps, *(last_resort(row) if row is PLAIN else row for row in others)]
+    return [sweeps, *others]
 
 
 def judges_for(context: Context) -> list[type[Judge]]:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 import kzlinop
 from kzlinop import Status, _tuning
 from kzlinop._precondition.ssor import RELAXATION, ColumnSweeps
-from kzlinop._strategy import predictions, tables
+from kzlinop._strategy import tables
 
 DOUBLES = [np.float64, np.complex128]
 
@@ -21,7 +21,7 @@ DOUBLES = [np.float64, np.complex128]
 def alone(monkeypatch):
     """No other candidate can cover for it."""
     (row,) = [row for row in tables.AUTO if row.preconditioner is ColumnSweeps]
-    monkeypatch.setattr(tables, "AUTO", (row._replace(predict=predictions.opening),))
+    monkeypatch.setattr(tables, "AUTO", (row,))
 
 
 def incidence(m, n, seed=0, parts=1):

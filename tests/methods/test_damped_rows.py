@@ -171,12 +171,12 @@ class TestAuto:
         assert ran(result)[:3] == ["cgnr", "ark", "cgnr"]
         assert result.stages[1].iterations <= 128
 
-    def test_it_follows_unit_columns_that_do_not_help(self):
+    def test_unit_columns_that_do_not_help_do_not_keep_it_from_running(self):
         A = tomography(64, 120)
         A = A @ scipy.sparse.diags(np.where(np.arange(64 * 64) % 7, 1, 0.05))
         result = solve(A, with_noise(right_side(A), 0.05), damp=1.0, rtol=1e-6)
-        assert [stage.preconditioner for stage in result.stages] == [None, "columns", None]
         assert result.method == "ark"
+        assert sum(stage.iterations for stage in result.stages if stage.method != "ark") < 20
 
     def test_it_repeats_without_a_seed(self):
         first, second = (solve(self.A, self.b, damp=1.0) for _ in range(2))

@@ -40,7 +40,7 @@ def least(A, b, **options):
     """By the augmented Lagrangian with factorizations, which Clarabel referees elsewhere."""
     result = solve(A, b, M="factor", rtol=1e-10, **options)
     assert result.success
-    assert {stage.method for stage in result.stages} == {"augmented Lagrangian"}
+    assert {s.method for s in result.stages if s.iterations} == {"augmented Lagrangian"}
     return result
 
 

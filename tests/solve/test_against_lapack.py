@@ -119,7 +119,10 @@ def test_the_automatic_choice_among_iterations():
     three = chosen(with_spectrum(900, 400, np.repeat([1, 0.1, 0.01], 100)))
     assert (three.method, three.iterations) == ("cgnr", 3)
     assert chosen(tomography(16, 40)).method == "cgmn"
-    assert chosen(power_law(500, 500, 0.75)).stages[-1][:2] == ("cgnr", "rows")
+    assert chosen(random((300, 500)) * np.logspace(0, 2, 300)[:, None]).stages[-1][:2] == (
+        "cgnr",
+        "rows",
+    )
     assert chosen(np.random.default_rng(0).random((300, 600))).method == "cgnr"
     A = of_rank(40, 20, 20)
     for options, name in [

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import DTYPES, METHODS, assert_close, fit_error, nearest, preconditioners, random
+from helpers import DTYPES, METHODS, assert_close, fit_error, nearest, random
 from problems import tfidf, word_counts
 
 from kzlinop import Solver, Status, compare, solve
@@ -88,7 +88,7 @@ def test_an_intercept_leaves_no_null_space_to_look_for():
     A = scipy.sparse.hstack([np.ones((8000, 1)), tfidf(word_counts(8000, 3000, 40))], format="csr")
     b, damp = random(8000), np.r_[0, np.full(3000, 0.01)]
     result = solve(A, b, damp=damp, rtol=1e-8)
-    assert preconditioners(result) == [None, "columns"]
+    assert result.stages[-1].reason == "the fit is right"  # and no stage follows that one
     assert np.linalg.norm(A.T @ (b - A @ result.x) - damp**2 * result.x) < 1e-5
 
 

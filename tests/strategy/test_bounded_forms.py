@@ -104,7 +104,8 @@ def test_an_ill_posed_operator_with_few_columns_takes_few_products(lstsq):
 def test_a_quick_descent_is_not_left_for_a_factorization():
     result = solve(random((1200, 600)), random(1200, seed=1), bounds=(0, None), lstsq=True)
     assert result.success
-    assert [stage.method for stage in result.stages] == ["coordinate descent"]
+    assert result.method == "coordinate descent"
+    assert {stage.preconditioner for stage in result.stages} == {"columns"}
 
 
 def test_more_columns_take_only_more_vectors():

@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import RowOperator, Solver, Status, compare, solve
 from kzlinop._kernels.coordinates import Descent
-from kzlinop._strategy import predictions, tables
+from kzlinop._strategy import tables
+from kzlinop._strategy.candidate import last_resort
 
 NONNEGATIVE = {"bounds": (0, None), "lstsq": True}
 
@@ -281,7 +282,7 @@ def test_without_M_no_copy_of_A_is_made():
 
 def test_the_interior_point_serves_many_columns_and_two_sided_bounds(monkeypatch):
     newton, interior_point = tables.BOUNDED[-2:]
-    rows = interior_point, newton._replace(predict=predictions.last_resort)
+    rows = interior_point, last_resort(newton)
     monkeypatch.setattr(tables, "BOUNDED", rows)
     n = 260
     A = scipy.sparse.diags([300.0, -600.0, 300.0], [0, 1, 2], (n - 2, n))

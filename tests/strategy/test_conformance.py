@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import _strategy, solve
 from kzlinop._driver import Driver
+from kzlinop._precondition import ColumnScaling
 from kzlinop._strategy import nearest as last_stage
 from kzlinop._strategy import tables
 
@@ -40,7 +41,7 @@ class Case:
         A = random((m, n), dtype, density=0.04) + 4 * np.resize(np.eye(n, dtype=dtype), (m, n))
         if m == n and form == "dense":
             A = A + A.conj().T  # for the rows that need a Hermitian matrix
-        A[:, ::3] *= 1 if m == n else 3
+        A[:, ::3] *= 1 if m == n else 5
         A += random((m, n), dtype, 5) / 16 if (form, shape) == ("dense", "wide") else 0
         if "deficient" in traits:
             A[:, :4], A[:4] = A[:, -4:], A[-4:] if m <= n else A[:4]
@@ -112,9 +113,9 @@ def only_row(index, owner, name):
         context.may_build &= context.operator.opaque is None  # recovery would be a fallback
         return table[index : index + 1]
 
-    def spy(driver, stage, most):
+    def spy(driver, stage, *more):
         ran.extend(row for row in table[index : index + 1] if row.method is stage.method)
-        return start(driver, stage, most)
+        return start(driver, stage, *more)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(owner, name, one_row)
@@ -180,8 +181,10 @@ def table_of(case, table):
 def test_each_row_of_the_last_stage_finds_the_nearest_solution(
     monkeypatch, as_if_large, traits, form
 ):
-    (scaled,) = [row for row in tables.AUTO if key(row) == ("Cgnr", "ColumnScaling")]
-    monkeypatch.setattr(_strategy, "table_for", lambda context: [scaled._replace(applies=None)])
+    (scaled,) = [row for row in tables.AUTO if key(row) == ("Cgnr", "UnevenColumns")]
+    monkeypatch.setattr(
+        _strategy, "table_for", lambda context: [scaled._replace(preconditioner=ColumnScaling)]
+    )
     monkeypatch.setattr(last_stage, "_null_space", lambda *_: None)
     case, served = Case(traits, "tall", form, True, {}), 0
     for index in itertools.count():

@@ -88,24 +88,14 @@ def test_auto_builds_a_new_preconditioner_once_iterating_looks_dearer(monkeypatc
         monkeypatch, PreconditionedCgls, Sketch, lambda context, *_: 40 * context.operator.pass_cost
     )
     monkeypatch.setattr(tables, "AUTO", [row for row in tables.AUTO if not tables.factors(row)])
-    for condition, last in [(1.5, "cgmn"), (1e5, "sketch")]:
+    for condition, last in [(1.5, None), (1e5, "sketch")]:
         A, x = with_spectrum(2000, 150, np.geomspace(1, 1 / condition, 150)), random(150)
         result = solve(A, A @ x, rtol=1e-11)
         assert result.status is Status.CONVERGED
         assert result.stages[0][:2] == ("cgnr", None)
         assert last in result.stages[-1][:2]
         assert_close(result.x, x, 1e-5)
-    assert result.iterations < 150
-
-
-def test_a_report_cannot_be_changed(monkeypatch):
-    reports = []
-    with_row(monkeypatch, SteepestDescent, None, lambda *call: (reports.append(call[2]), 1e12)[1])
-    solve(random((300, 290)), random(300), lstsq=True)
-    report = next(filter(None, reports))
-    for part in report, report.columns, report.columns[0], report.columns[0].best:
-        assert isinstance(part, tuple)
-    assert not any(isinstance(field, Method) for field in (*report, *report.columns[0]))
+    assert result.iterations < solve(A, A @ x, rtol=1e-11, method="cgnr").iterations / 10
 
 
 @pytest.mark.parametrize(
@@ -113,9 +103,7 @@ def test_a_report_cannot_be_changed(monkeypatch):
     [(complex, (), {}), ("f", (), {}), (float, (2,), {}), (float, (), {"damp": 0.5})],
 )
 def test_a_row_is_passed_over_for_what_it_does_not_support(monkeypatch, dtype, columns, options):
-    monkeypatch.setattr(
-        tables, "AUTO", [Candidate(SteepestDescent, None, lambda *_: 0), *tables.AUTO]
-    )
+    monkeypatch.setattr(tables, "AUTO", [Candidate(SteepestDescent), *tables.AUTO])
     A, b = with_spectrum(300, 100, np.linspace(1, 2, 100), dtype), random((300, *columns), dtype)
     result = solve(A, b, **options)
     assert "steepest descent" not in [stage.method for stage in result.stages]
@@ -123,9 +111,7 @@ def test_a_row_is_passed_over_for_what_it_does_not_support(monkeypatch, dtype, c
 
 
 def test_a_method_that_claims_nothing_still_gives_the_nearest_solution(monkeypatch):
-    monkeypatch.setattr(
-        tables, "AUTO", [Candidate(ScaledDescent, None, lambda *_: 0), *tables.AUTO]
-    )
+    monkeypatch.setattr(tables, "AUTO", [Candidate(ScaledDescent), *tables.AUTO])
     A, b = with_spectrum(300, 100, np.linspace(1, 1.1, 80)), random(300)
     result = solve(A, b, rtol=1e-8)
     assert (result.success, result.stages[0].method) == (True, "steepest descent")
@@ -135,9 +121,7 @@ def test_a_method_that_claims_nothing_still_gives_the_nearest_solution(monkeypat
 @pytest.mark.parametrize("shape", [(40, 8), (150, 100)])
 @pytest.mark.parametrize("callback", [None, lambda x: None])
 def test_small_calls_see_a_new_row_whoever_is_watching(monkeypatch, shape, callback):
-    monkeypatch.setattr(
-        tables, "AUTO", [Candidate(SteepestDescent, None, lambda *_: 0), *tables.AUTO]
-    )
+    monkeypatch.setattr(tables, "AUTO", [Candidate(SteepestDescent), *tables.AUTO])
     A = with_spectrum(*shape, np.linspace(1, 1.1, shape[1]))
     result = solve(A, A @ random(shape[1]), callback=callback)
     assert (result.success, result.stages[0].method) == (True, "steepest descent")

@@ -65,7 +65,7 @@ def test_a_limit_below_the_cost_of_a_factor_never_gives_the_noisy_solution():
     b = A @ truth + 1e-3 * random(1000)
     default = solve(A, b)
     assert np.linalg.norm(default.x) > 100 * np.linalg.norm(truth)
-    result = solve(A, b, maxiter=2 * default.iterations)
+    result = solve(A, b, maxiter=30)
     assert result.stages[-1][:2] == ("cgnr", None)
     assert_close(result.x, truth, 0.2)
 

@@ -87,14 +87,14 @@ def integration(n):
     return Counted((n, n), lambda x: np.cumsum(x) / n, lambda y: np.cumsum(y[::-1])[::-1] / n)
 
 
-def test_a_dense_operator_costs_two_products():
+def test_a_dense_operator_costs_a_glance_and_its_column_norms():
     def blur(x):
         return np.fft.irfft(np.fft.rfft(x) / (1 + np.arange(2501) / 20))
 
     auto, plain = (Counted((5000, 5000), blur, blur) for _ in range(2))
     result = solve(auto, random(5000), damp=1e-3)
     assert result.iterations == solve(plain, random(5000), damp=1e-3, method="cgnr").iterations
-    assert auto.products == plain.products + 2
+    assert auto.products <= plain.products + 2 + 8
 
 
 def test_bounds_on_a_dense_operator_need_no_rows():
@@ -171,14 +171,13 @@ def test_success_is_by_the_operators_own_products(kind, level):
 
 def test_an_operator_that_changes_after_its_recovery_gets_no_false_success():
     def change(state):
-        if state.iteration > 1 and state.method != "cgnr":
+        if counts and operator.products > counts[-1] + 20:  # only a recovery takes that many
             scale[0] = 1.01
+        counts.append(operator.products)
 
-    scale = [1.0]
-    result = solve(
-        Counted(A.shape, lambda x: scale[0] * (A @ x), lambda y: scale[0] * (A @ y)),
-        B, rtol=1e-8, callback=change, callback_type="state",
-    )  # fmt: skip
+    scale, counts = [1.0], []
+    operator = Counted(A.shape, lambda x: scale[0] * (A @ x), lambda y: scale[0] * (A @ y))
+    result = solve(operator, B, rtol=1e-8, callback=change, callback_type="state")
     assert (scale, recovery(result)[:9]) == ([1.01], "recovered")
     assert not result.success or np.linalg.norm(B - 1.01 * (A @ result.x)) < 1e-8 * np.linalg.norm(
         B

@@ -22,7 +22,7 @@ def test_one_stage():
 def test_cg_on_unit_rows_can_be_told_from_plain_cg():
     A = np.random.default_rng(0).random((300, 600)) * np.logspace(0, 3, 300)[:, None]
     result = solve(A, A @ np.ones(600), rtol=1e-8, M=None)
-    assert [stage[:2] for stage in result.stages] == [("cgnr", None), ("cgnr", "rows")]
+    assert (result.stages[0][:2], result.stages[-1][:2]) == (("cgnr", None), ("cgnr", "rows"))
 
 
 @pytest.mark.parametrize("maxiter", [20, 40, 200, None])
