@@ -13,7 +13,8 @@ from scipy.optimize import LinearConstraint
 
 from kzlinop import L1, RowOperator, Status, Tikhonov, TotalVariation, ark, differences, solve
 from kzlinop._driver import gap_tracker
-from kzlinop._methods.proximal import passes
+from kzlinop._methods.packing import try_packing
+from kzlinop._methods.proximal import passes, rows
 from kzlinop._strategy import nonsmooth, tables
 
 SIDE = 16
@@ -246,3 +247,35 @@ def test_auto_opens_with_the_method_that_suits(A, penalty, method):
     result = solve(A, problems.right_side(A), penalty=penalty, rtol=1e-3)
     assert result.success
     assert result.stages[0].method == method
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("smooth", [False, True])
+def test_packed_rows_give_the_same_iterates(smooth, dtype, monkeypatch):
+    """`M=None` makes no packed copy."""
+    A, shape, made = problems.tomography(40, 30).astype(dtype), (40, 40), []
+    monkeypatch.setattr(rows, "try_packing", lambda *given: made.append(1) or try_packing(*given))
+    b = problems.with_noise(A @ problems.phantom(40).ravel(), 0.02).astype(dtype)
+    penalty = Tikhonov(2, differences(shape)) if smooth else L1(1.0)
+    options = {"penalty": penalty, "bounds": (0, None), "weights": 1 + RNG.random(len(b))}
+    packed, plain = (
+        solve(A, b, method="ark", rng=0, rtol=0, maxiter=9, M=M, **options) for M in ("auto", None)
+    )
+    assert made == [1]
+    assert_close(packed.x, plain.x, 1000 * np.finfo(dtype).eps)
+
+
+def test_workers_share_a_pass_and_repeat_their_bits():
+    A, penalty = problems.tomography(160, 24), TotalVariation(0.5, (160, 160))
+    A = A[np.diff(A.indptr) > 130]
+    b = problems.with_noise(A @ problems.phantom(160).ravel(), 0.02)
+    one, two, again = (by_ark(A, b, penalty=penalty, rtol=1e-2, workers=k) for k in (1, 2, 2))
+    np.testing.assert_array_equal(two.x, again.x)
+    assert not np.array_equal(one.x, two.x)
+    assert two.objective == pytest.approx(one.objective, rel=1e-2)
+    assert two.iterations < 1.2 * one.iterations
+
+
+def test_a_start_near_the_minimum_saves_passes():
+    cold = by_ark(SCAN, DATA, penalty=TV, rtol=1e-4)
+    assert by_ark(SCAN, DATA, penalty=TV, rtol=1e-4, x0=cold.x).iterations < 0.8 * cold.iterations

@@ -81,7 +81,7 @@ def compare(make_terms, n, dtype, damp, bounded, passes, tolerance, m=45, dense=
         for steps, term in zip(run.sweep_order, twin_terms, strict=True):
             if steps.sampler is not None:
                 term.order = steps.sampler.order
-        shares = [PIECES * steps.term.cost / rows.pass_cost for steps in run.sweep_order]
+        shares = [PIECES * steps.term.cost / run.rows_cost for steps in run.sweep_order]
         twin.run(run.row_steps[0].pieces, shares)
         assert_close(run.scaled_x() * run.scale, twin.x(), tolerance)
     assert run.rho * run.row_norm**2 == pytest.approx(twin.rho, rel=100 * tolerance)
@@ -99,8 +99,9 @@ def test_the_iterates_are_the_twins(name, damp, bounded):
     compare(TERMS[name], 24, np.float64, damp, bounded, 7, 1e-10)
 
 
-def test_rho_adapts_and_w_is_refreshed_alike():
-    run, first_rho = compare(everything, 24, np.float64, 0.5, True, 34, 1e-9)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+def test_rho_adapts_and_w_is_refreshed_alike(dtype, tolerance):
+    run, first_rho = compare(everything, 24, dtype, 0.5, True, 34, tolerance)
     assert not 0.5 < run.rho / first_rho < 2
 
 

@@ -53,7 +53,7 @@ class GapEstimate:
         image = self.terms.times(x)
         objective = misfit * misfit / 2 + self.terms.value(image)
         gap = mismatch * mismatch / 2 + self.terms.slack(image, passes.term_multipliers())
-        gradient = passes.gradient_norm()
+        gradient = passes.gradient_norm() * passes.row_norm
         unresolved = gradient * self.distance(scaled) if gradient else 0.0
         if damp := self.problem.damp:
             unresolved = min(unresolved, (gradient / damp) * (gradient / damp) / 2)

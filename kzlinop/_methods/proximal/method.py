@@ -46,7 +46,7 @@ class ProximalKaczmarz(Method):
         rows = _problem(starts[0]).operator  # which no M has scaled
         assert isinstance(rows, Rows)
         self.operator = self.rows = rows
-        self.parts = parts_of(rows)
+        self.parts = parts_of(rows, options, setup.workers)
         nonsmooth = _problem(starts[0]).nonsmooth
         self.terms = [Term(block) for block in nonsmooth.blocks] if nonsmooth else []
         self.runs = [self._begin(column, start) for column, start in enumerate(starts)]
@@ -60,7 +60,7 @@ class ProximalKaczmarz(Method):
             self.rows, self.parts, start.residual, problem.damp, prior, bounds, ()
         )
         run = Passes(objective, zero, self.bit_generator)
-        run.start_from_residual()
+        run.start_from(start.residual)
         self.estimates.report(column, start.norm)
         return run
 
@@ -74,7 +74,7 @@ class ProximalKaczmarz(Method):
         """The true gradient is the method's own, plus Aᴴ times what y lacks of the residual."""
         run = self.runs[column]
         norm = run.misfit(run.scaled_x())
-        gradient = math.hypot(run.gradient_norm() / run.row_norm, run.mismatch())
+        gradient = math.hypot(run.gradient_norm(), run.mismatch())
         self.estimates.report(column, norm, gradient / norm if norm else 0.0, termination)
 
     def gradient_scale(self, column: int) -> tuple[float, float]:
@@ -102,7 +102,7 @@ class ProximalKaczmarz(Method):
 
     @property
     def iteration_cost(self) -> float:
-        return len(self.runs) * pass_cost(self.rows, [term.cost for term in self.terms])
+        return len(self.runs) * pass_cost(self.parts, self.terms)
 
     def work(self, iterations: int) -> Work:
         rows, sweeps = self.rows, float(np.mean([run.swept for run in self.runs]))
@@ -127,6 +127,8 @@ class NonsmoothKaczmarz(ProximalKaczmarz):
             self.rows, self.parts, problem.b, problem.damp, prior, problem.bounds, self.terms
         )
         run = Passes(objective, start.x, self.bit_generator)
+        if start.x.any():
+            run.start_from(start.residual)
         self.gaps.append(gap := GapEstimate(problem, run, start.norm))
         self.estimates.report(column, gap.norm, gap.shortfall)
         return run

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._floats import hypot, inverses, power_of_two, widened
+from ..._floats import hypot, inverses, is_single, power_of_two, widened
 from ..._kernels import Termination
 from ..._kernels.proximal import Point
 from ..._operators import Rows
@@ -47,13 +47,14 @@ BALANCE = 1.35
 AGILITY, MOST_IMBALANCE, EARLY_PASSES = 0.25, 10, 12
 # Applying a new ρ costs several vector operations, so smaller changes wait.
 LEAST_CHANGE = 1.1
-# Rounding errors in w would act as a linear term, so w is computed afresh after this many passes.
+# Rounding errors in w act as a linear term. So in single precision, w is computed afresh after
+# this many passes.
 REFRESH = 32
 # Moves within this many roundings of the unknowns may be noise. They are, once they have set no new
 # low for this many passes and an eighth of the run.
 ROUNDINGS, NO_NEW_LOW = 100, 6
-# In operations: a step on a row from anywhere in memory, and Python's share of a pass.
-ROW_STEP, PYTHON_COST = 15, 60_000
+# In operations: Python's share of a pass.
+PYTHON_COST = 60_000
 
 
 class Objective(NamedTuple):
@@ -82,12 +83,11 @@ class Passes:
         self.mean_square = float(self.shares @ np.minimum(rows.norms / self.row_norm, 1e100) ** 2)
         self.damping = min(objective.damp / self.row_norm, 1e100) ** 2
         sizes = [rows.norm(objective.b) / self.row_norm, rows.kernels.norm(start)]
-        sizes += [rows.kernels.norm(objective.prior)] + [
-            term.distance(start) for term in objective.terms
-        ]
-        self.scale = power_of_two(max(sizes))
+        sizes += [term.distance(start) for term in objective.terms]
+        self.scale = power_of_two(max(*sizes, rows.kernels.norm(objective.prior)))
 
-        self.unknowns = np.zeros(n + m, rows.dtype)
+        self.dtype = objective.parts[0].dtype
+        self.unknowns = np.zeros(n + m, self.dtype)
         self.w, self.slack = self.unknowns[:n], self.unknowns[n:]  # slack = y / sqrt(curvature)
         self.b = objective.b.astype(widened(rows.dtype)) / self.scale
         self.centre, self.prior = self._scaled(start), self._scaled(objective.prior)
@@ -102,7 +102,12 @@ class Passes:
         ]
         # The lasso comes last, so that its zeros are exact after a pass.
         self.sweep_order = sorted(self.term_steps, key=lambda steps: steps.term.block.is_identity)
-        self.row_steps = [RowSteps(part, PIECES, bit_generator) for part in objective.parts]
+        self.weights, self.rhs = np.empty(m), np.empty(m, self.dtype)
+        system = self.weights, self.rhs, self.unknowns, (self.lower, self.upper)
+        self.row_steps = [
+            RowSteps(part, *system, PIECES, bit_generator) for part in objective.parts
+        ]
+        self.rows_cost = sum(part.cost for part in objective.parts)
         self.speed, self.count = SPEED, 0
         self.swept = 0.0  # the cost of all sweeps so far
         # Of the last pass: twice the rise of the dual objective by A's rows and by the terms, and
@@ -114,7 +119,7 @@ class Passes:
         self._set_rho(FIRST_RHO)
 
     def _scaled(self, v: Array) -> Array:
-        return (v.astype(widened(v.dtype)) / self.scale).astype(self.rows.dtype)
+        return (v.astype(widened(v.dtype)) / self.scale).astype(self.dtype)
 
     @property
     def curvature(self) -> float:
@@ -146,14 +151,15 @@ class Passes:
         weights = inverses(hypot(self.rows.norms, self.root), self.rows.dtype)
         # The share of its way to the residual that a typical y goes in one step.
         self.response = float(self.shares @ (self.root * weights) ** 2) or 1.0
-        weights *= math.sqrt(RELAXATION)
-        rhs = (self.b * weights).astype(self.rows.dtype, copy=False)
+        np.multiply(weights, math.sqrt(RELAXATION), out=self.weights)
+        np.multiply(self.b, self.weights, out=self.rhs, casting="same_kind")
         for part in self.row_steps:
-            part.pose(weights, rhs, self.root, self.unknowns, self.lower, self.upper)
+            part.set_damp(self.root)
 
-    def start_from_residual(self) -> None:
-        """For a start at zero, set y to the best multiple of b: all of it, near a minimum."""
-        slack = (self.b / self.root).astype(self.rows.dtype, copy=False)
+    def start_from(self, residual: Array) -> None:
+        """Set y to the best multiple of the start's residual, which is all of it at a minimum."""
+        wide = residual.astype(widened(residual.dtype)) / self.scale / self.root
+        slack = wide.astype(self.rows.dtype, copy=False)
         move = self.rows.adjoint(slack) / self.root
         if size := self.rows.norm(slack):
             share = 1 / (1 + (self.rows.kernels.norm(move) / size) ** 2)
@@ -164,7 +170,7 @@ class Passes:
         """Make one pass."""
         if not 1 / LEAST_CHANGE < self.wanted_rho / self.rho < LEAST_CHANGE:
             self._set_rho(self.wanted_rho)
-        if self.count % REFRESH == REFRESH - 1:
+        if is_single(self.dtype) and self.count % REFRESH == REFRESH - 1:
             self._refresh()
         for part in self.row_steps:
             part.shuffle()
@@ -184,7 +190,7 @@ class Passes:
         """Each gets one sweep, and more while they pay, up to the cost of a piece of A."""
         for steps in self.sweep_order:
             term = steps.term
-            share = PIECES * term.cost / self.rows.pass_cost
+            share = PIECES * term.cost / self.rows_cost
             most = 1 if term.block.is_identity else max(int(1 / share), 1)
             gain, count = steps.kernel.run(most, WORTHWHILE * share * row_gain)
             self.term_gain += gain
@@ -207,9 +213,8 @@ class Passes:
         # ρ must change no faster than y can respond. Lowering it magnifies the error in y, so that
         # waits for the long rows, which are the slowest.
         slowest = self.curvature / (self.curvature + self.mean_square)
-        power = AGILITY * min(
-            self.response if imbalance > 1 else slowest, EARLY_PASSES / self.count
-        )
+        response = self.response if imbalance > 1 else slowest
+        power = AGILITY * min(response, EARLY_PASSES / self.count)
         self.wanted_rho = min(max(self.wanted_rho * imbalance**power, LEAST_RHO), MOST_RHO)
 
     def termination(self) -> Termination:
@@ -219,7 +224,7 @@ class Passes:
             return Termination.RUNNING
         vectors = [self.unknowns, *(steps.u for steps in self.term_steps)]
         size = math.hypot(*map(self.rows.kernels.norm, vectors))
-        noise = ROUNDINGS * np.finfo(self.w.dtype).eps * size
+        noise = ROUNDINGS * self.rows.eps * size
         return Termination.ROUNDING if self.moves <= noise * noise else Termination.RUNNING
 
     def mismatch(self) -> float:
@@ -227,8 +232,8 @@ class Passes:
         return self.root * self.scale * math.sqrt(self.row_gain / self.response)
 
     def gradient_norm(self) -> float:
-        """About the norm of `gradient`, from the centre's moves in the last pass."""
-        return self.root * self.scale * self.row_norm * math.sqrt(self.rho * self.centre_gain)
+        """About the norm of the gradient over `row_norm`, from the centre's last moves."""
+        return self.root * self.scale * math.sqrt(self.rho * self.centre_gain)
 
     def gradient(self) -> Array:
         """`Aᴴy - Kᵀu - damp**2 * (x - prior)`, less what the bounds absorb; over `row_norm**2`."""
@@ -238,9 +243,8 @@ class Passes:
         """About the norm of the residual with the damping term, given `scaled_x`."""
         norm, damp = self.rows.kernels.norm, self.objective.damp
         damped = damp * norm(x - self.prior) if damp else 0.0
-        return math.hypot(
-            self.scale * math.hypot(self.root * norm(self.slack), damped), self.mismatch()
-        )
+        known = self.scale * math.hypot(self.root * norm(self.slack), damped)
+        return math.hypot(known, self.mismatch())
 
     def scaled_x(self) -> Array:
         return self.w.copy() if self.lower is None else np.clip(self.w, self.lower, self.upper)
@@ -253,10 +257,11 @@ class Passes:
         return np.concatenate([steps.multipliers(self.curvature) for steps in self.term_steps])
 
 
-def pass_cost(rows: Rows, sweep_costs: Sequence[float]) -> float:
+def pass_cost(parts: Sequence[Part], terms: Sequence[Term]) -> float:
     """In operations, if each term's sweeps take half of what they may."""
-    sweeps = sum(max(PIECES * cost, rows.pass_cost / 2) for cost in sweep_costs)
-    return rows.pass_cost + ROW_STEP * rows.shape[0] + PIECES * rows.shape[1] + sweeps + PYTHON_COST
+    rows = sum(part.cost for part in parts)
+    sweeps = sum(max(PIECES * term.cost, rows / 2) for term in terms)
+    return rows + sweeps + PIECES * parts[0].rows.shape[1] + PYTHON_COST
 
 
 def typical(norms: Array, shares: Array) -> float:
