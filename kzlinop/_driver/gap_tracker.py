@@ -34,11 +34,12 @@ class GapTracker(Tracker):
         is_early = iterations * method.iteration_cost < CHEAP_RUN * method.estimates.count
         if offer is not None and is_early and not termination:
             offer = offer._replace(distance=math.inf)
+        if offer is not None and offer.doubts_feasibility:
+            self._finds_contradiction()  # first, as a loose rtol could let x pass
         self.last = verdict = self.judge(problem.measure(self.x()), Evidence(multipliers=offer))
         if verdict.met:
             return Outcome.MET
-        is_stuck = stalled or termination or (offer is not None and offer.doubts_feasibility)
-        if is_stuck and verdict.fit_gap > 1 and self._finds_contradiction():
+        if self._finds_contradiction(bool((stalled or termination) and verdict.violation)):
             return Outcome.INFEASIBLE
         if termination == Termination.DIVERGED or verdict.iterate.norm == math.inf:
             return Outcome.DIVERGED
@@ -51,17 +52,16 @@ class GapTracker(Tracker):
         self._schedule(verdict, 0.0, None)
         return None
 
-    def _finds_contradiction(self) -> bool:
+    def _finds_contradiction(self, searches: bool = True) -> bool:
         """One search serves all right-hand sides and stages."""
         problem = self.problem
-        assert problem.nonsmooth is not None
-        if (block := problem.nonsmooth.constraints) is None or not self.last.violation:
+        if problem.nonsmooth is None or (block := problem.nonsmooth.constraints) is None:
             return False
-        if block.contradiction is False:
+        if searches and not block.was_searched:
             most = SEARCH_STEPS + SEARCH_SHARE * self.iterations
             found = search_for_contradiction(block, problem.bounds, problem.rtol, most)
-            block.contradiction = None if found is True else found
-        return block.contradiction is not None and block.contradiction is not False
+            block.was_searched, block.is_infeasible = found is not None, bool(found)
+        return block.is_infeasible
 
     def trends(self) -> tuple[Trend, Trend]:
         """F itself may rise, as x comes to meet the constraints."""

@@ -30,8 +30,6 @@ FAR = 1e8
 LEAST_SHARE = 1e-6
 # The rounding of the constraints' products may excuse this share of F.
 LARGEST_EXCUSE = 0.01
-# A column of an operator is only rounding error if it is within this many roundings of zero.
-FAINT = 1000
 
 
 class Multipliers(NamedTuple):
@@ -43,14 +41,6 @@ class Multipliers(NamedTuple):
     distance: float = math.inf
     units: float | Array = 1.0
     doubts_feasibility: bool = False  # whether it asks for a search for a contradiction
-
-
-def column_sizes(problem: Problem) -> Array:
-    """The columns' norms, with 0 for any that an operator fills with rounding error."""
-    norms, operator = problem.column_norms(), problem.operator
-    if isinstance(operator, Rows):
-        return norms
-    return norms * (norms > FAINT * DOUBLE_EPS * norms.max(initial=0))
 
 
 def allowed_violations(problem: Problem, block: ConstraintBlock, x: Array, rtol: float) -> Array:
@@ -98,7 +88,7 @@ def unresolved(
         v *= room > 0
     if not np.isfinite(v).all():
         return math.inf
-    sizes, norms = np.abs(v), column_sizes(problem)
+    sizes, norms = np.abs(v), problem.column_norms()
     mismatch = _norm(iterate.residual - y) ** 2 / 2
 
     noise = np.sqrt(sum(block.squares(u[span] ** 2, adjoint=True) for block, span in terms))

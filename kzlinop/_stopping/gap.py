@@ -92,6 +92,8 @@ def _excess(problem: Problem, x: Array) -> float:
     assert problem.nonsmooth is not None
     if (block := problem.nonsmooth.constraints) is None:
         return 0.0
+    if block.is_infeasible:
+        return math.inf
     violations = block.violations(block.times(x.astype(np.float64, copy=False)))
     excess = float((violations / allowed_violations(problem, block, x, problem.rtol)).max())
     return excess if excess < math.inf else math.inf
@@ -99,4 +101,4 @@ def _excess(problem: Problem, x: Array) -> float:
 
 def _violation(problem: Problem, excess: float) -> float:
     relative = excess * max(problem.rtol, problem.operator.eps)
-    return relative if excess > 1 and relative > SLIGHT else 0.0
+    return min(relative, 2.0) if excess > 1 and relative > SLIGHT else 0.0

@@ -174,8 +174,8 @@ class ConstraintBlock(Block):
     """`lower <= C x <= upper`, in the caller's units."""
 
     is_constraint = True
-    # Weights that add the rows up to one. None if a search has found none, and False before that.
-    contradiction: Any = False
+    # Whether a search has ended, and whether it proved that no x within the bounds is feasible.
+    was_searched = is_infeasible = False
 
     def __init__(self, C: Any, lower: Array, upper: Array) -> None:
         super().__init__(C, C.shape, math.inf)
@@ -275,6 +275,15 @@ class Nonsmooth:
     def value(self, image: Array) -> float:
         """The sum of the penalties, given `K x`."""
         return sum(block.value(image[span]) for block, span in self)
+
+    @lazy
+    def steepness(self) -> Array:
+        """For each unknown, about the most by which the penalties change with it."""
+        squares = np.zeros(self.shape[1])
+        for block in self.blocks:
+            if not block.is_constraint:
+                squares += block.squares(np.tile(block.cap**2, block.group), adjoint=True)
+        return 2 * np.sqrt(squares)
 
     def penalty(self, x: Array) -> float:
         x = x.astype(np.float64, copy=False)

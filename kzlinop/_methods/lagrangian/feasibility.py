@@ -25,15 +25,17 @@ FEW_UNKNOWNS = 400
 BYTES_FOR_EACH, FEW_BYTES = 400, 1e7
 # Violations below this share of `rtol`, beside the rows' terms, leave no contradiction to find.
 MET = 0.1
+# Limits that disagree by more than single precision can explain contradict, however loose `rtol` is.
+DISAGREEMENT = 1e-6
 # The most Newton steps.
 MOST_STEPS = 200
 
 
 def search_for_contradiction(
     block: ConstraintBlock, bounds: Box | None, rtol: float, most: float
-) -> Array | bool:
-    """The weights that prove one. Or else whether the search has ended, and was not merely cut
-    short by the `most` steps of CG."""
+) -> bool | None:
+    """Whether one has been proved; None if the `most` steps of CG were too few to tell."""
+    rtol = min(rtol, DISAGREEMENT)
     if block.shape[1] <= FEW_UNKNOWNS:
         return _search(block, bounds, rtol, most, Factorization(dense_inverse, True))
     memory = BYTES_FOR_EACH * (block.entries + block.shape[1]) + FEW_BYTES
@@ -50,7 +52,7 @@ def _search(
     rtol: float,
     most: float,
     factorization: Factorization | None,
-) -> Array | bool:
+) -> bool | None:
     def clipped(x: Array) -> Array:
         return x if bounds is None else np.clip(x, *bounds)
 
@@ -61,12 +63,12 @@ def _search(
     for _ in range(MOST_STEPS):
         for _ in newton.step():
             if (most := most - 1) < 0:
-                return False
+                return None
         if proves_infeasible(block, bounds, rows.multipliers, rtol):
-            return rows.multipliers
+            return True
         x = clipped(newton.x)
         sizes = np.abs(x) + rtol * np.abs(x * columns).max() / columns
         are_met = block.violations(block.times(x)) <= MET * rtol * (block.magnitudes @ sizes)
         if are_met.all() or not newton.is_gaining(final=newton.length == 1):
             break
-    return True
+    return False

@@ -11,7 +11,7 @@ import numpy as np
 from ..._floats import DOUBLE_EPS, TINY
 from ..._precondition.newton import NewtonSystem
 from ..._problem import Problem
-from ..._stopping.duality import Multipliers, allowed_violations, column_sizes, rounding_in
+from ..._stopping.duality import Multipliers, allowed_violations, rounding_in
 from ..._stopping.gap import negligible_objective
 from ..._terms.nonsmooth import Nonsmooth
 from ..._typing import Array
@@ -24,6 +24,8 @@ SOLVED = 0.1
 PROGRESS = 0.5
 # After this many such updates in a row the constraints are suspect, and after that many it ends.
 SUSPICIOUS, HOPELESS = 3, 25
+# If it has reached its aim and x has not passed the test, the aim falls by this factor.
+TIGHTER = 1e-3
 # An earlier x is kept each time that the iterations have grown by this factor.
 TRAIL_SPACING = 1.2
 
@@ -40,6 +42,17 @@ FACTORED = Pace(100.0, (100.0, 10.0, 3.0), 1e-3)
 ITERATIVE = Pace(1.0, (3.0, 2.0, 1.0), 0.5)
 
 
+class Shortfall(NamedTuple):
+    """What stands between x and the aim. The lists have an array for each smoothed piece."""
+
+    allowed: float  # the gap
+    errors: list[Array]
+    slacks: list[Array]
+    violations: Array  # of the constraints, over what is allowed
+    violation: float  # the worst of those
+    factor: float  # by which that, or the gap, is too large
+
+
 class Lagrangian:
     """Each `next(steps)` makes one solve, or one CG step. They end when it can gain no more."""
 
@@ -48,7 +61,7 @@ class Lagrangian:
     ) -> None:
         self.problem, self.terms = problem, terms
         self.pace = pace = ITERATIVE if system is None else FACTORED
-        self.norms = norms = _positive(column_sizes(problem))
+        self.norms = norms = _positive(problem.column_norms())
         self.misfit = Misfit(problem.operator, problem.b, problem.workers)
         self.rows: list[Smoothed] = [  # one for each block
             (Limits if block.is_constraint else Norms)(
@@ -65,10 +78,7 @@ class Lagrangian:
 
         self.rtol = max(pace.aim * problem.rtol, DOUBLE_EPS)
         self.objective, self.rounding = math.inf, 0.0
-        self.negligible = pace.aim * negligible_objective(problem) + TINY
-        # The factors by which the gap, and the worst violation, exceed the aim.
-        self.shortfall = self.violation = math.inf
-        self.estimate = 1 / self.rtol  # the same for the driver, which checks x if it is below 1
+        self.estimate = 1 / self.rtol  # of the shortfall, for the driver, which checks x below 1
         self.iterations, self.trail = 0, [(0, self.newton.x)]
         self.stalls = 0  # the latest updates that have left a violation as it was
         self.steps = self._run()
@@ -93,81 +103,82 @@ class Lagrangian:
         """How far x has come, for unit columns, in about the second half of the iterations."""
         return float(np.linalg.norm(self.norms * (self.newton.x - self.trail[0][1])))
 
+    def _run(self) -> Iterator[None]:
+        newton, steps, idle = self.newton, 0, 0
+        least = last_violation = math.inf
+        while idle < HOPELESS:
+            yield from newton.step()
+            steps += 1
+            self._leave_trail()
+            short = self._assess()
+            if not self.objective + newton.gain_left < math.inf:
+                return
+            self.estimate = short.factor
+            if short.factor <= 1:  # what remains is to bring the gradient to zero
+                self.estimate = min(newton.gain_left / short.allowed, 1)
+                if not newton.is_gaining(final=self.estimate < 1):
+                    if self.rtol <= DOUBLE_EPS:
+                        return
+                    self.rtol, least = max(TIGHTER * self.rtol, DOUBLE_EPS), math.inf
+            elif newton.gain_left <= SOLVED * max(self._change(short), short.allowed):
+                idle = 0 if short.factor < PROGRESS * least else idle + 1
+                has_stalled = short.violation > max(PROGRESS * last_violation, 1)
+                self.stalls = has_stalled * (self.stalls + 1)
+                least, last_violation = min(least, short.factor), short.violation
+                self._update(short, self.pace.growths[(steps > 2) + (steps > 5)])
+                steps = 0
+                if self.stalls == SUSPICIOUS:
+                    self.estimate = 0.0  # which asks for a check
+                    yield
+                    self.estimate = short.factor
+            yield
+
     def _leave_trail(self) -> None:
         if self.iterations >= TRAIL_SPACING * self.trail[-1][0]:
             self.trail.append((self.iterations, self.newton.x))
         while len(self.trail) > 2 and 2 * self.trail[1][0] <= self.iterations:
             del self.trail[0]
 
-    def _run(self) -> Iterator[None]:
-        newton, steps, idle = self.newton, 0, 0
-        least_shortfall = last_violation = math.inf
-        while idle < HOPELESS:
-            yield from newton.step()
-            steps += 1
-            self._leave_trail()
-            allowed, errors, slacks, violations = self._assess()
-            if not self.objective + newton.gain_left < math.inf:
-                return
-            change = sum(p.stiffness @ e**2 for p, e in zip(self.smoothed, errors, strict=True))
-            self.estimate = max(self.shortfall, 1)
-            if self.shortfall <= 1:  # what remains is to bring the gradient to zero
-                self.estimate = min(newton.gain_left / allowed, 1)
-                if not newton.is_gaining(final=newton.gain_left <= allowed):
-                    return
-            elif newton.gain_left <= SOLVED * max(change, allowed):
-                idle = 0 if self.shortfall < PROGRESS * least_shortfall else idle + 1
-                least_shortfall = min(least_shortfall, self.shortfall)
-                has_stalled = self.violation > max(PROGRESS * last_violation, 1)
-                self.stalls, last_violation = has_stalled * (self.stalls + 1), self.violation
-                growth = self.pace.growths[(steps > 2) + (steps > 5)]
-                self._update(allowed, errors, slacks, violations, growth)
-                steps = 0
-                if self.stalls == SUSPICIOUS:
-                    yield from self._ask_for_check()
-            yield
-
-    def _ask_for_check(self) -> Iterator[None]:
-        estimate, self.estimate = self.estimate, 0.0
-        yield
-        self.estimate = estimate
-
-    def _assess(self) -> tuple[float, list[Array], list[Array], Array]:
-        """The gap that is allowed; each piece's errors and slacks; the constraints' violations
-        over what is allowed."""
+    def _assess(self) -> Shortfall:
+        """For the x that the driver gets. Putting that on its bounds, or at zero, moves every
+        row's product, so the errors of those unknowns count for the other terms too."""
         self.objective = sum(piece.value() for piece in self.newton.pieces)
-        allowed = self.rtol * self.objective + self.rounding + self.negligible
+        allowed = self.rtol * self.objective + self.rounding + TINY
+        allowed += self.pace.aim * negligible_objective(self.problem)
         errors = [piece.errors() for piece in self.smoothed]
         slacks = [piece.slacks(error) for piece, error in zip(self.smoothed, errors, strict=True)]
-        violations = np.zeros(0)
-        if (block := self.terms.constraints) is not None:
+        block, violations = self.terms.constraints, np.zeros(1)
+        if block is not None:
             violations = errors[len(self.rows) - 1]
-            violations = violations / allowed_violations(
-                self.problem, block, self.newton.x, self.rtol
-            )
-        self.violation = float(violations.max(initial=0))
-        gap = min(float(sum(slack.sum() for slack in slacks)), self.objective)
-        self.shortfall = max(gap / allowed if gap else 0.0, self.violation)
-        return allowed, errors, slacks, violations
-
-    def _update(
-        self,
-        allowed: float,
-        errors: list[Array],
-        slacks: list[Array],
-        violations: Array,
-        growth: float,
-    ) -> None:
-        """Stiffen the groups that stand in the way of the aim, and move on to new multipliers."""
-        share = allowed / sum(map(len, slacks)) / 2
         for piece, error, slack in zip(self.smoothed, errors, slacks, strict=True):
+            if piece.block.is_identity and len(self.smoothed) > 1:
+                slack += self.terms.steepness * error
+                violations = violations if block is None else violations + block.magnitudes @ error
+        if block is not None:
+            x = self.newton.x
+            violations = violations / allowed_violations(self.problem, block, x, self.rtol)
+        violation = float(violations.max())
+        gap = min(float(sum(slack.sum() for slack in slacks)), self.objective)
+        return Shortfall(allowed, errors, slacks, violations, violation, max(gap / allowed, violation))
+
+    def _change(self, short: Shortfall) -> float:
+        """What an update would add to the Lagrangian, twice."""
+        pairs = zip(self.smoothed, short.errors, strict=True)
+        return float(sum(piece.stiffness @ (error * error) for piece, error in pairs))
+
+    def _update(self, short: Shortfall, growth: float) -> None:
+        """Stiffen the groups that stand in the way of the aim, and move on to new multipliers."""
+        share, block = short.allowed / sum(map(len, short.slacks)) / 2, self.terms.constraints
+        for piece, error, slack in zip(self.smoothed, short.errors, short.slacks, strict=True):
             wanted = slack > share
-            if piece.block.is_constraint:
-                wanted |= violations > 1
+            if piece.block is block:
+                wanted |= short.violations > 1
+            elif piece.block.is_identity and block is not None:
+                wanted |= (short.violations > 1) @ block.magnitudes > 0
             piece.stiffen(error, wanted, growth)
         x, u = self.newton.x, self.multipliers().values
         self.rounding = rounding_in(self.problem, self.terms, x, u, self.objective) / 4
-        if self.stalls > SUSPICIOUS and self.violation * self.rtol <= self.problem.rtol / 2:
+        if self.stalls > SUSPICIOUS and short.violation * self.rtol <= self.problem.rtol / 2:
             self.rtol = self.problem.rtol / 2  # the constraints agree only within the tolerance
         self.newton.measure()
 
