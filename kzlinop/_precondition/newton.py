@@ -40,7 +40,7 @@ SQUARES = 4
 
 
 class NewtonSystem(Preconditioner):
-    """The price is that of the set-up, and `step_cost` that of each factorization."""
+    """The price is that of the set-up and a first factorization, and `step_cost` that of each."""
 
     name = "factor"
     operator: Rows
@@ -69,9 +69,10 @@ class DenseNewton(NewtonSystem):
         rows, n = self.operator, self.operator.shape[1]
         length = n / MATRIX_FLOPS if rows.all_dense else rows.entries / max(rows.shape[0], 1) / 2
         cholesky = n**3 / 3 / (MATRIX_FLOPS / 2)
-        self.price = Price(rows.entries * (2 + length), SQUARES * 8.0 * n * n, cholesky)
         full = sum(block.entries for block in terms.blocks if isinstance(block.given, np.ndarray))
         self.step_cost = cholesky + 2 * n * n + full * n / MATRIX_FLOPS / 2
+        forming = rows.entries * (2 + length)
+        self.price = Price(forming + self.step_cost, SQUARES * 8.0 * n * n, cholesky)
 
     def setup(self, budget: Budget = UNLIMITED) -> None:
         require_room(self.price.bytes)
