@@ -75,8 +75,8 @@ class AugmentedLagrangian(Method):
     def evidence(self, column: int, thorough: bool) -> Evidence:
         run = self.runs[column]
         offer = run.multipliers()
-        # With a factorization, a few more steps make any estimate needless.
-        if self.system is None or self.estimates.read(column)[2]:
+        # With a factorization, a few more steps mostly make an estimate needless.
+        if self.system is None or self.estimates.read(column)[2] or not run.estimate:
             offer = offer._replace(distance=run.recent_move(), units=run.norms)
         return Evidence(multipliers=offer)
 

@@ -18,11 +18,17 @@ from .pieces import Misfit, Piece
 
 # The line search ends once the slope has fallen to this share, or after that many trials.
 FLAT, MOST_TRIALS = 0.1, 60
+# After a step that is shorter than this the Hessian is cautious, or else the steps would get past
+# one kink at a time. Each full step leaves this share of the caution.
+SHORT = 0.1
 # The shift that makes a singular Hessian definite, for unit columns: the first, and the least. It
 # falls by the third factor whenever it accounts for more than the last share of a step's gain.
 FIRST_SHIFT, LEAST_SHIFT, SHIFT_FALL, SHIFT_SHARE = 1e-8, 1e-28, 1e-3, 0.01
 # CG ends once its latest steps, this share of them all, add less than that share to the gain.
 LATEST, NEGLIGIBLE_GAIN = 0.25, 0.02
+# It also has a limit, as it need never end if A is ill-posed. That is at least so many steps. It
+# doubles if Newton's step could go that share of the way, and otherwise shrinks by the last factor.
+FEWEST_STEPS, TRUSTED, SHRINK = 10, 0.5, 0.7
 # The last steps in a row that may gain nothing: with a factorization, and with CG alone.
 MOST_IDLE, MOST_IDLE_CG = 4, 10
 
@@ -43,6 +49,7 @@ class Newton:
         self.x, self.pieces, self.system = x, pieces, system
         self.squared_norms, self.shift = norms * norms, FIRST_SHIFT
         self.misfit = pieces[0] if isinstance(pieces[0], Misfit) else None
+        self.caution, self.most_steps = 0.0, FEWEST_STEPS
         self.length = 1.0  # of the last step
         self.steps = self.least_steps = 0  # of CG: in the last solve, and at least in the next
         self.gain = self.gain_left = math.inf  # twice what it promised, and a guess of the rest
@@ -61,7 +68,7 @@ class Newton:
         """
         if self.gain < self._least_gain / 4:
             self._least_gain, self._idle = self.gain, 0
-        elif final:
+        elif final and self.length >= TRUSTED:
             self._idle += 1
             self.least_steps = 2 * self.steps
         return self._idle < (MOST_IDLE if self.system is not None else MOST_IDLE_CG)
@@ -75,7 +82,7 @@ class Newton:
     def step(self) -> Iterator[None]:
         shift = self.shift * self.squared_norms
         for piece in self.pieces:
-            piece.linearize()
+            piece.linearize(self.caution)
         inverse = self._inverse(shift)
         if self.system is not None and self.system.exact:
             direction = -inverse(self.gradient)
@@ -101,6 +108,14 @@ class Newton:
         for piece, image in zip(self.pieces, images, strict=True):
             piece.move(image, self.length)
         self._gradient = None
+        if self.length < TRUSTED:
+            self.most_steps = max(int(SHRINK * self.steps), FEWEST_STEPS)
+        elif self.steps >= self.most_steps:
+            self.most_steps = 2 * self.steps
+        if self.length < SHORT:
+            self.caution = 1.0
+        elif self.length == 1:
+            self.caution *= SHORT
         if self.length == 1 and (shift * direction) @ direction > SHIFT_SHARE * gain:
             self.shift = max(self.shift * SHIFT_FALL, LEAST_SHIFT)
 
@@ -120,7 +135,7 @@ class Newton:
         direction = scaled = inverse(residual)
         size, gains = float(residual @ scaled), [0.0]
         least_size = DOUBLE_EPS * size
-        while size > least_size:
+        while size > least_size and len(gains) <= max(self.most_steps, self.least_steps):
             image = self._hessian_times(direction) + shift * direction
             if not (curvature := float(direction @ image)) > 0:
                 break

@@ -53,8 +53,9 @@ class Piece:
     def move(self, image: Array, step: float) -> None:
         self.multipliers = self.after(image, step)
 
-    def linearize(self) -> None:
-        """Fix the Hessian that the next three methods describe."""
+    def linearize(self, caution: float) -> None:
+        """Fix the Hessian that the next three methods describe. With a `caution` of up to 1, it
+        keeps some of the curvature that lies beyond the nearest kink."""
 
     def weigh(self, image: Array) -> Array:
         """The second derivative by the rows' product, times a change of that."""
@@ -171,6 +172,7 @@ class Limits(Smoothed):
     def __init__(self, block: Block, stiffness: Array) -> None:
         super().__init__(block, stiffness)
         self.limits = np.array([block.upper, block.lower], np.float64)
+        self.strongest = np.zeros(len(stiffness))  # of each row's multipliers so far
 
     @staticmethod
     def of_bounds(bounds: tuple[Array, Array], stiffness: Array) -> Limits:
@@ -191,8 +193,13 @@ class Limits(Smoothed):
         self.pulls += self.stiffness * (step * image)
         self.multipliers = _nearest_zero(self.pulls)
 
-    def linearize(self) -> None:
-        self.weights = self.stiffness * ((self.pulls[0] >= 0) | (self.pulls[1] <= 0))
+    def linearize(self, caution: float) -> None:
+        rooms = np.minimum(-self.pulls[0], self.pulls[1])
+        shares = rooms <= 0
+        self.strongest = np.maximum(self.strongest, np.abs(self.multipliers))
+        if caution:  # a row that has been held may well be held again
+            shares = np.where(shares, 1, caution * self.strongest / (self.strongest + rooms))
+        self.weights = self.stiffness * shares
 
     def slacks(self, errors: Array) -> Array:
         return np.abs(self.multipliers) * errors
@@ -238,12 +245,12 @@ class Norms(Smoothed):
         self.pulls += self.stiffness * self._grouped(step * image)
         self.multipliers = self._project(self.pulls).ravel()
 
-    def linearize(self) -> None:
+    def linearize(self, caution: float) -> None:
         lengths = np.maximum(self.block.lengths(self.pulls.ravel()), self.cap)
         self.normals = self.pulls / lengths * (lengths > self.cap)
         # The curvature across a group's normal, and the share of it that is lost along it.
         self.across = self.stiffness * (self.cap / lengths)
-        self.lost = np.minimum((self.forecast * self.normals).sum(axis=0) / self.cap, 1)
+        self.lost = np.minimum((self.forecast * self.normals).sum(axis=0) / self.cap, 1 - caution)
         self.weights = (self.across * (1 - self.lost * self.normals**2)).ravel()
 
     def weigh(self, image: Array) -> Array:

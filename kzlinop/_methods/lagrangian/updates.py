@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._floats import DOUBLE_EPS, TINY
+from ..._operators import Rows
 from ..._precondition.newton import NewtonSystem
 from ..._problem import Problem
 from ..._stopping.duality import Multipliers, allowed_violations, rounding_in
@@ -24,8 +26,14 @@ SOLVED = 0.1
 PROGRESS = 0.5
 # After this many such updates in a row the constraints are suspect, and after that many it ends.
 SUSPICIOUS, HOPELESS = 3, 25
+# It also ends if an update takes this many factorizations.
+MOST_STEPS = 100
+# After this many Newton steps, it aims no further than the tolerance.
+EASY_STEPS = 30
 # If it has reached its aim and x has not passed the test, the aim falls by this factor.
 TIGHTER = 1e-3
+# The estimate of a column's norm is seldom off by more than this factor.
+CHANCE = 4.0
 # An earlier x is kept each time that the iterations have grown by this factor.
 TRAIL_SPACING = 1.2
 
@@ -39,7 +47,7 @@ class Pace(NamedTuple):
 
 
 FACTORED = Pace(100.0, (100.0, 10.0, 3.0), 1e-3)
-ITERATIVE = Pace(1.0, (3.0, 2.0, 1.0), 0.5)
+ITERATIVE = Pace(1.0, (3.0, 2.0, 1.5), 0.5)
 
 
 class Shortfall(NamedTuple):
@@ -61,7 +69,7 @@ class Lagrangian:
     ) -> None:
         self.problem, self.terms = problem, terms
         self.pace = pace = ITERATIVE if system is None else FACTORED
-        self.norms = norms = _positive(problem.column_norms())
+        self.norms = norms = _units(problem)
         self.misfit = Misfit(problem.operator, problem.b, problem.workers)
         self.rows: list[Smoothed] = [  # one for each block
             (Limits if block.is_constraint else Norms)(
@@ -106,7 +114,11 @@ class Lagrangian:
     def _run(self) -> Iterator[None]:
         newton, steps, idle = self.newton, 0, 0
         least = last_violation = math.inf
-        while idle < HOPELESS:
+        for total in itertools.count(1):
+            if idle == HOPELESS or (steps == MOST_STEPS and newton.system is not None):
+                return
+            if total == EASY_STEPS and self.rtol == self.pace.aim * self.problem.rtol:
+                self.rtol = ITERATIVE.aim * self.problem.rtol
             yield from newton.step()
             steps += 1
             self._leave_trail()
@@ -119,6 +131,7 @@ class Lagrangian:
                 if not newton.is_gaining(final=self.estimate < 1):
                     if self.rtol <= DOUBLE_EPS:
                         return
+                    yield from self._ask_for_check()
                     self.rtol, least = max(TIGHTER * self.rtol, DOUBLE_EPS), math.inf
             elif newton.gain_left <= SOLVED * max(self._change(short), short.allowed):
                 idle = 0 if short.factor < PROGRESS * least else idle + 1
@@ -128,10 +141,13 @@ class Lagrangian:
                 self._update(short, self.pace.growths[(steps > 2) + (steps > 5)])
                 steps = 0
                 if self.stalls == SUSPICIOUS:
-                    self.estimate = 0.0  # which asks for a check
-                    yield
-                    self.estimate = short.factor
+                    yield from self._ask_for_check()
             yield
+
+    def _ask_for_check(self) -> Iterator[None]:
+        estimate, self.estimate = self.estimate, 0.0
+        yield
+        self.estimate = estimate
 
     def _leave_trail(self) -> None:
         if self.iterations >= TRAIL_SPACING * self.trail[-1][0]:
@@ -159,7 +175,9 @@ class Lagrangian:
             violations = violations / allowed_violations(self.problem, block, x, self.rtol)
         violation = float(violations.max())
         gap = min(float(sum(slack.sum() for slack in slacks)), self.objective)
-        return Shortfall(allowed, errors, slacks, violations, violation, max(gap / allowed, violation))
+        return Shortfall(
+            allowed, errors, slacks, violations, violation, max(gap / allowed, violation)
+        )
 
     def _change(self, short: Shortfall) -> float:
         """What an update would add to the Lagrangian, twice."""
@@ -183,8 +201,14 @@ class Lagrangian:
         self.newton.measure()
 
 
-def _positive(norms: Array) -> Array:
-    """An unknown that the data do not see is taken to have the units of the others."""
-    if norms.all():
+def _units(problem: Problem) -> Array:
+    """The columns' norms. The usual norm stands in where the data do not see an unknown, and where
+    an operator's estimate may differ from it only by chance."""
+    norms, is_exact = problem.column_norms(), isinstance(problem.operator, Rows)
+    if is_exact and norms.all():
         return norms
-    return np.where(norms > 0, norms, np.median(norms[norms > 0]) if norms.any() else 1.0)
+    usual = float(np.median(norms[norms > 0])) if norms.any() else 1.0
+    chance = 1 if is_exact else CHANCE
+    return np.where(
+        (norms > 0) & ((norms > chance * usual) | (chance * norms < usual)), norms, usual
+    )
