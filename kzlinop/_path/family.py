@@ -12,7 +12,7 @@ import numpy as np
 
 from .._driver import Monitor, Solution
 from .._factorization import Analyses
-from .._floats import widened
+from .._floats import power_of_two, widened
 from .._inputs.arrays import as_damping, as_root_weights
 from .._inputs.products import apply
 from .._operators import Operator, Rows
@@ -87,6 +87,10 @@ class Family:
     @property
     def has_complex_rows(self) -> bool:
         return self.form.complex_rows if self.form else self.dtype.kind == "c"
+
+    def data_unit(self) -> float:
+        """A power of two near the norm of the weighted b."""
+        return power_of_two(total_norm(self.b[self.rows] * np.sqrt(self.weights[self.rows, None])))
 
     def generator(self) -> np.random.Generator:
         """A caller who gives no `rng` expects the same choice each time."""

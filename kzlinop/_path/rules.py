@@ -43,6 +43,7 @@ class Rule:
 
     name: str | None = None
     score_name = ""
+    unit = 1.0  # scores that are squares are in units of its square, so that they cannot overflow
 
     def measure(self, scale: float, result: Result) -> Any:
         """What it needs to know beyond a successful result, or None if it cannot find that out."""
@@ -73,14 +74,14 @@ class Gcv(Rule):
 
     def __init__(self, family: Family, cautious: bool) -> None:
         self.rows, self.columns, self.cautious = len(family.rows), family.b.shape[1], cautious
-        self.freedom = residual_freedom(family)
+        self.freedom, self.unit = residual_freedom(family), family.data_unit()
 
     def measure(self, scale: float, result: Result) -> float | None:
         return self.freedom.at(scale)
 
     def scores(self, points: Sequence[Point]) -> Array:
         residuals, freedom = np.array([(p.residual, p.measured) for p in points]).T
-        return np.where(freedom > 0, self.rows * (residuals / freedom) ** 2, math.nan)
+        return np.where(freedom > 0, self.rows * (residuals / self.unit / freedom) ** 2, math.nan)
 
     def choose(self, points: Sequence[Point], scores: Array) -> int:
         return self._strongest_within(CAUTION if self.cautious else 0, points, scores)
@@ -175,6 +176,7 @@ class Holdout(Rule):
         used = min(folds, math.ceil(folds * ENOUGH_HELD_OUT / len(family.rows)))
         dealt = np.array_split(family.generator().permutation(family.rows), folds)[:used]
         self.folds = [(rows, family.without(rows)) for rows in dealt]
+        self.unit = family.data_unit()
 
     def measure(self, scale: float, result: Result) -> Array | None:
         """The squared error of each row that was left out."""
@@ -183,7 +185,8 @@ class Holdout(Rule):
             if not (fit := family.solve(scale)).success:
                 return None
             misfit = family.b[rows] - family.times(fit.x)[rows]
-            errors.append((np.abs(misfit) ** 2).sum(axis=1) * family.weights[rows])
+            sizes = np.abs(misfit) / self.unit * np.sqrt(family.weights[rows, None])
+            errors.append((sizes**2).sum(axis=1))
         return np.concatenate(errors)
 
     def scores(self, points: Sequence[Point]) -> Array:

@@ -177,11 +177,12 @@ class Search:
         scored, scores, best = self._scored()
         score_of = {point.scale: score for point, score in zip(scored, scores, strict=True)}
         points = [self.points[scale] for scale in scales.tolist()]
+        unit = self.rule.unit
         candidates = [scale for scale, score in score_of.items() if not math.isnan(score)]
         return Path(
             scales,
             tuple(point.result for point in points),
-            np.array([score_of.get(point.scale, math.nan) for point in points]),
+            np.array([score_of.get(point.scale, math.nan) for point in points]) * unit * unit,
             None if best is None else best.scale,
             None if best is None else best.result,
             self._choice_in_words(best, candidates) + self._failures_in_words(),

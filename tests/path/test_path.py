@@ -66,9 +66,10 @@ def test_columns_that_are_solved_together():
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
 @pytest.mark.parametrize("rule", ["auto", "lcurve", "holdout"])
-def test_the_choice_follows_the_units_of_a(unit, rule):
+def test_the_choice_follows_the_units_of_a_and_not_those_of_b(unit, rule):
     expected = path(A, b, rule=rule).best_scale
     assert path(A * unit, b, rule=rule).best_scale == pytest.approx(expected * unit)
+    assert path(A, b * unit * unit, rule=rule).best_scale == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("rule", ["auto", "lcurve", "holdout", None])
