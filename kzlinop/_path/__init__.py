@@ -1,7 +1,8 @@
 """One problem at many strengths of its regularization, and the choice among them.
 
-`family` solves it at one scale after another, each from the start that `starts` makes of the
-earlier solutions. `rules` scores the solutions, and `search` picks the scales and makes the `Path`.
+`family` solves it at one scale after another, each from the start that `starts` makes, by
+`subspace` or `shifts`. `rules` scores the solutions, and `search` picks the scales and makes the
+`Path`.
 """
 
 from .result import Path

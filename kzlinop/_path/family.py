@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
+from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from .._driver import Monitor, Solution
 from .._factorization import Analyses
-from .._floats import power_of_two, widened
+from .._floats import power_of_two
 from .._inputs.arrays import as_damping, as_root_weights
 from .._inputs.products import apply
 from .._operators import Operator, Rows
@@ -25,7 +26,7 @@ from .._solve.posing import Posed
 from .._source import Source
 from .._typing import Array
 from .regularizer import Regularizer, total_norm
-from .starts import Sample, Subspace
+from .starts import Starts
 
 # A smooth x may cost a penalty nothing, so this share of noise is added to gauge the penalty by.
 ROUGHNESS = 0.01
@@ -36,14 +37,14 @@ TABLE_COLUMNS = 1000
 class PathSystem(System):
     """It hands `duals` to the problems of the next solve, and keeps that solve's `solutions`."""
 
-    duals: list[Array | None] | None = None
+    duals: Sequence[Array | None] = ()
     solutions: list[Solution]
 
     def pose(self, b: Any, x0: Any, options: Options, watch: Watch | None = None) -> Posed:
         posed = super().pose(b, x0, options, watch)
         # Columns that were solved together needed no start, and leave none.
         self.solutions = [] if posed.shape.settled else posed.solutions
-        for solution, dual in zip(self.solutions, self.duals or (), strict=False):
+        for solution, dual in zip(self.solutions, self.duals, strict=False):
             solution.problem = solution.problem._replace(dual=dual)
         return posed
 
@@ -74,11 +75,8 @@ class Family:
         self.form = system.real_form(b, self.x0, options)
         constrained = options.bounded or options.constraints is not None
         self.is_quadratic = self.regularizer.is_quadratic and not constrained
-        self._forget()
-
-    def _forget(self) -> None:
-        self._subspaces: list[Subspace] = []  # one for each right-hand side
-        self._ends: dict[float, Array] = {}  # the solutions at the least and the greatest scale
+        self.planned: list[float] = []  # the scales to expect, which its twins see too
+        self.starts = Starts(self.regularizer, self.form, self.planned)
 
     @staticmethod
     def as_columns(x: Array) -> Array:
@@ -100,64 +98,34 @@ class Family:
         began, system = perf_counter(), self.system
         options = dataclasses.replace(self.options, **self.regularizer.options(scale), **changes)
         # Without regularization, only the caller's start gives the solution that is nearest it.
-        start, system.duals = self._start(scale) if scale else (self.x0, None)
+        start, system.duals = self.starts.at(scale, options) if scale else (None, [])
         b = self.b[:, 0] if self.is_vector else self.b
-        result = system.solve(b, start, options, Monitor(options, began))
+        result = system.solve(
+            b, self.x0 if start is None else start, options, Monitor(options, began)
+        )
         if result.success and scale:
-            self._remember(scale, self.as_columns(result.x), system.solutions)
-        system.solutions, system.duals = [], None
+            solutions = system.solutions if self.is_quadratic else []
+            self.starts.learn(scale, self.as_columns(result.x), solutions, options)
+        system.solutions, system.duals = [], []
         return result
-
-    def _start(self, scale: float) -> tuple[Array | None, list[Array | None] | None]:
-        """An x, and for each right-hand side a guess at the dual solution."""
-        if not self._ends:
-            return self.x0, None
-        x = self._ends[min(self._ends, key=lambda end: abs(math.log(end) - math.log(scale)))]
-        if not self._subspaces:
-            return x, None
-        starts = (subspace.primal(scale) for subspace in self._subspaces)
-        x = np.stack([x[:, k] if s is None else s for k, s in enumerate(starts)], axis=1)
-        return x, [subspace.dual(scale) for subspace in self._subspaces]
-
-    def _remember(self, scale: float, x: Array, solutions: list[Solution]) -> None:
-        ends = self._ends | {scale: x}
-        self._ends = {end: ends[end] for end in (min(ends), max(ends))}
-        if not (self.is_quadratic and solutions):
-            return
-        height = len(self.b) * (2 if self.form and self.form.complex_rows else 1)
-        if not self._subspaces:
-            self._subspaces = [self._new_subspace(solution, height) for solution in solutions]
-        rows = np.ascontiguousarray(self.regularizer.rows(x).T)
-        for k, (subspace, solution) in enumerate(zip(self._subspaces, solutions, strict=True)):
-            residual, own = _in_double(solution.best.iterate.residual[:height]), solution.best.dual
-            dual = residual if own is None else _in_double(own[:height])
-            subspace.add(Sample(scale, np.ascontiguousarray(x[:, k]), residual, dual, rows[k]))
-
-    def _new_subspace(self, solution: Solution, height: int) -> Subspace:
-        problem, residual = solution.problem, None
-        if not self.regularizer.penalties:
-            whole = problem.measure(problem.origin).residual if problem.origin.any() else problem.b
-            residual = _in_double(whole[:height])
-        return Subspace(residual, problem.operator.eps)
 
     def without(self, rows: Array) -> Family:
         """The same, with those rows left out."""
         weights = self.weights.copy()
         weights[rows] = 0
-        return self._on_the_side(weights=weights)
+        return self._on_the_side(self.regularizer, weights=weights)
 
     def homogeneous(self, b: Array) -> Family:
         """With other right-hand sides, and with everything pulled towards zero."""
-        twin = self._on_the_side(atol=0.0, lstsq=True)
+        twin = self._on_the_side(self.regularizer.homogeneous(), atol=0.0, lstsq="auto")
         twin.b, twin.is_vector, twin.x0 = b, b.shape[1] == 1, None
-        twin.regularizer = self.regularizer.homogeneous()
         return twin
 
-    def _on_the_side(self, **changes: Any) -> Family:
+    def _on_the_side(self, regularizer: Regularizer, **changes: Any) -> Family:
         """The caller's callback and history are only for the solves that give the results."""
         twin = copy.copy(self)
         twin.options = dataclasses.replace(self.options, callback=None, history=False, **changes)
-        twin._forget()
+        twin.regularizer, twin.starts = regularizer, Starts(regularizer, self.form, self.planned)
         return twin
 
     def times(self, x: Array) -> Array:
@@ -197,7 +165,3 @@ class Family:
         rough = step + ROUGHNESS * size * rng.uniform(-1, 1, step.shape)
         scale = self.regularizer.homogeneous().scale_costing(rough, total_norm(image))
         return scale if 0 < scale < math.inf else 1.0
-
-
-def _in_double(v: Array) -> Array:
-    return v.astype(widened(v.dtype), copy=False)

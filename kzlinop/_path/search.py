@@ -22,8 +22,8 @@ from .rules import Discrepancy, Gcv, Holdout, LCurve, Point, Rule
 RULES = ("auto", "gcv", "lcurve", "discrepancy", "holdout")
 # A range that is picked here has this many scales in a decade.
 DENSITY = 5
-# Its decades: at least, without a rule, and at most below and above the first scale.
-FEWEST, WITHOUT_RULE, MOST_BELOW, MOST_ABOVE = 2, 3, 12, 3
+# Its decades: at least, without a rule, usually, and at most below and above the first scale.
+FEWEST, WITHOUT_RULE, USUAL, MOST_BELOW, MOST_ABOVE = 2, 3, 5, 12, 3
 # It ends where the residual or the score has changed by less than this share in this many decades.
 FLAT, PLATEAU = 1e-3, 2
 # It also ends after this many failures in a row, since weaker scales are harder still.
@@ -56,8 +56,10 @@ def _follow(
         if scales is None:
             search.pick_range()
             scales = np.array(sorted(search.points, reverse=True))
-        for scale in sorted(set(scales.tolist()) - set(search.points), reverse=True):
-            search.visit(scale)
+        else:
+            family.planned.extend(sorted(set(scales.tolist()), reverse=True))
+            for scale in family.planned:
+                search.visit(scale)
     return search.path(scales)
 
 
@@ -141,8 +143,10 @@ class Search:
         first = math.ceil(DENSITY * math.log10(self.family.strong_scale()))
         floor = self.family.shortest_column_scale()
         fewest, failures = DENSITY * (FEWEST if self.rule.name else WITHOUT_RULE), 0
-        for step in range(DENSITY * MOST_BELOW + 1):
-            point = self.visit(10 ** ((first - step) / DENSITY))
+        below = [10 ** ((first - step) / DENSITY) for step in range(DENSITY * MOST_BELOW + 1)]
+        self.family.planned.extend(below[: DENSITY * USUAL])
+        for step, scale in enumerate(below):
+            point = self.visit(scale)
             failures = failures + 1 if point.measured is None else 0
             if failures == MOST_FAILURES or (step >= fewest and self._is_weak_enough(point, floor)):
                 break

@@ -1,106 +1,100 @@
-"""Starts for a quadratic problem at a new scale, from its solutions at other scales.
-
-The solution is a rational function of the scale, so a few solutions span the next to several
-digits. The best combination of them is a Galerkin projection, which takes no product with A.
-"""
+"""What the solves of a path hand on to the later ones."""
 
 from __future__ import annotations
 
+import contextlib
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
-from .._floats import DOUBLE_EPS
+from .._driver import Solution
+from .._floats import widened
+from .._options import Options
+from .._problem import Problem
+from .._source import RealForm
 from .._typing import Array
-
-# Solutions that are combined. Each takes a few vectors, and more of them save few iterations.
-WINDOW = 8
-
-
-class Sample(NamedTuple):
-    scale: float
-    x: Array
-    residual: Array  # of the rows of A
-    dual: Array  # the same, as a method that solves the dual problem has found it
-    rows: Array  # the regularizer's residuals, at a scale of 1
+from .regularizer import Regularizer
+from .shifts import ShiftedLsqr
+from .subspace import Sample, Subspace
 
 
-class Subspace:
-    """The latest solutions for one right-hand side, with their inner products.
+class Starts:
+    """Any problem can start from the nearest solution so far. A quadratic one has the `Subspace`
+    of several. And where only CG can run, `ShiftedLsqr` does its work for all damps at once.
 
-    The coefficients are real, which serves complex problems too, as the scale is real.
+    Each x has a column for each right-hand side, and each list an item.
     """
 
-    def __init__(self, centre_residual: Array | None, eps: float) -> None:
-        """The residual at the centre of the damping is needed for dual starts alone."""
-        self.centre_residual, self.noise = centre_residual, max(DOUBLE_EPS, eps * eps)
-        self.samples: list[Sample] = []
-        self.residual_gram = self.dual_gram = self.rows_gram = np.zeros((0, 0))
-        self.overlaps: list[float] = []  # of each dual with the residual at the centre
+    def __init__(
+        self, regularizer: Regularizer, form: RealForm | None, planned: Sequence[float]
+    ) -> None:
+        """The `planned` scales are those that will probably be asked for."""
+        self.regularizer, self.form, self.planned = regularizer, form, planned
+        self.ends: dict[float, Array] = {}  # the solutions at the least and the greatest scale
+        self.subspaces: list[Subspace] = []
+        self.shifted: list[ShiftedLsqr] = []
 
-    def add(self, sample: Sample) -> None:
-        kept = slice(1 - WINDOW, None)
-        self.samples = samples = [*self.samples[kept], sample]
-        self.residual_gram = _bordered(
-            self.residual_gram[kept, kept], [s.residual for s in samples]
-        )
-        self.rows_gram = _bordered(self.rows_gram[kept, kept], [s.rows for s in samples])
-        if self.centre_residual is not None:
-            self.dual_gram = _bordered(self.dual_gram[kept, kept], [s.dual for s in samples])
-            self.overlaps = [*self.overlaps[kept], _dot(sample.dual, self.centre_residual)]
+    def at(self, scale: float, options: Options) -> tuple[Array | None, list[Array | None]]:
+        """An x, and any guesses at the dual solutions."""
+        if not self.ends:
+            return None, []
+        if (x := self._by_shifts(options)) is not None:
+            return x, []
+        x = self.ends[min(self.ends, key=lambda end: abs(math.log(end) - math.log(scale)))]
+        if not self.subspaces:
+            return x, []
+        starts = (subspace.primal(scale) for subspace in self.subspaces)
+        x = np.stack([x[:, k] if s is None else s for k, s in enumerate(starts)], axis=1)
+        return x, [subspace.dual(scale) for subspace in self.subspaces]
 
-    def primal(self, scale: float) -> Array | None:
-        """The affine combination with the least objective."""
-        gram = self.residual_gram + scale * scale * self.rows_gram
-        weights = self._solve(gram, np.ones(len(gram)))
-        if weights is None or not weights.sum() > 0:
+    def _by_shifts(self, options: Options) -> Array | None:
+        if not self.shifted or self.shifted[0].operator.recovered():
+            self.shifted = []
             return None
-        return _combination(weights / weights.sum(), [sample.x for sample in self.samples])
-
-    def dual(self, scale: float) -> Array | None:
-        """The combination of duals that is best for the dual problem.
-
-        Each is `scale**2 * y`, for the y that maximizes
-        `2 y·r₀ − scale**2 |y|**2 − |rows|**2`, where `rows` is linear in y.
-        """
-        if self.centre_residual is None:
+        columns = [lsqr.solution(options.damp, options.rtol, options.atol) for lsqr in self.shifted]
+        found = [x for x in columns if x is not None]
+        if len(found) < len(columns):
             return None
-        squares = np.array([sample.scale for sample in self.samples]) ** 2
-        gram = scale * scale * self.dual_gram + self.rows_gram * np.outer(squares, squares)
-        weights = self._solve(gram, scale * scale * np.array(self.overlaps))
-        if weights is None:
-            return None
-        return _combination(weights, [sample.dual for sample in self.samples])
+        x = np.stack(found, axis=1)
+        return x if self.form is None else self.form.from_unknowns(x)
 
-    def _solve(self, gram: Array, rhs: Array) -> Array | None:
-        """Samples are nearly dependent, so the shift keeps their rounding from being magnified."""
-        lengths = np.sqrt(gram.diagonal())
-        if not (len(gram) and 0 < lengths.min() <= lengths.max() < math.inf):
-            return None
-        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-        values = np.abs(values) + WINDOW * self.noise
-        weights: Array = vectors @ (vectors.T @ (rhs / lengths) / values) / lengths
-        return weights if np.isfinite(weights).all() else None
+    def learn(self, scale: float, x: Array, solutions: list[Solution], options: Options) -> None:
+        """From a success. There are no `solutions` unless the problem is quadratic."""
+        ends = self.ends | {scale: x}
+        self.ends = {end: ends[end] for end in (min(ends), max(ends))}
+        if not solutions:
+            return
+        if not self.subspaces:
+            self._begin(scale, [solution.problem for solution in solutions], options)
+        rows = np.ascontiguousarray(self.regularizer.rows(x).T)
+        for k, (subspace, solution) in enumerate(zip(self.subspaces, solutions, strict=True)):
+            best, height = solution.best, solution.problem.data_rows
+            residual = _in_double(best.iterate.residual[:height])
+            dual = residual if best.dual is None else _in_double(best.dual[:height])
+            subspace.add(Sample(scale, np.ascontiguousarray(x[:, k]), residual, dual, rows[k]))
+
+    def _begin(self, scale: float, problems: list[Problem], options: Options) -> None:
+        operator, damp = problems[0].operator, self.regularizer.damp
+        if self.regularizer.penalties:
+            self.subspaces = [Subspace(None, operator.eps) for _ in problems]
+            return
+        residuals = [_centre_residual(problem) for problem in problems]
+        self.subspaces = [Subspace(residual, operator.eps) for residual in residuals]
+        only_cg = options.method == "cgnr" or (options.method == "auto" and operator.opaque)
+        # A caller's limit, preconditioner or stored vectors are for the solves that have them.
+        plain = options.M_kind in ("auto", None) and options.reorthogonalize in ("auto", False)
+        if only_cg and plain and options.maxiter is None and isinstance(damp, float):
+            damps = damp * np.array(sorted(s for s in self.planned if 0 < s < scale))
+            with contextlib.suppress(MemoryError):
+                pairs = zip(problems, residuals, strict=True)
+                self.shifted = [ShiftedLsqr(*pair, damps) for pair in pairs if len(damps)]
 
 
-def _dot(u: Array, v: Array) -> float:
-    return float(np.vdot(u, v).real)
+def _centre_residual(problem: Problem) -> Array:
+    whole = problem.measure(problem.origin).residual if problem.origin.any() else problem.b
+    return _in_double(whole[: problem.data_rows])
 
 
-def _bordered(gram: Array, vectors: list[Array]) -> Array:
-    """The Gram matrix of the vectors, given that of all but the last."""
-    larger = np.empty((len(vectors), len(vectors)))
-    larger[:-1, :-1] = gram
-    larger[-1] = larger[:, -1] = [_dot(vector, vectors[-1]) for vector in vectors]
-    return larger
-
-
-def _combination(weights: Array, vectors: list[Array]) -> Array:
-    """In double precision, as the terms cancel."""
-    total = np.zeros(len(vectors[0]), np.result_type(vectors[0], np.float64))
-    add = get_blas_funcs("axpy", (total,))
-    for weight, vector in zip(weights, vectors, strict=True):
-        total = add(vector, total, a=weight) if len(total) else total
-    return total.astype(vectors[0].dtype, copy=False)
+def _in_double(v: Array) -> Array:
+    return v.astype(widened(v.dtype), copy=False)

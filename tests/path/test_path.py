@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import RowOperator, Status, path, solve
 from kzlinop._factorization import supernodes
+from kzlinop._path import freedom, shifts
 
 A, B = random((90, 50), density=0.4), random((90, 17), seed=1)
 b = A @ random(50) + B[:, 0]
@@ -85,11 +86,37 @@ def test_data_with_nothing_to_choose_by(rule):
 def test_twenty_damps_take_few_more_iterations_than_the_weakest(method, free):
     A = problems.tomography(20, 24)
     b = problems.with_noise(A @ problems.phantom(20).ravel(), 0.01)
-    options = {"method": method, "rng": 0, "reorthogonalize": False}
+    # With a limit, each solve makes its own iterations.
+    options = {"method": method, "rng": 0, "reorthogonalize": False, "maxiter": 10_000}
     damp = np.minimum(np.arange(400), 1.0) if free else 1.0
     found = path(A, b, np.logspace(-0.7, 1.3, 20), rule=None, damp=damp, **options)
     alone = solve(A, b, damp=found.scales[0] * damp, **options)
     assert sum(result.iterations for result in found.results) < 2.6 * alone.iterations
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("rule", "most"), [(None, 1.8), ("gcv", 3.0)])
+def test_behind_an_operator_all_damps_share_their_products(monkeypatch, dtype, rule, most):
+    monkeypatch.setattr(freedom, "SVD_COST", 1e9)
+    monkeypatch.setattr(freedom, "PROBED_ENTRIES", 1)
+    spectrum = np.exp(-np.abs(np.fft.fftfreq(2048)) * 20)
+    part = np.real if dtype is float else np.asarray
+    blur = mock.Mock(wraps=lambda x: part(np.fft.ifft(spectrum * np.fft.fft(x))))
+    A = LinearOperator((2048, 2048), blur, blur, dtype=dtype)
+    b, options = (
+        random(2048, dtype),
+        {"weights": np.resize([1, 2.0], 2048), "prior": 1.0, "M": None},
+    )
+    assert solve(A, b, damp=0.02, reorthogonalize=False, **options).success
+    alone, blur.call_count = blur.call_count, 0
+    found = path(A, b, 0.02 * np.logspace(0, 2, 20), rule=rule, **options)
+    assert all(result.success for result in found.results)
+    assert blur.call_count < most * alone
+
+
+def test_the_plan_takes_over_where_shared_steps_run_out(monkeypatch):
+    monkeypatch.setattr(shifts, "MOST_STEPS", 12)
+    assert_as_separate_solves(A, b, path(A, b, SCALES, method="cgnr", rtol=1e-9), 1e-6)
 
 
 def test_a_factored_matrix_is_analysed_once(monkeypatch):
