@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.sparse
 from helpers import METHODS, poisson, random, with_spectrum
 from scipy.sparse.linalg import LinearOperator
+from verdict_operators import random_mask, random_operator
 
 from kzlinop import RowOperator, solve
 
@@ -37,10 +38,13 @@ class Case:
     null: np.ndarray | None = None  # an orthonormal basis of the null space of a sparse A
     light: np.ndarray | None = None  # the factors that cut the heavy rows down to size
     corrupted: np.ndarray | None = None  # the mask of the outliers
+    noise: float | None = None  # in the other rows, with `lstsq=True`
     in_reach: bool = True  # whether the options leave the solve the means to succeed
+    operator: LinearOperator | None = None  # what the solve gets, if A is only its exact matrix
+    eps: float | None = None  # of the arithmetic inside that operator
 
     def solve(self):
-        A = FORMS[self.form](self.A)
+        A = FORMS[self.form](self.A) if self.operator is None else self.operator
         if not self.large:
             return solve(A, self.b, **self.options)
         with as_if_large():
@@ -149,22 +153,24 @@ def condition(A, eps):
 
 
 def posed(dice, A, b, methods=METHODS, Ms=(None, "columns", "factor"), known=None, **given):
-    """The system with random options, beside those given."""
-    pick, eps = dice.pick, np.finfo(A.dtype).eps
+    """The system with random options, beside those given. `known` holds fields of the `Case`."""
+    pick, known = dice.pick, known or {}
+    eps = known.get("eps", np.finfo(A.dtype).eps)
     method, form = pick("auto", pick(*methods)), pick("dense", "dense", "csr", *FORMS)
+    form = "opaque" if "operator" in known else form
     M = pick("auto", "auto", pick(*Ms))
     options = {
         "method": method,
         "M": None if M == "factor" and method not in ("auto", "cgnr") else M,
         "lstsq": pick(True, False, "auto", "auto"),
-        "rtol": dice.decades(-5 if is_single(A.dtype) else -10, -2),
+        "rtol": dice.decades(-5 if eps > 1e-10 else -10, -2),
         "damp": pick(0, 0, 0, np.linalg.norm(A) * dice.decades(-12, 0)),
         "x0": pick(None, None, (dice.normals(A.shape[1], A.dtype) / lengths(A)).astype(A.dtype)),
         "rng": dice.seed,
     } | given
     if method == "rk" and "bounds" in options:
         options |= {"damp": 0, "lstsq": False}
-    case = Case(A, b.astype(A.dtype), form, pick(False, False, True), options, **known or {})
+    case = Case(A, b.astype(A.dtype), form, pick(False, False, True), options, **known)
 
     M = options["M"]
     if M != "factor" and (method != "auto" or M != "auto" or form == "opaque"):
@@ -209,16 +215,19 @@ def weighted(dice):
     return posed(dice, A, b, weights=weights)
 
 
+def nonnegative_minimum(A, b, eps):
+    """A trace of damping keeps `nnls` itself from admitting a dependent column."""
+    n = A.shape[1]
+    stacked = np.vstack([A, eps**0.6 * np.eye(n)])
+    return scipy.optimize.nnls(stacked, np.r_[b, np.zeros(n)], maxiter=100 * n)[0]
+
+
 def nonnegative(dice):
-    """With the minimum from `nnls`."""
     A, b = dice.pick(hard_system, sparse_system, sparse_system)(dice, real=True)
     if dice.pick(False, False, False, True):
         A = dice.pick(regression(dice, len(A)), np.abs(A)).astype(A.dtype)
         b = with_noise(dice, A @ dice.random(A.shape[1]), dice.normals(len(A))).astype(A.dtype)
-    # A trace of damping keeps nnls itself from admitting a dependent column.
-    n, damp = A.shape[1], np.finfo(A.dtype).eps ** 0.6
-    stacked = np.vstack([A / lengths(A), damp * np.eye(n)])
-    x = scipy.optimize.nnls(stacked, np.r_[b, np.zeros(n)], maxiter=100 * n)[0] / lengths(A)
+    x = nonnegative_minimum(A / lengths(A), b, np.finfo(A.dtype).eps) / lengths(A)
     return posed(dice, A, b, ["rk", "cgnr"], known={"minimum": x}, bounds=(0, None), damp=0)
 
 
@@ -328,6 +337,25 @@ def outliers(dice):
     return posed(dice, A, b, ["rk"], [None, "columns"], known, outliers=share, **given)
 
 
+def noisy_outliers(dice):
+    """With `lstsq=True`. The good rows have Gaussian noise, and the wrong ones are far outside."""
+    dtype = dice.type()
+    A = redundant(dice, dtype).astype(dtype)
+    m, n = A.shape
+    x = dice.normals(n, dtype) / dice.pick(1, lengths(A))
+    share, size = dice.pick(0.05, 0.1, 0.2), np.abs(A @ x).mean()
+    noise = size * dice.pick(0, *dice.decades(-3 if is_single(dtype) else -7, 0, 4))
+    corrupted = dice.permutation(m) < int(dice.pick(0, 0.4, 0.7) * share * m)
+    errors = dice.choice([dice.pick(-1, 1), 1], m) * (noise or size) * dice.decades(2, 5, m)
+    b = A @ x + noise * dice.normals(m, dtype) + corrupted * errors
+    given = row_options(dice, x, m) | {"lstsq": True, "outliers": share}
+    given.pop("weights", None)
+    known = {"minimum": x, "corrupted": corrupted, "noise": noise}
+    return posed(
+        dice, A, b, ["auto" if "bounds" in given else "rk"], [None, "columns"], known, **given
+    )
+
+
 def inequalities(dice):
     """Feasible by construction, or else with a point from `linprog` if there is one."""
     m, n = dice.integers(1, 60), dice.integers(1, 15)
@@ -386,10 +414,94 @@ def thousands(dice):
     return Case(scipy.sparse.csr_array(A), A @ x + r, "csr", False, options, x, null)
 
 
+def operators(dice):
+    """Filters, by FFTs or directly, at times with missing data or single precision inside."""
+    written = random_operator(dice)
+    keep, given = random_mask(dice, len(written.matrix)), {}
+    missing = dice.pick(None, "masked", "restricted", "weights")
+    if missing == "weights":
+        given["weights"] = keep.astype(float)
+    elif missing:
+        written = getattr(written, missing)(keep)
+    # The types that it declares, that it computes in, and of b.
+    declared, inside, dtype = dice.pick("ddd", "ddd", "ddd", "dfd", "ffd", "fff")
+    A, eps = written.matrix, np.finfo(inside).eps
+    known = {"operator": written.as_operator(declared, inside), "eps": eps}
+    truth = dice.pick(dice.random(A.shape[1]), dice.normals(A.shape[1]))
+    noise = dice.normals(len(A))
+    b = dice.pick(with_noise(dice, A @ truth, noise), A @ truth + 0.01 * noise, noise).astype(dtype)
+    if dice.pick(False, True):
+        return unevenly_damped(dice, posed(dice, A.astype(dtype), b, known=known, **given))
+    roots, size = given.get("weights", np.ones(len(A))), np.abs(A).max()
+    known["minimum"] = nonnegative_minimum(roots[:, None] * A / size, roots * b, eps) / size
+    given |= {"bounds": (0, None), "damp": 0}
+    return posed(dice, A.astype(dtype), b, ["rk", "cgnr"], known=known, **given)
+
+
+def offset(dice):
+    """Precise measurements on top of a large constant, so that `rtol * |b|` is a loose demand."""
+    level, noise = dice.decades(2, 7), dice.decades(-3, 0)
+    if dice.pick(False, True):  # a survey: differences between stations, and one fixed station
+        n = dice.integers(6, 50)
+        A = np.vstack([np.eye(n + 1)[:1], np.pad(network(n + 1, 3), [(0, 0), (1, 0)])])
+        A[1:, 0] = -A[1:].sum(axis=1)
+        x = level * (1 + 0.01 * dice.random(n + 1))
+        errors = np.r_[noise * dice.decades(-4, 0), np.full(len(A) - 1, noise)]
+    else:
+        m, n = dice.integers(50, 150), dice.integers(1, 45)
+        A = np.c_[np.ones(m), dice.pick(dice.normals((m, n)), regression(dice, m)[:, 1:])]
+        x, errors = np.r_[level, dice.normals(A.shape[1] - 1)], np.full(m, noise)
+    b = A @ x + errors * dice.normals(len(A))
+    given = {"weights": errors**-2} if np.ptp(errors) else {}
+    return posed(dice, A, b, damp=0, lstsq=dice.pick(True, True, True, "auto"), **given)
+
+
+def priors(dice):
+    """The damping has a centre of its own, and the start is far from the minimum or near it."""
+    A, b = dice.pick(hard_system, sparse_system)(dice)
+    case = posed(dice, A, b, damp=np.linalg.norm(A) * dice.decades(-6, 0))
+    n, wide = A.shape[1], np.promote_types(A.dtype, float)
+    prior = dice.pick(np.zeros(n), dice.normals(n, A.dtype) / lengths(A)).astype(A.dtype)
+    if dice.pick(False, True):  # the minimum for a nearby damp
+        damp = case.options["damp"] * (1 + dice.decades(-9, 0))
+        stacked = np.vstack([A.astype(wide), damp * np.eye(n)])
+        x0 = np.linalg.lstsq(stacked, np.r_[b, damp * prior], rcond=None)[0]
+        case.options["x0"] = x0.astype(A.dtype)
+    case.options["prior"] = prior
+    return unevenly_damped(dice, case)
+
+
+def hermitian(dice):
+    """Definite or not, and singular or not: kernel matrices, Laplacians and saddle points."""
+    n, dtype = dice.integers(2, dice.pick(20, 60, 100)), dice.type()
+    shape = dice.pick("spectrum", "spectrum", "kernel", "laplacian", "saddle")
+    if shape == "spectrum":
+        rank = dice.pick(n, n, dice.integers(1, n, endpoint=True))
+        values = spectrum(dice, rank, dice.decades(0, 4 if is_single(dtype) else 9))
+        Q = np.linalg.qr(dice.normals((n, rank), np.promote_types(dtype, float)))[0]
+        A = Q * (values * dice.pick(1, dice.choice([-1, 1], rank))) @ Q.conj().T
+    elif shape == "kernel":
+        points = dice.random(n) * dice.decades(0, 2)
+        A = np.exp(-(np.subtract.outer(points, points) ** 2)) + dice.decades(-6, 0) * np.eye(n)
+    elif shape == "laplacian":  # of a graph, which may be in several pieces
+        edges = np.triu(dice.random((n, n)) < 3 / n, 1) | np.diag(np.arange(n - 1) == 0, 1)
+        A = np.diag((edges | edges.T).sum(axis=0) + dice.pick(0, 0, 0.01, -0.7)) - edges - edges.T
+    else:
+        C = dice.normals((n // 3 + 1, n), dtype, dice.pick(1, 0.2))
+        A = np.block([[poisson(n), C.conj().T], [C, np.zeros((len(C),) * 2)]])
+    units = dice.units(len(A), 0, 0, 0, 2)
+    A = (units[:, None] * A * units).astype(dtype)
+    A = (A + A.conj().T) / 2
+    noise = dice.normals(len(A), dtype)
+    b = dice.pick(with_noise(dice, A @ dice.normals(len(A), dtype), noise), noise)
+    return posed(dice, A, b, ["cgnr"], damp=0)
+
+
 # With the number of each in 200 systems.
 SHARES = {
-    plain: 60, sparse: 20, factored: 20, weighted: 16, nonnegative: 20, boxed: 16, heavy: 20,
-    outliers: 14, inequalities: 13, thousands: 1,
+    plain: 36, sparse: 14, factored: 14, weighted: 12, nonnegative: 14, boxed: 12, heavy: 16,
+    outliers: 12, inequalities: 9, thousands: 1, operators: 20, offset: 10, priors: 8,
+    hermitian: 14, noisy_outliers: 8,
 }  # fmt: skip
 KINDS = {kind.__name__: kind for kind in SHARES}
 TURNS = [kind.__name__ for kind, share in SHARES.items() for _ in range(share)]
@@ -399,5 +511,5 @@ def kind_of(seed):
     return TURNS[seed * 77 % len(TURNS)]  # a stride that mixes the kinds, and misses no turn
 
 
-def draw(seed):
-    return KINDS[kind_of(seed)](Dice(seed))
+def draw(seed, kind=None):
+    return KINDS[kind or kind_of(seed)](Dice(seed))

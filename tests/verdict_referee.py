@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.optimize
 from numpy.linalg import norm
-from verdict_cases import lengths
+from verdict_cases import Case, lengths, nonnegative_minimum
 
 from kzlinop import Status
 
@@ -22,11 +22,15 @@ class Referee:
     """Works on the weighted and stacked system, with residuals in extended precision."""
 
     def __init__(self, case):
-        self.case, self.options, self.eps = case, case.options, np.finfo(case.A.dtype).eps
+        self.case, self.options = case, case.options
+        self.eps = case.eps or np.finfo(case.A.dtype).eps
         self.wide = np.promote_types(case.A.dtype, float)
         A, b, n = case.A.astype(self.wide), case.b.astype(self.wide), case.A.shape[1]
         x0 = self.options.get("x0")
         self.x0 = np.zeros(n, self.wide) if x0 is None else x0.astype(self.wide)
+        self.centre = self.options.get("prior", self.x0).astype(self.wide)
+        # An FFT spreads its rounding error over every entry, whatever the lengths of the columns.
+        self.gain = 0.0 if case.operator is None else norm(A, 2)
         if "weights" in self.options:
             roots = np.sqrt(self.options["weights"])
             A, b = roots[:, None] * A, roots * b
@@ -37,12 +41,14 @@ class Referee:
         damp = self.options.get("damp", 0)
         self.is_damped = bool(np.any(damp))
         if self.is_damped:
-            A, b = np.vstack([A, damp * np.eye(n)]), np.r_[b, damp * self.x0]
+            A, b = np.vstack([A, damp * np.eye(n)]), np.r_[b, damp * self.centre]
         self.A, self.b, self.is_dense = A, b, isinstance(A, np.ndarray)
         self.extended = A.astype(np.promote_types(self.wide, np.longdouble))
         self.lengths = lengths(A) if self.is_dense else np.sqrt((A * A).sum(axis=0))
+        self.lengths = np.maximum(self.lengths * (not self.gain), self.gain)
         lower, upper = self.options.get("bounds", (-np.inf, None))
         self.lower, self.upper = lower, np.inf if upper is None else upper
+        self.is_bounded = "bounds" in self.options
         self.selects = "outliers" in self.options or "inequalities" in self.options
 
     def residual(self, x):
@@ -61,7 +67,8 @@ class Referee:
     def level(self, x):
         """The rounding error in the residual of x."""
         b = self.b if self.case.corrupted is None else self.b[~self.case.corrupted]
-        return self.eps * (norm(abs(self.A) @ (np.abs(x) + np.abs(self.x0))) + norm(b))
+        sizes = np.abs(x) + np.maximum(np.abs(self.x0), np.abs(self.centre))
+        return self.eps * (norm(abs(self.A) @ sizes) + self.gain * norm(sizes) + norm(b))
 
     def rounding(self, x):
         """The allowance for x, which it cannot widen by being larger than the references."""
@@ -90,21 +97,36 @@ class Referee:
         x = result.x.astype(self.wide)
         if not np.isfinite(x).all():
             return "x is not finite"
-        if "bounds" in self.options:
+        if self.is_bounded:
             lower, upper = (np.asarray(v, self.case.A.dtype) for v in (self.lower, self.upper))
             if ((x < lower) | (x > upper)).any():
                 return "x is outside the bounds"
+        if fault := self.descent_fault(x, result):
+            return fault
         if result.status is Status.INCONSISTENT:
             return "called inconsistent" if self.has_solution() else None
+        if self.case.noise is not None:
+            return self.refit_fault(x, result) if result.success else None
         if result.status is Status.CONVERGED:
             fault = self.residual_fault(x)
         elif result.status is Status.LEAST_SQUARES:
-            fault = self.fit_fault(x) if self.case.minimum is None else self.excess_fault(x)
+            fault = self.minimum_fault(x)
         else:
             return None
         if self.case.corrupted is not None:
             return fault or self.outliers_fault(x, result)
         return fault or self.light_rows_fault(x) or self.nearest_fault(x)
+
+    def descent_fault(self, x, result):
+        """No x may be worse than the start. With outliers, the rows that count differ from one x
+        to the next, so a success is exempt."""
+        start = np.clip(self.x0.real, self.lower, self.upper) if self.is_bounded else self.x0
+        before, after = self.counted(start), self.counted(x)
+        if self.left_out and result.status in (Status.CONVERGED, Status.LEAST_SQUARES):
+            return None
+        if after <= before + SLACK * (self.level(start) + self.rounding(x)):
+            return None
+        return f"the residual rose from {before:.9g} to {after:.9g}"
 
     def has_solution(self):
         rounded = (x.astype(self.case.A.dtype) for x in self.references)
@@ -118,6 +140,9 @@ class Referee:
         if excess > 0 and excess > share * self.rounding(x):
             return f"residual {excess:.3g} above a tolerance of {self.tolerance:.3g}"
         return None
+
+    def minimum_fault(self, x):
+        return self.fit_fault(x) if self.case.minimum is None else self.excess_fault(x)
 
     def fit_fault(self, x):
         U, values, _ = self.svd
@@ -147,7 +172,7 @@ class Referee:
 
     def nearest_fault(self, x):
         options = self.options
-        if options.get("M") == "columns" or self.is_damped or "bounds" in options:
+        if options.get("M") == "columns" or self.is_damped or self.is_bounded:
             return None
         if "inequalities" in options or not self.b.any():
             return None
@@ -188,6 +213,28 @@ class Referee:
             return None
         return self.recovery_fault(x) or self.nearest_fault(x)
 
+    def refit_fault(self, x, result):
+        """With `lstsq=True`, x is the fit of the kept rows, and none of those is grossly wrong."""
+        case, kept = self.case, ~result.rejected
+        if result.rejected.sum() > self.left_out:
+            return "too many rows rejected"
+        options = {name: value for name, value in self.options.items() if name != "outliers"}
+        A, b, minimum = case.A[kept], case.b[kept], None
+        if self.is_bounded:
+            unit, shifted = self.A[kept] / lengths(A), self.b[kept] - self.A[kept] @ self.lower
+            minimum = self.lower + nonnegative_minimum(unit, shifted, self.eps) / lengths(A)
+        referee = Referee(Case(A, b, case.form, case.large, options, minimum))
+        if result.status is Status.CONVERGED:
+            fault = referee.residual_fault(x)
+        else:
+            fault = referee.minimum_fault(x)
+        wrong = kept & case.corrupted
+        if fault or "Warning" in result.message or not wrong.any():
+            return fault
+        if self.hides(wrong, case.noise * np.sqrt(len(b))) or not all(self.l1_fits_recover):
+            return None
+        return "a wrong row is kept"
+
     def recovery_fault(self, x):
         error = norm(self.A @ (x - self.case.minimum))
         return beyond("fit of all rows", error, SLACK * max(self.tolerance, self.rounding(x)))
@@ -195,18 +242,25 @@ class Referee:
     def has_failed(self, result):
         """On a solvable system. A wrong x with a warning is truthful, but a failure too, unless
         the two L1 fits differ, as they can where few rows see some direction."""
-        if not result.success or WARNING not in result.message:
+        x = result.x.astype(self.wide)
+        if not result.success or self.case.noise is not None:
             return not result.success
-        return all(self.l1_fits_recover) and bool(self.recovery_fault(result.x.astype(self.wide)))
+        if WARNING in result.message:
+            return all(self.l1_fits_recover) and bool(self.recovery_fault(x))
+        return self.options["lstsq"] is True and self.has_stopped_short(x)
 
-    def hides(self, wrong):
+    def has_stopped_short(self, x):
+        """With `lstsq=True`, a residual within `rtol * |b|` does not end the solve."""
+        small = self.counted(x) <= SLACK * (self.rtol * self.tolerance + self.rounding(x))
+        return not small and self.fit_is_in_reach() and bool(self.minimum_fault(x))
+
+    def hides(self, wrong, noise=0.0):
         """Whether one of these rows is the only one that sees some direction, or nearly right."""
         U, values, _ = self.svd
         leverages = norm(U[:, values > SEEN * self.eps], axis=1) ** 2
         errors = np.abs(self.residual(self.case.minimum))
-        return (
-            wrong & ((1 - leverages) * errors <= SLACK * self.tolerance + SEEN * self.eps * errors)
-        ).any()
+        allowed = SLACK * self.tolerance + noise + SEEN * self.eps * errors
+        return (wrong & ((1 - leverages) * errors <= allowed)).any()
 
     def is_solvable(self):
         """As verdicts.py defines it."""
@@ -216,11 +270,17 @@ class Referee:
         level = max(map(self.level, self.references))
         if SLACK * (self.counted(x) + level) <= self.tolerance:
             return self.case.corrupted is None or any(self.l1_fits_recover)
-        if self.selects or not (self.options["lstsq"] or self.is_damped):
-            return False
+        if self.case.noise:
+            return SLACK * level <= self.rtol * self.case.noise and all(self.l1_fits_recover)
+        minimizes = not self.selects and (self.options["lstsq"] or self.is_damped)
+        return minimizes and self.fit_is_in_reach()
+
+    def fit_is_in_reach(self):
+        x = self.references[0].astype(self.case.A.dtype)
+        level = max(map(self.level, self.references))
         r = self.residual(x)
         gradient = self.A.conj().T @ r / self.lengths
-        if "bounds" in self.options:
+        if self.is_bounded:
             gradient[np.where(gradient < 0, x <= self.lower, x >= self.upper)] = 0
         return SLACK * (norm(gradient) + level) <= self.rtol * norm(r)
 

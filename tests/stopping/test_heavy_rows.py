@@ -6,7 +6,7 @@ import scipy.sparse
 from helpers import assert_close, nearest, of_rank, poisson, random
 from scipy.sparse.linalg import LinearOperator, spsolve
 
-from kzlinop import Status, ark, solve
+from kzlinop import RowOperator, Status, ark, solve
 from kzlinop._problem import Problem
 from kzlinop._solve import System
 
@@ -134,9 +134,16 @@ PENALTIES = [("f", 1e4), ("f", 1e6), ("f", 1e12), ("d", 1e12), ("d", 1e15), ("d"
 @pytest.mark.parametrize("options", [{}, {"bounds": (-5, None)}, {"M": None}], ids=str)
 def test_no_penalty_hides_a_wrong_x(form, make, dtype, penalty, options):
     A, b, x = make(penalty)
-    result = solve(form(A.astype(dtype)), b.astype(dtype), maxiter=2000, rng=0, **options)
-    within_reach = make in (boundary, small_hole) or penalty <= {"f": 1e6, "d": 1e12}[dtype]
-    assert result.success or "M" in options or not within_reach
+    A = form(A.astype(dtype))
+    result = solve(A, b.astype(dtype), maxiter=2000, rng=0, **options)
+    diagonal, moderate = make in (boundary, small_hole), penalty <= {"f": 1e6, "d": 1e12}[dtype]
+    if "M" not in options:
+        within_reach = diagonal or moderate
+    elif isinstance(A, LinearOperator) and not isinstance(A, RowOperator):
+        within_reach = diagonal and (moderate or dtype == "d")  # its columns can be scaled
+    else:
+        within_reach = diagonal or make is constrained  # sweeps solve any that has a solution
+    assert result.success or not within_reach
     if result.success:
         assert_close(result.x, x, 1e-2)
 

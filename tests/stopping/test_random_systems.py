@@ -88,34 +88,34 @@ def test_no_verdict_on_a_hard_system_is_false(kind):
 
 
 RARE = {
-    "the residual is small only as it is rounded": 1011556,
-    "momentum piles up rounding in the null space": 1044356,
-    "CG stalls above a small singular value in single precision": 1060930,
-    "a stale gradient leads into the null space": 1079239,
-    "a stale gradient is zero": 1089054,
-    "the second stage could fit the rounding in b": 1091265,
-    "clean rows are a little farther from x than the rest": 2021501,
-    "only a damp for each unknown bounds the error": 2023385,
-    "x blows up behind an operator": 2021030,
-    "the fit's tolerance is below the rounding in b": 2049365,
-    "errors cancel in one combination of null vectors": 8224,
-    "the light rows are right before the unmet penalties are": 27450,
-    "one random product misses a heavy row": 64823,
-    "a restart forgets what heavy rows hide": 3011130,
-    "beside a penalty, the light rows' slopes pass for rounding": 3083145,
-    "only short columns tell two rows apart, at a loose rtol": 3095486,
+    "the residual is small only as it is rounded": (1011556, "plain"),
+    "momentum piles up rounding in the null space": (1044356, "plain"),
+    "CG stalls above a small singular value in single precision": (1060930, "plain"),
+    "a stale gradient leads into the null space": (1079239, "plain"),
+    "a stale gradient is zero": (1089054, "heavy"),
+    "the second stage could fit the rounding in b": (1091265, "plain"),
+    "clean rows are a little farther from x than the rest": (2021501, "outliers"),
+    "only a damp for each unknown bounds the error": (2023385, "plain"),
+    "x blows up behind an operator": (2021030, "weighted"),
+    "the fit's tolerance is below the rounding in b": (2049365, "weighted"),
+    "errors cancel in one combination of null vectors": (8224, "plain"),
+    "the light rows are right before the unmet penalties are": (27450, "plain"),
+    "one random product misses a heavy row": (64823, "heavy"),
+    "a restart forgets what heavy rows hide": (3011130, "plain"),
+    "beside a penalty, the light rows' slopes pass for rounding": (3083145, "heavy"),
+    "only short columns tell two rows apart, at a loose rtol": (3095486, "plain"),
 }
 
 
-@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
-def test_rare_traps(seed):
-    (trial,) = verdicts.trials(1, seed)
+@pytest.mark.parametrize(("seed", "kind"), RARE.values(), ids=RARE)
+def test_rare_traps(seed, kind):
+    trial = verdicts.judge(seed, kind, draw(seed, kind))
     assert trial.fault is None
     assert trial.status in ("CONVERGED", "LEAST_SQUARES")
 
 
 def test_restarts_do_not_go_round_in_a_circle():
-    result = draw(1065629).solve()
+    result = draw(1065629, "plain").solve()
     assert result.success
     assert result.iterations < 100
 
