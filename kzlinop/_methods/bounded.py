@@ -53,7 +53,8 @@ class BoundedMethod(Method):
         longest = float((lengths * scale).max(initial=0)) or 1.0
         self.scale = scale if abs(longest - 1) < 1e-3 else scale / longest
         # For the gradient of unit columns, which is the one that the criterion asks about.
-        self.weights = inverses(lengths * self.scale, lengths.dtype)
+        self.lengths = lengths * self.scale
+        self.weights = inverses(self.lengths, lengths.dtype)
         self.damping = damp * self.scale
         self.products, self.scales = 0, list[float]()
         self.points = [self._point(start) for start in starts]
@@ -100,6 +101,15 @@ class BoundedMethod(Method):
         """The norms of the residual, and of the projected gradient for unit columns. Collective."""
         gradient = self.operator.kernels.norm(point.projected(slopes) * self.weights)
         return self.norm(point.r, point.e), gradient
+
+    def slope_rounding(self, point: Point, direction: Array) -> float:
+        """The rounding error of the slope along that direction. Collective.
+
+        A smaller slope may belong to a direction that is null but for rounding. The minimum along
+        that is so far away that the rounding error of A @ x would outgrow the gain.
+        """
+        length = self.operator.kernels.norm(direction * self.lengths)
+        return float(self.eps * length * self.norm(point.r, point.e))
 
     def slopes(self, point: Point) -> Array:
         """The gradient, pointing downhill. Collective."""

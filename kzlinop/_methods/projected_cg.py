@@ -75,7 +75,7 @@ class ProjectedCg(BoundedMethod):
             direction = point.projected(steepest)
             slope = self.dot(slopes, direction)
         image, curvature = self.image(direction)
-        stuck = not (slope > 0 and curvature > 0)
+        stuck = not (slope > self.slope_rounding(point, direction) and curvature > 0)
         if not stuck:
             step, image = self._search(point, slopes, direction, image, slope, curvature)
             self.move(point, step, image)
