@@ -10,6 +10,7 @@ under MPI, with a `maxiter` below 16, or for a column whose `atol` is a noise le
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,6 +30,7 @@ from .._precondition.lapack import FULL_SPEED
 from .._result import StageSummary
 from .._stopping.batched import BatchedTests, Problems
 from .._strategy import Cache, Context
+from .._strategy.context import has_short_side
 from .._strategy.limits import is_small
 from .._strategy.tables import table_for
 from .._terms import Damping
@@ -44,10 +46,16 @@ def reason(solved: int, count: int) -> str:
     return f"solved {solved} of {count} columns together"
 
 
-def wants_rows(options: Options, count: int, n: int) -> bool:
-    """Whether to recover an operator's. They take fewer products than one iteration would."""
-    chooses = options.method == options.M_kind == "auto" and not options.selects
-    return chooses and count >= max(n, tuning.BATCHED_COLUMNS)
+def wants_rows(options: Options, count: int, m: int, n: int) -> bool:
+    """Whether to recover an operator's at once, for `count` right-hand sides.
+
+    With many of those, that takes fewer products than one iteration would. With a short side it
+    takes a few dozen at most, and gives the accuracy that the matrix would get.
+    """
+    if not options.method == options.M_kind == "auto" or options.selects:
+        return False
+    affordable = (options.maxiter or math.inf) >= max(tuning.SMALL_LIMIT, min(m, n) / 2)
+    return count >= max(n, tuning.BATCHED_COLUMNS) or (has_short_side(m, n) and affordable)
 
 
 def solve_together(

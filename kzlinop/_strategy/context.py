@@ -90,7 +90,8 @@ class Context:
         # Whether a factorization costs so few passes that x should be as accurate as LAPACK's.
         self.direct = (
             self.may_build
-            and has_short_side(self.operator)
+            and isinstance(self.operator, Rows)
+            and has_short_side(self.operator.total_rows, self.operator.shape[1])
             and not (self.has_noise_level or self.maxiter < tuning.SMALL_LIMIT)
         )
 
@@ -174,9 +175,6 @@ class Context:
         return preconditioner.ready or (quick and price.bytes <= self.memory)
 
 
-def has_short_side(operator: Operator) -> bool:
-    m, n = operator.total_rows, operator.shape[1]
+def has_short_side(m: int, n: int) -> bool:
     side, short = min(m, n), tuning.SHORT_SIDE
-    return isinstance(operator, Rows) and (
-        side <= short or (side <= 2 * short and max(m, n) >= tuning.SLENDER * side)
-    )
+    return side <= short or (side <= 2 * short and max(m, n) >= tuning.SLENDER * side)
