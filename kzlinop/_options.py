@@ -185,12 +185,13 @@ class Options:
         if not 0 <= self.outliers < 0.5:
             raise ValueError(f"outliers must be a share from 0 to below 0.5; got {self.outliers}")
         self.selects = self.inequalities is not None or self.outliers > 0
-        if self.selects and (self.damps or self.lstsq is True):
-            name = "outliers" if self.outliers else "inequalities"
+        if self.inequalities is not None and (self.damps or self.lstsq is True):
             raise ValueError(
-                f"{name} cannot be combined with damp or lstsq=True, since rk then finds no "
+                "inequalities cannot be combined with damp or lstsq=True, since rk then finds no "
                 "minimum; drop them, and set atol to the noise level"
             )
+        if self.outliers and self.damps:
+            raise ValueError("outliers cannot be combined with damp; for noise, pass lstsq=True")
 
     def demands(self, many_columns: bool) -> dict[str, Demand]:
         """By the name of the option."""
@@ -206,7 +207,9 @@ class Options:
             demands["reorthogonalize"] = Demand("reorthogonalize", "reorthogonalize")
         if self.relax != 1:
             demands["relax"] = Demand("relax", "relax")
-        if self.bounded and self.penalty:
+        if self.bounded and self.outliers and self.method == "auto":
+            demands["bounds"] = Demand("bounds", "bounds")  # cgnr fits the kept rows afterwards
+        elif self.bounded and self.penalty:
             demands["bounds"] = Demand("bounds with a penalty", "bounded penalty")
         elif self.bounded and self.damps and self.sampling != "greedy":
             demands["bounds"] = Demand("bounds with damp", "damped bounds")

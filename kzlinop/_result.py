@@ -197,8 +197,9 @@ class Result:
     Attributes
     ----------
     x : ndarray, shape (n,) or (n, k)
-        The solution, always finite. After ``MAXITER`` or ``STOPPED`` it is the last iterate;
-        after another failure, the best one that was checked.
+        The solution, always finite, and never worse than the start. After ``MAXITER`` or
+        ``STOPPED`` it is the last iterate, unless that is worse than the start. Then, and after
+        another failure, it is the best one that was checked.
     success : bool
         Whether every right-hand side ended ``CONVERGED`` or ``LEAST_SQUARES``.
     status : Status

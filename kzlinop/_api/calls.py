@@ -83,7 +83,10 @@ def solve(
         those that honour the other options.
     lstsq : {"auto", True, False}, optional
         With "auto" or True, a least-squares solution is a success. True also says that you
-        expect noise, which saves finding that out. With False, a system with no solution fails.
+        expect noise, which saves finding that out. A residual within ``rtol * norm(b)`` then does
+        not end the solve: it goes on until the fit is right, or the residual is within
+        ``rtol**2 * norm(b)``, `atol` or rounding, and is ``CONVERGED`` even if it gets no further.
+        With False, a system with no solution fails.
     damp : float or array_like of shape (n,), optional
         Minimize ``norm(A @ x - b)**2 + norm(damp * (x - prior))**2``, whatever `lstsq` is. A zero
         leaves its unknown free, as an intercept is. The tests of success then apply to A stacked
@@ -145,7 +148,8 @@ def solve(
         For "auto" and rk, on real systems. See :doc:`constraints`.
     outliers : float, optional
         The share of rows, below 0.5, that may be wrong. The test of success covers the rest,
-        and ``Result.rejected`` marks those left out. For "auto" and rk. See :doc:`regression`.
+        and ``Result.rejected`` marks those left out. If the rest are noisy, add ``lstsq=True``.
+        For "auto" and rk. See :doc:`regression`.
     reorthogonalize : "auto", bool or int, optional
         For cgnr: keep each gradient orthogonal to the first ones, which saves products for
         memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
@@ -197,9 +201,9 @@ def solve(
 
     **Inequalities, outliers and greedy rows** combine with each other, and with `bounds`, `relax`,
     `weights`, a diagonal M, float32, many right-hand sides and any form of A. None takes another
-    method than rk, any other M, or MPI. Only greedy rows take `damp`, ``lstsq=True`` or an
-    operator that is linear only over the reals. The residual norm, the history and the progress
-    bar count only violations and kept rows, as the test does.
+    method than rk, any other M, or MPI. Inequalities take no ``lstsq=True``. Only greedy rows take
+    `damp`, or an operator that is linear only over the reals. The residual norm, the history and
+    the progress bar count only violations and kept rows, as the test does.
 
     With `inequalities`, a feasible `x0` is returned as it is. If b and `atol` are zero, `x0` is
     still the start, and the tolerance is the rounding error of ``A @ x0``, which is
@@ -212,7 +216,9 @@ def solve(
     its k largest entries, so that a gross error cannot loosen it; the least nonzero entry always
     stays. On exact data, x is right to rounding level where A is factored, and otherwise to 1e-4
     of the tolerance. With ``method="rk"``, an x that meets the tolerance and that the L1 fit
-    confirms is returned as it is.
+    confirms is returned as it is. Otherwise, on noisy data, x is the least-squares fit of the kept
+    rows. With ``lstsq=True`` that fit is the success, and a row is rejected only if its residual
+    is too large for the noise, whose size the median residual shows.
 
     **Types.** The working type is float32, float64, complex64 or complex128, promoted over A, b
     and x0. Integers and booleans count as float64, and only `kzlinop.compat` takes `longdouble`.

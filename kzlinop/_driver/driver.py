@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 
 from .._communicators import Communicator
 from .._methods.base import NO_WORK, Work
@@ -33,7 +33,7 @@ class Driver:
     """All that it does is collective."""
 
     def __init__(
-        self, comm: Communicator, maxiter: int, solutions: Sequence[Solution], monitor: Monitor
+        self, comm: Communicator, maxiter: int, solutions: list[Solution], monitor: Monitor
     ) -> None:
         self.comm, self.maxiter, self.solutions, self.monitor = comm, maxiter, solutions, monitor
         self.iterations = 0
@@ -243,10 +243,7 @@ class Driver:
         run.check(force=True)
         run.paused = False
         for tracker in live if run.stage.accepted else ():
-            solution, last = self.solutions[tracker.problem.column], tracker.last
-            if not solution.best.status and last.iterate.norm < float("inf"):
-                solution.best = last if nearest else last._replace(status=None)
-                solution.method, solution.nearest = run.method.name, nearest
+            self.solutions[tracker.problem.column].end_at(tracker.last, run.method.name, nearest)
 
     def _note(self, summary: StageSummary) -> None:
         """Before the stage that is under way, if it is for that one's sake."""

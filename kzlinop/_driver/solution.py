@@ -1,9 +1,12 @@
-"""What a solve has found so far, for one right-hand side. Only the driver changes it."""
+"""What a solve has found so far, for one right-hand side."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from .._heavy_rows import has_heavy_rows
 from .._problem import Problem
 from .._result import Status
 from .._stopping import Verdict
@@ -36,7 +39,7 @@ class Solution:
         """Keep an iterate if it is the best so far. It can succeed only if it is `nearest`."""
         if not nearest:
             verdict = verdict._replace(status=None)
-        if nearest and verdict.met and verdict.status:
+        if nearest and verdict.met and (verdict.status or not self.best.status):
             better = True
         elif self.best.status or verdict.status:
             better = verdict.beats(self.best)
@@ -47,3 +50,41 @@ class Solution:
             method = self.method  # the other has only confirmed it
         if better:
             self.best, self.method, self.nearest = verdict, method, nearest
+
+    def end_at(self, last: Verdict, method: str, nearest: bool) -> None:
+        """A solve that is cut short returns its last iterate, unless the start was better."""
+        if not (self.best.status or self._loss(last) > 0 or last.iterate.norm == math.inf):
+            self.best = last if nearest else last._replace(status=None)
+            self.method, self.nearest = method, nearest
+
+    def adopt(self, other: Solution) -> None:
+        """Take the x and the status of a solve that went on from this one."""
+        self.best, self.nearest = other.best, other.nearest
+        self.method = other.method or self.method
+        self.failure, self.cause = other.failure, other.cause
+        self.condition = max(filter(None, (self.condition, other.condition)), default=None)
+
+    def prefer_better_start(self) -> None:
+        """Return no x whose objective is worse than that of the start. Collective.
+
+        A start that is better than a certified minimum has a smaller error in its fit, so it is
+        certified too. That holds only if rounding cannot explain the difference, and if the norm
+        shows all of the residual, which it does not with outliers or heavy rows. An x that has
+        multipliers stays with them.
+        """
+        problem, start, best = self.problem, self.start.iterate, self.best
+        if not (loss := self._loss(best)) > 0:
+            return
+        if best.status is None:
+            self.best, self.method, self.nearest = self.start, "", True
+        elif (
+            problem.selection is None
+            and best.multipliers is None
+            and loss > problem.rounding_level(start)
+            and not has_heavy_rows(problem.operator)
+        ):
+            self.best = best._replace(iterate=start)
+
+    def _loss(self, verdict: Verdict) -> float:
+        """By how much the start's norm is smaller. One that violates constraints is no rival."""
+        return 0.0 if self.start.violation else verdict.iterate.norm - self.start.iterate.norm

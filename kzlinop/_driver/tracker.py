@@ -14,7 +14,7 @@ from .._methods import Method, Tracks
 from .._precondition import Factor
 from .._problem import Iterate, Problem
 from .._result import Status
-from .._stopping import NO_EVIDENCE, Criterion, Evidence, Fit, Verdict
+from .._stopping import NO_EVIDENCE, Criterion, Evidence, Fit, Verdict, has_true_adjoint
 from .._stopping.fit_error import STANDSTILL_RESOLUTION, STILL_FALLING
 from .._tuning import STALL
 from .._typing import Array
@@ -135,7 +135,11 @@ class Tracker:
         if self.outcome is not Outcome.MET:
             return self.outcome.value
         by_fit = self.best.fit_gap <= 1 and self.best.status is not Status.CONVERGED
-        return "the fit is right" if by_fit else "the residual met the tolerance"
+        if by_fit and not has_true_adjoint(self.problem):
+            return "its gradient is small, but rmatvec is not the adjoint"
+        if by_fit:
+            return "the fit is right"
+        return "the residual met the tolerance" if self.best.status else self.outcome.value
 
     def at_floor(self, verdict: Verdict, margin: float = 1.0) -> bool:
         """Whether rounding error can account for all of the residual."""

@@ -9,6 +9,9 @@ The rows are first cut down to their median norm on unit columns, so units do no
 Huber fit is by nonlinear CG. If the rows within the band never agree, the nearest rows that the
 test keeps are fitted by least squares, until that set stops changing. It runs after quantile
 Kaczmarz has met the tolerance or stalled, or under `auto` if that looks slower.
+
+With `lstsq=True` it runs first, and only until the band is narrower than the noise. That shows the
+wrong rows, and an ordinary solve then fits the others.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ from .._kernels import Termination
 from .._operators import Rows
 from .._precondition import Factor, Start
 from .._stopping import Residual
-from .._terms.selection import NEGLIGIBLE, equilibrating_weights, largest_kept
+from .._terms.selection import Selection, equilibrating_weights, largest_kept
 from .._typing import Array
 from .base import Method, Setup, Tracks, Work
 from .clipped import Descent, LossTerms, clipped, cost_beside
@@ -35,6 +38,8 @@ NARROWING = 8
 TAIL = 4
 # A quantile this far outside the band shows that the L1 fit misses more rows than it may.
 MISSED = 30
+# Noisy rows never agree. A band this much narrower than their median shows the wrong ones.
+NOISY_MISSED = 2
 # A fit is found once its gradient is this share of the pull of one row: as a factorization
 # measures it, and on unit columns, where ill-conditioning can hide much.
 FACTORED_GRADIENT, PLAIN_GRADIENT = 1e-3, 1e-7
@@ -56,14 +61,14 @@ class Path(Descent):
         terms: LossTerms,
         precondition: Callable[[Array], Array],
         excess: Array,
-        sides: Array,
-        outliers: int,
+        selection: Selection,
         factored: bool,
         noise: float,
     ) -> None:
         """Rows agree if the norm of their excess is within `noise`."""
         super().__init__(terms, precondition, excess)
-        self.sides, self.outliers, self.factored, self.noise = sides, outliers, factored, noise
+        self.sides, self.outliers = terms.floor(selection.one_sided), selection.beyond_median
+        self.noisy, self.factored, self.noise = selection.noisy, factored, noise
 
     def follow_freely(self, rejected: Array | None = None) -> Iterator[None]:
         """Without the bounds, and again with them only if x ends outside.
@@ -95,7 +100,7 @@ class Path(Descent):
         if rejected is not None and band == first and self._are_outside(rejected, band):
             self.moved, self.excess = start
             return
-        while self._quantile() <= MISSED * band:
+        while self._quantile() <= (NOISY_MISSED if self.noisy else MISSED) * band:
             moved, excess, pulls = self.moved, self.excess, self._violations()
             outside = np.abs(pulls) > band
             yield from self._least_squares(outside)
@@ -112,7 +117,8 @@ class Path(Descent):
             while not self._is_flat(band):
                 yield
                 self.step()
-        yield from self._trim()
+        if not self.noisy:
+            yield from self._trim()
 
     def _trim(self) -> Iterator[None]:
         """Fit the nearest rows while that helps: Rousseeuw and Van Driessen's concentration steps.
@@ -198,14 +204,12 @@ class HuberFit(Method):
         # A factorization gains digits so quickly that it goes on to rounding level.
         if not self.factored and terms.weights.any():
             least_weight = terms.weights[terms.weights > 0].min()
-            noise = max(noise, NEGLIGIBLE * problem.tolerance * least_weight / self.scales[-1])
-        path = Path(
-            terms, self.precondition, clipped(excess, -limit, limit),
-            terms.floor(selection.one_sided), selection.outliers or 0, self.factored, noise,
-        )  # fmt: skip
+            noise = max(noise, selection.precision * least_weight / self.scales[-1])
+        excess = clipped(excess, -limit, limit)
+        path = Path(terms, self.precondition, excess, selection, self.factored, noise)
         # The x of a method that the caller has named stands if it can.
         test = Residual(direct=self.setup.options.method == "auto")
-        good_enough = test.check(problem, problem.measure(start.x)).gap <= 1
+        good_enough = not selection.noisy and test.check(problem, problem.measure(start.x)).gap <= 1
         determined = isinstance(self.preconditioner, Factor) and not self.preconditioner.nullity
         follow = path.follow_freely if determined else path.follow
         return path, follow(selection.rejected(start.residual) if good_enough else None)

@@ -4,7 +4,10 @@ A wrong x can meet the tolerance in two ways. The rows that see its error are mo
 a wrong row is kept, and all those that would contradict it are rejected.
 
 So after a success, a few solves with the kept rows look for a direction d in which the rejected
-rows carry more than half of ‖Ad‖², and for a kept row that only rejected rows could check.
+rows outweigh them, and for a kept row that only rejected rows could check. They outweigh them if
+they have most of the sum of |Ad|, so that they could outvote the kept rows in an L1 fit, or nearly
+all of ‖Ad‖², so that the kept rows leave a far larger error. Half of ‖Ad‖² would be too little to
+ask: any one edge of a grid has as much, although three other paths check it.
 """
 
 from __future__ import annotations
@@ -19,8 +22,8 @@ from .._terms.selection import equilibrating_weights
 from .._typing import Array
 from .clipped import LossTerms
 
-# With less than this share of `|A d|**2` for some d, the kept rows determine x less.
-LEAST_SHARE = 0.5
+# With less than this share of `|A d|**2` for some d, the kept rows leave five times the error.
+LEAST_SHARE = 0.04
 # Inverse iteration has two rounds, and up to this many while the share is below the second figure.
 MOST_ROUNDS, SUSPECT_SHARE = 5, 0.7
 # The falls of the gradient at which CG has the rough shape of its answer, and every entry.
@@ -70,10 +73,11 @@ class KeptRows:
         image = self.pull
         for done in range(MOST_ROUNDS):
             image = self._give_way(image * self.rejected, ROUGH if done else self.first_fall)
-            share = self._share(image, self.kept)
-            if share < LEAST_SHARE or (done and share > SUSPECT_SHARE):
+            if self._lose(image, self.kept):
+                return True
+            if done and self._share(image, self.kept) > SUSPECT_SHARE:
                 break
-        return share < LEAST_SHARE
+        return False
 
     def _lost_a_check(self) -> bool:
         """A row that no other checks is fitted exactly, whatever its right-hand side."""
@@ -81,7 +85,7 @@ class KeptRows:
         unchecked = self.kept & (np.abs(misfit) < VANISHING)
         image = self._give_way(np.sign(self.pull) * unchecked, FINE)
         felt = norm(image[self.rejected]) > VANISHING
-        return bool(felt) and self._share(image, self.kept & ~unchecked) < LEAST_SHARE
+        return bool(felt) and self._lose(image, self.kept & ~unchecked)
 
     def _give_way(self, pull: Array, fall: float) -> Array:
         """`A @ d`, by CG on the kept rows' normal equations."""
@@ -93,7 +97,7 @@ class KeptRows:
             if not square > fall**2 * first:
                 return total
             image = terms.image(direction)
-            if self._share(image, self.kept) < LEAST_SHARE:
+            if self._lose(image, self.kept):
                 raise Outweighed
             length = square / norm(image[self.kept]) ** 2
             total += length * image
@@ -103,7 +107,12 @@ class KeptRows:
             direction = downhill + square / before * direction
         raise Undecided
 
+    def _lose(self, image: Array, rows: Array) -> bool:
+        """Whether the rejected rows outweigh those, in the direction with that image."""
+        outvoted = norm(image[rows], 1) < norm(image[self.rejected], 1)
+        return bool(outvoted) or self._share(image, rows) < LEAST_SHARE
+
     def _share(self, image: Array, rows: Array) -> float:
-        """That of those rows, beside the rejected ones."""
+        """The share of those rows in `|A d|**2`, beside the rejected ones."""
         own, other = float(norm(image[rows])) ** 2, float(norm(image[self.rejected])) ** 2
         return own / (own + other) if other else 1.0

@@ -65,6 +65,8 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         where += f", and {gradient} is {solution.best.optimality:.3g}"
     if solution.best.met and not solution.nearest:
         where += "; x is a minimum, but may not be the one nearest x0, which M='columns' accepts"
+    if solution.best is solution.start and status in (Status.STOPPED, Status.MAXITER):
+        where += "; no iterate that was checked improved on the start, so x is the start"
     if status is Status.STOPPED:
         return f"The callback stopped the solve; {where}. Pass x as x0 to go on."
     if solution.cause is Outcome.OUT_OF_MEMORY:
@@ -72,11 +74,7 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
     if (opaque := problem.operator.opaque) and not opaque.is_linear:
         return f"A's products are not linear, or not repeatable: {where}. Check its matvec."
     if not has_true_adjoint(problem):
-        return (
-            f"A's rmatvec is not the adjoint of its matvec, by a relative "
-            f"{problem.operator.adjoint_mismatch():.1g} in a dot test: {where}. Match them, or "
-            "stop early with maxiter."
-        )
+        return _wrong_adjoint(solution, where, maxiter)
     if status is Status.INCONSISTENT:
         return f"A x = b has no solution{within}: {where}. Use lstsq=True, or a looser tolerance."
     if status is Status.STAGNATED and solution.best.hidden > problem.tolerance:
@@ -106,6 +104,18 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
     if solution.cause is Outcome.TOO_SLOW:
         return f"Too slow to finish within maxiter={maxiter}: {where}. Try method='auto'."
     return f"Reached maxiter={maxiter}: {where}. {remedy}."
+
+
+def _wrong_adjoint(solution: Solution, where: str, maxiter: int | None) -> str:
+    fault = (
+        "rmatvec is not the adjoint of its matvec, by a relative "
+        f"{solution.problem.operator.adjoint_mismatch():.1g} in a dot test, so no fit can be "
+        "confirmed"
+    )
+    remedy = "Match them, or pass M='factor', which needs only matvec"
+    if solution.status is Status.MAXITER and maxiter is not None:
+        return f"Reached maxiter={maxiter}: {where}. A's {fault}. {remedy}."
+    return f"A's {fault}: {where}. {remedy}."
 
 
 def _nonsmooth(solution: Solution, norm: float, options: Options, maxiter: int | None) -> str:

@@ -15,11 +15,15 @@ from .._precondition.diagonal import column_spread
 from .._problem import Problem
 from .._result import Result, Status
 from .._stopping import Residual
-from .._terms.selection import Selection
+from .._terms.selection import NEGLIGIBLE, Selection
 
 WEAKER = (
     "Warning: the kept rows determine x less than A does. Some combination of the unknowns rests "
     "mostly on rejected rows, or on one row that only they could check, and so may be wrong."
+)
+TOO_MANY = (
+    "Warning: more rows lie far outside the noise than outliers allows for, so some of them were "
+    "fitted. Raise outliers, or give weights if the noise differs from row to row."
 )
 UNKNOWN = "Warning: the kept rows may determine x less than A does; it would cost too much to tell."
 
@@ -33,7 +37,9 @@ def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solut
         # All of b may be wrong, and then only the start has a scale.
         b_norm = min(b_norm, image or math.inf)
     tolerance = max(problem.rtol * b_norm, atol)
-    selection = selection.for_column(problem.b, b_norm + image, tolerance, problem.operator.eps)
+    precision = tolerance * (min(problem.rtol, NEGLIGIBLE) if selection.noisy else NEGLIGIBLE)
+    eps = problem.operator.eps
+    selection = selection.for_column(problem.b, b_norm + image, tolerance, precision, eps)
     problem = problem._replace(selection=selection, b_norm=b_norm, tolerance=tolerance)
     start = problem.measure(x0.copy())
     if start.norm == math.inf:
@@ -50,10 +56,13 @@ def report_rejected(
     """Add the mask of the rows that were left out, and a warning if x has lost by that."""
     masks, warned = np.zeros((m, len(solutions)), bool), dict[str, list[int]]()
     for column, solution in enumerate(solutions):
-        problem = solution.problem
-        assert problem.selection is not None
-        masks[:, column] = rejected = problem.selection.rejected(solution.best.iterate.residual)
+        problem, residual = solution.problem, solution.best.iterate.residual
+        selection = problem.selection
+        assert selection is not None
+        masks[:, column] = rejected = selection.rejected(residual)
         if solution.best.status and rejected.any():
+            if selection.noisy and selection.beyond_noise(residual).sum() > selection.outliers:
+                warned.setdefault(TOO_MANY, []).append(column)
             try:
                 if KeptRows(problem, rejected, factor, result.iterations).determine_less():
                     warned.setdefault(WEAKER, []).append(column)
@@ -71,8 +80,12 @@ def describe_selected(solution: Solution, norm: float, maxiter: int | None) -> s
     selection = problem.selection
     assert selection is not None
     what = "the residual norm" if selection.one_sided is None else "the norm of the violations"
-    if selection.outliers is not None:
+    if selection.left_out is not None:
+        what += f", without the {np.count_nonzero(selection.left_out)} rejected rows,"
+    elif selection.outliers is not None:
         what += f", without the {selection.outliers} farthest rows,"
+    if status is Status.LEAST_SQUARES:
+        return f"Found the least-squares solution of the kept rows: {what} is {norm:.3g}."
     if status is Status.CONVERGED:
         text = f"Converged: {what} is {norm:.3g}."
         kept = np.count_nonzero(selection.row_norms) - (selection.outliers or 0)
@@ -88,8 +101,10 @@ def describe_selected(solution: Solution, norm: float, maxiter: int | None) -> s
     ending = "Stalled" if solution.cause is Outcome.TOO_SLOW else f"Reached maxiter={maxiter}"
     if selection.outliers is None:
         remedy = "The system may be infeasible. Raise maxiter, or use scipy.optimize.linprog"
+    elif selection.noisy:
+        remedy = "Raise maxiter, or try method='auto' with M='auto'"
     else:
-        remedy = "Raise outliers or maxiter, or set atol to the noise level of the good rows"
+        remedy = "Raise outliers or maxiter, or pass lstsq=True if the good rows are noisy"
     if column_spread(problem.operator, problem.damp) > tuning.UNEVEN_COLUMNS:
         remedy += ". The columns differ much in size, which M='auto' and 'columns' allow for"
     return f"{ending}: {where}. {remedy}."

@@ -13,8 +13,10 @@ from .._options import Options
 from .._result import Result
 from .._strategy import Context, carry_out
 from .express import solve_at_once
+from .follow_up import finish_fits
 from .matrix import Matrix
 from .posing import pose
+from .refit import refit_kept_rows
 from .report import make_result
 from .selected import report_rejected
 
@@ -42,9 +44,16 @@ class System(Matrix):
         if shape.settled:
             driver.record(shape.settled)
         carry_out(context, driver)
+        robust_factor = driver.factor if options.outliers else None
+        if options.outliers:
+            refit_kept_rows(context, driver)
+        elif options.lstsq is True:  # the caller's own, which the context's may not be
+            finish_fits(context, driver)
+        for solution in solutions:
+            solution.prefer_better_start()
         result = make_result(driver, context, shape)
         if options.outliers:
-            report_rejected(result, solutions, cache.operator.shape[0], shape, driver.factor)
+            report_rejected(result, solutions, cache.operator.shape[0], shape, robust_factor)
         return result
 
     def solve_at_once(self, b: Any, options: Options, began: float) -> Result | None:

@@ -59,6 +59,9 @@ class Residual(NamedTuple):
         gap = norm / self.aim(problem)
         status = earned_status(iterate.norm <= tolerance, hidden <= tolerance)
         verdict = Verdict(iterate, gap, status is not None and gap <= 1, status, hidden, products)
+        if problem.selection is not None and problem.selection.noisy:
+            # The robust fit only finds the wrong rows. Success is for the fit of the others.
+            return verdict._replace(met=evidence.settled, status=None)
         if status and problem.selection is not None and problem.selection.outliers:
             # Leaving out good rows can hide an error in x, so only an L1 fit has the last word.
             return verdict._replace(met=evidence.settled, unconfirmed=verdict.met)

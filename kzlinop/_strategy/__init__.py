@@ -68,7 +68,7 @@ def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
 def _zero_rows_rule_out(goal: Goal) -> bool:
     """The methods for selected rows cannot see a zero row, however much it is violated."""
     problem = goal.problem
-    if problem.selection is None or problem.selection.row_norms.all():
+    if (selection := problem.selection) is None or selection.noisy or selection.row_norms.all():
         return False
     assert isinstance(problem.operator, Rows)
     return problem.operator.zero_row_norm(problem.counted(problem.b)) > problem.tolerance

@@ -42,14 +42,15 @@ def outliers_table(context: Context) -> Table:
         HuberFit, None, predict.huber, minimizes=False, accuracy=1,
         first_review=tuning.HUBER_STEPS, patience=tuning.LONG_CG_RUN,
     )  # fmt: skip
+    first = () if options.lstsq is True else (quantile,)  # rk cannot settle on noisy rows
     if options.method != "auto":
-        return quantile, last_resort(fit)
+        return *first, last_resort(fit)
     if options.M_kind != "auto":
-        return quantile, fit
+        return *first, fit
     factored = [fit._replace(preconditioner=kind, accuracy=2) for kind in _factorizations(context)]
     if column_spread(context.operator, context.damp) > tuning.UNEVEN_COLUMNS:
         fit = last_resort(fit._replace(preconditioner=ScaledUnknowns))
-    return quantile, *factored, fit
+    return *first, *factored, fit
 
 
 def inequalities_table(context: Context) -> Table:

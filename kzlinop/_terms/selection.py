@@ -18,6 +18,11 @@ GOOD_TAIL = 10
 ROUNDINGS, NEGLIGIBLE = 32, 1e-4
 # Rows that are taken back may fill this share of the tolerance, which leaves room for rounding.
 ROOM = 0.9
+# The median of the absolute values of Gaussian noise, in standard deviations. As an estimate of
+# the deviation, it is as precise as the root mean square of this share of the samples.
+MEDIAN_SIZE, MEDIAN_EFFICIENCY = 0.6745, 0.37
+# The chance that any row at all is rejected, where b has only Gaussian noise.
+FALSE_ALARM = 0.02
 
 
 class Selection(NamedTuple):
@@ -26,9 +31,26 @@ class Selection(NamedTuple):
     one_sided: Array | None  # the mask of the inequalities
     outliers: int | None  # how many rows may be left out; None without that option
     row_norms: Array
-    # These two belong to one right-hand side.
+    # With `lstsq=True`: the good rows hold noise, of which a fit leaves this many dimensions.
+    noise_freedom: int | None = None
+    # These belong to one right-hand side.
     tolerance: float = 0.0
+    precision: float = 0.0  # the residual that a solve may leave of exact data
     negligible: Array | float = 0.0  # in each entry of the residual
+    left_out: Array | None = None  # the mask of the rejected rows, once the others are fitted
+
+    @property
+    def noisy(self) -> bool:
+        return self.noise_freedom is not None
+
+    @property
+    def beyond_median(self) -> int:
+        """How many rows lie beyond the one that shows the size of the noise.
+
+        A robust fit can make as many residuals zero as there are unknowns, so that row is the
+        median of the others.
+        """
+        return max((self.noise_freedom or 0) // 2, self.outliers or 0)
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -41,12 +63,12 @@ class Selection(NamedTuple):
         """Of the tolerance: little enough to leave room for the good rows beyond the quantile."""
         return 0.5 if self.outliers else 1.0
 
-    def for_column(self, b: Array, size: float, tolerance: float, eps: float) -> Selection:
+    def for_column(
+        self, b: Array, size: float, tolerance: float, precision: float, eps: float
+    ) -> Selection:
         """`size` is that of the data: of the trusted b, and of A times the start."""
-        if not self.outliers:
-            return self
-        negligible = ROUNDINGS * eps * (size + np.abs(b)) + NEGLIGIBLE * tolerance
-        return self._replace(tolerance=tolerance, negligible=negligible)
+        negligible = ROUNDINGS * eps * (size + np.abs(b)) + precision if self.outliers else 0.0
+        return self._replace(tolerance=tolerance, precision=precision, negligible=negligible)
 
     def violations(self, r: Array) -> Array:
         """Of `r = b - A @ x`."""
@@ -58,6 +80,8 @@ class Selection(NamedTuple):
         Those that are hardly farther are taken back, nearest first, if the tolerance has room.
         So they change no verdict, and are not blamed.
         """
+        if self.left_out is not None:
+            return self.left_out
         if not self.outliers:
             return np.zeros(len(r), bool)
         sizes = np.abs(self.violations(r))
@@ -71,6 +95,27 @@ class Selection(NamedTuple):
                 rows = np.flatnonzero(far & near)
                 rows = rows[np.argsort(distances[rows])]
                 far[rows[np.cumsum(shares[rows]) <= room]] = False
+        return far
+
+    def wrong_rows(self, r: Array) -> Array:
+        """Those that a refit leaves out."""
+        if not (self.noisy and self.outliers):
+            return self.rejected(r)
+        sizes = np.abs(r)
+        return self.beyond_noise(r) & (sizes > largest_kept(sizes, self.outliers))
+
+    def beyond_noise(self, r: Array) -> Array:
+        """The rows whose residual is too large for Gaussian noise of the median's size.
+
+        Student's distribution allows for the error of that size, where there are few rows.
+        """
+        from scipy.special import stdtrit  # which is slow to import, and seldom needed
+
+        sizes = np.abs(r)
+        deviation = largest_kept(sizes, self.beyond_median) / MEDIAN_SIZE
+        freedom = max(MEDIAN_EFFICIENCY * 2 * self.beyond_median, 1)
+        limit = -stdtrit(freedom, FALSE_ALARM / 2 / len(r)) * np.float64(deviation)
+        far: Array = (sizes > limit) & (sizes > self.negligible)
         return far
 
     def counted(self, r: Array) -> Array:
@@ -113,10 +158,13 @@ def select(options: Options, operator: Operator, root_weights: Array | None) -> 
         if operator.dtype.kind == "c":
             raise ValueError("inequalities need a real system; A, b or x0 is complex")
         one_sided = _as_mask(options.inequalities, m)
+    freedom = None
     if options.outliers:
-        equations = m if root_weights is None else np.count_nonzero(root_weights)
+        equations = m if root_weights is None else int(np.count_nonzero(root_weights))
         outliers = int(round(options.outliers * equations, 6))  # 0.29 * 100 falls short of 29
-    return Selection(one_sided, outliers, operator.norms)
+        if options.lstsq is True:
+            freedom = max(equations - int(np.count_nonzero(operator.column_norms())), 0)
+    return Selection(one_sided, outliers, operator.norms, freedom)
 
 
 def _as_mask(inequalities: Any, m: int) -> Array:

@@ -49,7 +49,9 @@ def test_one_iteration_means_one_callback(method, A):
     seen = []
     x, info = ark(A, np.arange(len(A)), 1e-12, seen.append, maxiter=1, method=method, rng=0)
     assert len(seen) == 1
-    assert np.array_equal(seen[0], x)
+    b = np.arange(len(A))
+    has_risen = np.linalg.norm(b - A @ seen[0]) > np.linalg.norm(b)  # then the start is returned
+    assert np.array_equal(x, 0 * x if has_risen else seen[0])
     assert info == (0 if np.allclose(A @ x, np.arange(len(A)), 0, 1e-12) else 1)
 
 

@@ -51,7 +51,7 @@ def test_stop_iteration_returns_the_iterate(method):
         if len(seen) == 5:
             raise StopIteration
 
-    result = solve(poisson(30), np.ones(30), method=method, callback=stop_at_five, rng=0)
+    result = solve(poisson(30), np.eye(30)[9], method=method, callback=stop_at_five, rng=0)
     assert (result.status, result.info, result.success) == (Status.STOPPED, 5, False)
     assert np.array_equal(result.x, seen[-1])
 

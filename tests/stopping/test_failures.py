@@ -139,3 +139,16 @@ def test_too_large_a_lam_is_only_slow(name, lam):
     result = solve(A, b, method=name, lam=lam, rng=0)
     assert result.success
     assert result.lam == min(lam, len(A))
+
+
+@pytest.mark.parametrize("maxiter", [None, 20])
+def test_a_nearly_right_adjoint_gets_one_account(maxiter):
+    A, b = random((300, 200)), random(300, seed=1)
+    back = A + 1e-3 * random((300, 200), seed=2)
+    operator = LinearOperator(A.shape, A.dot, back.T.dot, dtype=float)
+    result = solve(operator, b, M=None, maxiter=maxiter)
+    assert result.status is (Status.MAXITER if maxiter else Status.BREAKDOWN)
+    assert "not the adjoint" in result.message
+    assert result.message.count("maxiter") == result.message.startswith("Reached") == bool(maxiter)
+    assert not any("fit is right" in stage.reason for stage in result.stages)
+    assert solve(operator, b, M="factor").success  # as the message advises
