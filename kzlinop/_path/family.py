@@ -19,11 +19,13 @@ from .._inputs.products import apply
 from .._operators import Operator, Rows
 from .._operators.origin import MatrixOrigin
 from .._options import Options
+from .._precondition import Factor
 from .._recovery import Watch
 from .._result import Result
 from .._solve import System
 from .._solve.posing import Posed
 from .._source import Source
+from .._strategy import Cache
 from .._typing import Array
 from .regularizer import Regularizer, total_norm
 from .starts import Starts
@@ -35,13 +37,21 @@ TABLE_COLUMNS = 1000
 
 
 class PathSystem(System):
-    """It hands `duals` to the problems of the next solve, and keeps that solve's `solutions`."""
+    """It hands `duals` to the problems of the next solve, and keeps that solve's `solutions`.
 
+    Each damping has a cache of its own. The candidate that won in the last opens in the next,
+    unless a factorization has taken over.
+    """
+
+    _latest: Cache | None = None
     duals: Sequence[Array | None] = ()
     solutions: list[Solution]
 
     def pose(self, b: Any, x0: Any, options: Options, watch: Watch | None = None) -> Posed:
         posed = super().pose(b, x0, options, watch)
+        latest, self._latest = self._latest and self._latest.on_rows(), posed.cache
+        if latest and self.duals and not any(isinstance(p, Factor) for p in latest.built.values()):
+            posed.cache.winner = posed.cache.winner or latest.winner
         # Columns that were solved together needed no start, and leave none.
         self.solutions = [] if posed.shape.settled else posed.solutions
         for solution, dual in zip(self.solutions, self.duals, strict=False):
