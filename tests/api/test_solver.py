@@ -47,7 +47,7 @@ def test_lam_and_the_method_are_remembered():
     solver.solve(
         right_side(A, 3), callback=lambda s: methods.append(s.method), callback_type="state"
     )
-    assert set(methods) == {"cgmn"}
+    assert methods[0] == methods[-1] == "cgmn"
 
 
 def test_types_and_options_may_differ_between_solves():

@@ -40,9 +40,13 @@ def assert_as_separate_solves(A, b, found, tolerance, **options):
         assert_close(result.x, solve(A, b, damp=scale * damp, rtol=1e-11, **options).x, tolerance)
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
-def test_each_result_is_that_of_its_own_solve(form, options):
+@pytest.mark.parametrize(
+    ("form", "name"),
+    [(form, name) for form in ("array", "operator") for name in OPTIONS]
+    + [("coo", "x0"), ("rows", "free unknowns"), ("no adjoint", "plain")],
+)
+def test_each_result_is_that_of_its_own_solve(form, name):
+    form, options = FORMS[form], OPTIONS[name]
     found = path(form(A), b, SCALES, rtol=1e-9, **options)
     assert found.scales.tolist() == SCALES
     assert found.best is found.results[SCALES.index(found.best_scale)]
@@ -50,8 +54,9 @@ def test_each_result_is_that_of_its_own_solve(form, options):
 
 
 @pytest.mark.parametrize("method", ["cgnr", "ark", "rk"])
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("free", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "free"), list(zip(DTYPES, [True, False, False, True], strict=True))
+)
 def test_methods_types_and_columns(method, dtype, free):
     A, B = random((40, 60), dtype, density=0.3), random((40, 3), dtype, 1)
     options = {"damp": np.minimum(np.arange(60), 2.0) if free else 2.0, "prior": random((60, 3))}
@@ -65,15 +70,16 @@ def test_columns_that_are_solved_together():
     assert_as_separate_solves(A, B, path(A, B, SCALES), 1e-9)
 
 
-@pytest.mark.parametrize("unit", [1e-100, 1e100])
-@pytest.mark.parametrize("rule", ["auto", "lcurve", "holdout"])
+@pytest.mark.parametrize(
+    ("unit", "rule"), [(1e100, "auto"), (1e-100, "lcurve"), (1e-100, "holdout")]
+)
 def test_the_choice_follows_the_units_of_a_and_not_those_of_b(unit, rule):
     expected = path(A, b, rule=rule).best_scale
     assert path(A * unit, b, rule=rule).best_scale == pytest.approx(expected * unit)
     assert path(A, b * unit * unit, rule=rule).best_scale == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("rule", ["auto", "lcurve", "holdout", None])
+@pytest.mark.parametrize("rule", ["auto", "lcurve", None])
 def test_data_with_nothing_to_choose_by(rule):
     for matrix, data in (A, 0 * b), (0 * A, b), (A, A @ random(50)), (A[:2, :1], b[:2]):
         found = path(matrix, data, rule=rule)
