@@ -33,9 +33,9 @@ REPACKED_SHARE, REPACK_RETURN = 0.55, 4
 # A set-up may cost this many times what has been spent. With 4 the set takes 1.02, and two
 # workloads half as long again. From 8 to 64 it does not matter.
 ADVANCE = 16
-RACE_SHARE, GAMBLE_SHARE, RECOVERY_SHARE, SET_UP_PASSES = 1 / 4, 1 / 4, 1 / 8, 12
+RACE_SHARE, GAMBLE_SHARE, RECOVERY_SHARE, SET_UP_PASSES = 1 / 4, 1 / 3, 1 / 5, 12
 OPERATOR_RACE_SHARE = 1 / 8
-LEAD, LOSER_SHARE, FIRST_ROW_SHARE = 1.25, 1 / 4, 1 / 16
+LEAD, LOSER_SHARE, BASELINE_SHARE = 1.25, 1 / 4, 1 / 8
 EVEN_COLUMNS = 3
 # A run that was left starts afresh only from a residual this many times smaller than its own. With
 # 2, twenty iterations on a scan with 2% noise leave an error of 0.23, where plain CG leaves 0.15.

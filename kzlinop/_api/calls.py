@@ -153,8 +153,8 @@ def solve(
     reorthogonalize : "auto", bool or int, optional
         For cgnr: keep each gradient orthogonal to the first ones, which saves products for
         memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
-        up to 1 GB of them. For an operator, unless ``M=None``, "auto" keeps about nine, or more
-        if it is tall or small, and drops them if no singular value stands out. Not with
+        up to 1 GB of them. For an operator, unless ``M=None``, "auto" keeps nine, or more
+        if n is small, and drops them if no singular value stands out. Not with
         `bounds`, or an M that mixes the unknowns.
 
     Returns

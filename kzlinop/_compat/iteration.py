@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._driver import Progress, Report
-from .._driver.forecast import Trend, forecast
+from .._driver.forecast import Trend, forecast, slowed
 from .recurrences import Recurrence
 from .rules import FITTED, LIMIT, SOLVED, Answer, Rules, State
 
@@ -65,7 +65,7 @@ class Iteration:
             Trend(before, after, 1.0) for before, after in zip(*self.misses[-2:], strict=True)
         ]
         left = self.rules.limit * (1 + LIMIT_SHARE) - now
-        remaining = min(forecast(trends, now - then, now), left) * self.cost
+        remaining = min(slowed(forecast(trends, now - then, now), now), left) * self.cost
         method.repack(now * self.cost, remaining)
         return Report(method.name, (progress,), now, self.cost, now * self.cost, remaining)
 

@@ -189,6 +189,7 @@ class Driver:
             solution.failure, solution.cause = failures.get(column, (self.halt, None))
 
     def _turn(self, run: Run, most: int) -> Report:
+        before = self._last
         if self._last is None or self._last[0] is not run:
             self._last = run, run.iterations
             self.stages.append(StageSummary("", None, 0, ""))
@@ -206,7 +207,7 @@ class Driver:
         )
         if run.live and not (most or self.stages[-1].iterations):  # it was only looked at
             del self.stages[-1]
-            self._last = None
+            self._last = before if before and before[0] is not run else None
         if halted:
             raise Halted
         if not run.live:

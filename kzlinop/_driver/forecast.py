@@ -23,11 +23,7 @@ class Trend(NamedTuple):
 
 
 def forecast(trends: Iterable[Trend], span: int, made: int) -> float:
-    """From the last `span` of the iterations `made`. Infinite if the run has stalled.
-
-    The rate so far is the best to hope for. Where even that needs many times the iterations made,
-    the system is ill-conditioned, and a method slows down as it goes.
-    """
+    """From the last `span` of the iterations `made`. Infinite if the run has stalled."""
     needed = min(
         (
             span * _folds(trend.now, trend.aim) / trend.fall
@@ -36,12 +32,18 @@ def forecast(trends: Iterable[Trend], span: int, made: int) -> float:
         ),
         default=math.inf,
     )
-    needed *= min(max(needed / made / tuning.STEADY, 1), tuning.MOST_SLOWING)
     return max(needed, tuning.LEAST_FORECAST * made)
 
 
+def slowed(needed: float, made: int) -> float:
+    """The rate so far is the best to hope for. Where even that needs many times the iterations
+    made, the system is ill-conditioned, and a method slows down as it goes."""
+    return needed * min(max(needed / made / tuning.STEADY, 1), tuning.MOST_SLOWING)
+
+
 def has_levelled(residual: Trend, gradient: Trend) -> bool:
-    return residual.now > tuning.STALL * residual.before and 10 * residual.fall < gradient.fall
+    """Noise puts a floor under the residual, and the gradient falls on towards zero."""
+    return 2 * residual.fall < gradient.fall
 
 
 def _folds(before: float, now: float) -> float:

@@ -61,7 +61,8 @@ class State:
     ...         raise StopIteration
     >>> A = np.random.default_rng(0).standard_normal((400, 100))
     >>> b = A @ np.ones(100)
-    >>> solve(A, b, rtol=1e-12, callback=stop_when_good_enough, callback_type="state").status
+    >>> watched = {"callback": stop_when_good_enough, "callback_type": "state"}
+    >>> solve(A, b, rtol=1e-12, method="ark", **watched).status
     <Status.STOPPED: 'stopped'>
     """
 

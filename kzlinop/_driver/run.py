@@ -11,7 +11,7 @@ from .._methods.base import BURST, NO_WORK, Work
 from .._precondition import Start
 from .._problem import Iterate, Problem
 from .._stopping import Criterion, Verdict
-from .forecast import forecast, has_levelled
+from .forecast import forecast, has_levelled, slowed
 from .gap_tracker import GapTracker
 from .solution import Solution
 from .stage import Outcome, Report, Stage
@@ -30,7 +30,7 @@ class Run:
         self.trackers: dict[int, Tracker] = {}  # the latest, by the column of the caller's b
         self.restarted_from: dict[int, list[Verdict]] = {}
         self.iterations, self.spent = 0, 0.0  # with those before any restart
-        self.forecast, self.levelled = 0.0, False
+        self.forecast, self.outlook, self.levelled = 0.0, 0.0, False
         self.paused = self.has_paused = False  # for want of evidence, which happens once
         self.earlier_work = NO_WORK
         self._begin(stage.starts, stage.first_review)
@@ -147,11 +147,12 @@ class Run:
             return False
         span, self.reviewed_at, self.review = made - self.reviewed_at, made, 2 * made
         trends = {tracker: tracker.trends() for tracker in self.live}
-        needed = {
-            t: self.method.forecast(t.lane, forecast(both, span, made))
-            for t, both in trends.items()
-        }
-        self.forecast = self.cost * max(needed.values())
+        steady = {t: forecast(both, span, made) for t, both in trends.items()}
+        needed = {t: self.method.forecast(t.lane, slowed(steady[t], made)) for t in trends}
+        self.outlook = self.cost * max(needed.values())
+        # Damping limits the slowing, and a bet on too high a forecast is lost.
+        by_rate = (steady[t] if t.damping_share() else slowed(steady[t], made) for t in trends)
+        self.forecast = min(self.outlook, self.cost * max(by_rate))
         self.levelled = all(has_levelled(*both) for both in trends.values())
         flat = [t for t in self.live if not (trends[t][0].fall or self.method.tracks is Tracks.FIT)]
         if stalled := [t for t in self.live if needed[t] == math.inf or t in flat]:
@@ -167,7 +168,7 @@ class Run:
         columns = tuple([tracker.progress() for tracker in self.trackers.values()])
         return Report(
             self.method.name, columns, self.iterations, self.cost, self.spent, self.forecast,
-            self.method.findings(0), self.levelled, self.paused,
+            self.outlook, self.method.findings(0), self.levelled, self.paused,
         )  # fmt: skip
 
     def reason(self) -> str:

@@ -57,6 +57,7 @@ class Report(NamedTuple):
     iteration_cost: float
     cost: float  # of all its iterations
     forecast: float  # the cost of finishing; infinite if it has stalled
+    outlook: float = 0.0  # the same by the method's own theory, which may expect it to slow down
     findings: Findings = NO_FINDINGS
     levelled: bool = False  # the residual has stopped falling and the gradient has not: noise
     lacks_evidence: bool = False  # it has paused with a small gradient, which certifies nothing

@@ -32,8 +32,8 @@ NEAR_NOISE = 10
 # operations, than these. A longer run may show instead that x has stood still for the last
 # fifth of it, which is looked at each time it has grown by an eighth.
 SHORT_RUN, CHEAP_RUN = 64, 5e7
-# A short run that costs more than this, a hundredth of a second, may stop short of rounding level.
-NOTICEABLE_RUN = 1e7
+# If a short run could cost more than this, 20 ms, it may stop above rounding level.
+NOTICEABLE_RUN = 2e7
 STANDSTILL, LOOK_AGAIN = 0.8, 1.125
 # An adjoint that fails the dot test by more than this explains a stall.
 WRONG_ADJOINT = 1e-4
@@ -174,7 +174,7 @@ class Tracker:
                 _, earlier, then = self.trail[0]
                 falling = STILL_FALLING * method.trend(lane)[1] <= then
         own = method.evidence(lane, settled or stalled)
-        costly = NOTICEABLE_RUN / method.iteration_cost < self.iterations <= SHORT_RUN
+        costly = self.iterations <= SHORT_RUN and SHORT_RUN * method.iteration_cost > NOTICEABLE_RUN
         return own._replace(costly=costly, settled=settled, earlier=earlier, falling=falling)
 
     def _schedule(self, verdict: Verdict, estimate: float, gradient: float | None) -> None:
@@ -191,7 +191,9 @@ class Tracker:
                 gap /= LAST_STRETCH
         elif gradient is None:
             if self.fits:
-                gradient_threshold = max(self.problem.rtol * unit * (self._damped() or 1), floor)
+                gradient_threshold = max(
+                    self.problem.rtol * unit * (self.damping_share() or 1), floor
+                )
         elif self.fits:
             wanted = gradient / max(verdict.fit_gap, LEAST_GAP)
             gradient_threshold = max(wanted, floor) if gradient > floor else max(gradient / 4, TINY)
@@ -204,7 +206,10 @@ class Tracker:
         """Since the last call. Estimates may swing, so only a new low counts as progress."""
         before, (residual, gradient), aims = self.lowest, self.method.trend(self.lane), self._aims()
         self.lowest = now = min(residual, before[0]), min(gradient, before[1])
-        return Trend(before[0], now[0], aims[0]), Trend(before[1], now[1], aims[1])
+        # With damping the residual levels off. Until then the relative gradient hardly falls, so
+        # the gradient itself shows the rate better.
+        then = before[0] / now[0] if now[0] and self.damping_share() else 1.0
+        return Trend(before[0], now[0], aims[0]), Trend(before[1] * then, now[1], aims[1])
 
     def _aims(self) -> tuple[float, float]:
         """Roughly the estimates of the residual and the gradient that will meet the test."""
@@ -214,14 +219,14 @@ class Tracker:
             return self.first_estimate / max(self.first.gap, LEAST_GAP), 0.0
         if self.fits and last.error == math.inf and method.tracks is Tracks.GRADIENT:
             # The first threshold is only that of the test on the gradient, which comes long before.
-            gradient *= 1 if self._damped() else self._resolution()
+            gradient *= 1 if self.damping_share() else self._resolution()
         return residual, gradient if self.fits else 0.0
 
     def _resolution(self) -> float:
         """The share of the first threshold to which the gradient must fall, without damping."""
         return STANDSTILL_RESOLUTION / math.sqrt(self.method.operator.shape[1])
 
-    def _damped(self) -> float:
+    def damping_share(self) -> float:
         """The share at which the damping bounds the error, if that comes sooner; otherwise 0."""
         problem = self.problem
         if not problem.damp or problem.bounds or self.method.tracks is Tracks.FIT:

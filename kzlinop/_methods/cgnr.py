@@ -89,6 +89,7 @@ class Cgnr(Krylov):
         if self.two_passes:
             cg.switch(forward, adjoint)
             self.may_repack = False
+        self.first_bound = max(map(self._fit_bound, range(len(starts))))
         if kept:
             self.orthogonal = Reorthogonalization(self, kept)
             cg.reorthogonalize(self.orthogonal)
@@ -203,7 +204,9 @@ class Cgnr(Krylov):
         least = math.hypot(damp, operator.frobenius * (short**-0.5 - long**-0.5))
         if (above := math.sqrt(ritz) / self.weight / least) < NEAR_LEAST:
             return by_trend
-        folds = -math.log(max(self.setup.options.rtol, operator.eps))
+        # From a warm start, the error may be small already.
+        error = min(self.first_bound, 1.0)
+        folds = math.log(max(error / max(self.setup.options.rtol, operator.eps), 1))
         needed = self.cg.iterations * above * folds / 3
         return max(by_trend, min(needed - self.cg.iterations, MOST_OPTIMISM * by_trend))
 

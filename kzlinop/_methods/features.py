@@ -20,15 +20,19 @@ ANY_FORM = ANY_ROWS | {"products alone", "ranks"}
 
 def needs(problems: Sequence[Problem]) -> set[str]:
     """What a method must support in order to solve these problems together. Collective."""
-    operator = problems[0].operator
-    has_rows = isinstance(operator, Rows)
-    forms = {
-        "complex": operator.dtype.kind == "c",
-        "single precision": is_single(operator.dtype),
-        "many columns": len(problems) > 1,
-        "streamed rows": has_rows and any(operator.comm.gather(getattr(operator, "mapped", False))),
-        "products alone": not has_rows,
-        "ranks": not operator.comm.serial,
-    }
-    features = {name for name, present in forms.items() if present}
-    return features.union(*(term.needs for term in problems[0].terms))
+    operator, features = problems[0].operator, set()
+    if operator.dtype.kind == "c":
+        features.add("complex")
+    if is_single(operator.dtype):
+        features.add("single precision")
+    if len(problems) > 1:
+        features.add("many columns")
+    if not operator.comm.serial:
+        features.add("ranks")
+    if not isinstance(operator, Rows):
+        features.add("products alone")
+    elif any(operator.comm.gather(operator.mapped)):
+        features.add("streamed rows")
+    for term in problems[0].terms:
+        features.update(term.needs)
+    return features

@@ -14,18 +14,18 @@ import numpy as np
 
 from .._kernels import Step
 from .._operators import Operator, Rows
-from .._operators.base import COMPLEX, DENSE_ENTRY
+from .._operators.base import COMPLEX, DENSE_ENTRY, PYTHON_CALL
 from .._operators.stored import StoredRows
 from .._options import Options
 from .._typing import Array
 from .compiled import CompiledMethod
 
-# "auto" spends at most this share of what the cheapest operator's iteration costs.
-AUTO_SHARE = 1 / 24
+# "auto" keeps this many vectors, or more if they cost less than the calls of the operator do.
+AUTO_VECTORS = 9
 # And it stops once the basis is full, unless its largest Rayleigh quotient was this many times
 # the last. That is 4 at most where the singular values lie evenly, and none is found twice.
-# At 7, the vectors saved a twentieth of an FFT's products and added a seventh to its time.
-STANDING_OUT = 8
+# A smaller gap saves fewer products than the vectors cost beside a cheap operator.
+STANDING_OUT = 32
 # The most bytes for `True`, over all right-hand sides.
 MOST_BYTES = 1e9
 # Vectors that are allocated at once.
@@ -47,7 +47,7 @@ def capacity(options: Options, operator: Operator, columns: int) -> int:
         most = 0
     else:
         vector_cost = DENSE_ENTRY * max(n, 1) * (COMPLEX if operator.dtype.kind == "c" else 1)
-        most = AUTO_SHARE * operator.pass_cost / vector_cost
+        most = max(AUTO_VECTORS, PYTHON_CALL / 2 / vector_cost)
     return min(int(most), n)
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
-from .._driver.forecast import Trend, forecast
+from .._driver.forecast import Trend, forecast, slowed
 from .._floats import CANCELLATION, DOUBLE_EPS, TINY, power_of_two
 from .._kernels import Estimates, OnePassCgls, Product
 from .._methods import BY_PREFERENCE, Cgnr, RandomStream, Setup
@@ -86,7 +86,7 @@ def solve_at_once(rows: Any, b: Any, options: Options, began: float) -> Result |
     while not estimates.due():
         trend = Trend(before, before := estimates.read(0)[0], aim)
         # Below this forecast the plan asks no other row.
-        if forecast([trend], span, count) * rows.pass_cost >= tuning.HANDOVER:
+        if slowed(forecast([trend], span, count), count) * rows.pass_cost >= tuning.HANDOVER:
             return None
         span = count
         count += cg.repeat(span, estimates)

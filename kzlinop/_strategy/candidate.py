@@ -31,6 +31,7 @@ class Candidate(NamedTuple):
     predict: Callable[[Context, Any], float] | None = None
     applies: Callable[[Context], bool] | None = None  # beyond `supports` and `suits`
     role: Role = Role.REGULAR
+    baseline: bool = False  # whether it keeps a share of the work, however often it has lost
     minimizes: bool = True  # whether it finds least-squares solutions, or only solves A x = b
     certifies: bool = True  # whether it has evidence for a fit, where no factorization judges it
     # A witness runs on the side, to show whether the others can get any further. It never leads.

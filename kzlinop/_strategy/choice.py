@@ -36,6 +36,8 @@ class Choice:
         self.open = list(entries(context, table, problems)) if problems else []
         self.first = self.open[0] if self.open else None
         self.leader: Entry | None = None
+        for entry in self.open if context.cache.winner else ():  # they lost an earlier solve
+            entry.losses.update(() if entry.candidate is context.cache.winner else (-1.0,))
         self.recovery = RecoveryAttempt(context) if context.may_recover else None
 
     def next(self, iterations: int) -> Entry | RecoveryAttempt | None:
@@ -45,102 +47,113 @@ class Choice:
             self.leader = smooth
         if smooth or not self.open:
             return smooth or self._recovery(math.inf, math.inf)
-        if self.leader is None or self.leader.report is None:
-            return self._without_forecast()
+        if self.leader is None:
+            started = [e for e in self.open if e.report and not e.candidate.witness]
+            self.leader = min(started, key=lambda entry: entry.forecast, default=None)
+        if self.leader is None or self.leader.report is None or self.leader.candidate.witness:
+            return self._opening()
         self._follow_race(self.leader)
         leader = self.leader
         if leader.forecast < tuning.HANDOVER:
             return leader  # any change would cost more than it can save
-        if bet := self._bet(leader.forecast):
-            return bet
-        return leader if leader.age < leader.promise else self._challenger(leader) or leader
+        # A young leader's forecast is rough, so that of an older run counts too.
+        forecast = min(entry.forecast for entry in self.open if entry.age >= leader.age)
+        bet = self._bet(forecast, leader.report.outlook if leader.report else 0.0)
+        racer = None if leader.age < leader.promise else self._challenger(leader, forecast)
+        if racer is not None and (bet is None or self._turn_cost(racer) < self._stake(bet)):
+            return racer
+        return self._take(bet) or leader
 
-    def _without_forecast(self) -> Entry | RecoveryAttempt:
-        """At the start, or after the leader has ended."""
+    def _stake(self, bet: Entry | RecoveryAttempt) -> float:
+        """What is lost if it comes to nothing. A cheaper race may make it needless."""
+        return (
+            bet.cost
+            if isinstance(bet, RecoveryAttempt)
+            else bet.preconditioner.price.analysis or 0.0
+        )
+
+    def _take(self, bet: Entry | RecoveryAttempt | None) -> Entry | RecoveryAttempt | None:
+        if isinstance(bet, Entry) and bet.preconditioner.price.analysis is None:
+            self.leader = bet
+        return bet
+
+    def _opening(self) -> Entry | RecoveryAttempt | None:
+        """With no run to give a forecast, the next row in order is assumed to be quick."""
         context, cache = self.context, self.context.cache
         entry = min(self.open, key=self._precedence)
-        if entry.report and not entry.candidate.witness:
-            forecast = entry.forecast
-        elif entry.candidate.predict or entry.candidate.role is not Role.REGULAR:
+        if entry.candidate.predict or entry.candidate.role is not Role.REGULAR:
             forecast = math.inf
         elif has_free_turn(context.operator) and not (self.spent or cache.built):
             forecast = 0.0
         else:
             forecast = tuning.OPENING_PASSES * self._one_pass()
-        if entry.candidate is not cache.winner and (bet := self._bet(forecast)):
-            return bet
-        if entry.preconditioner.price.analysis is None:
-            self.leader = entry
-        return entry
+        bet = None if entry.candidate is cache.winner else self._bet(forecast)
+        return self._take(bet or entry)
 
     def _precedence(self, entry: Entry) -> tuple[int, float]:
-        candidate = entry.candidate
-        if candidate.role is Role.LAST_RESORT:
-            return 4, 0.0
-        if entry.report and not candidate.witness:
-            return 0, entry.forecast
-        if candidate is self.context.cache.winner:
-            return 1, 0.0
-        if candidate.predict is None and not self._is_hopeless(entry):
-            return 2, entry.spent + candidate.role
-        return (3, self._price(entry)) if candidate.predict else (4, 0.0)
+        row = entry.candidate
+        if row.role is Role.LAST_RESORT or (not row.predict and self._is_hopeless(entry)):
+            return 3, 0.0
+        if row is self.context.cache.winner:
+            return 0, 0.0
+        return (2, self._price(entry)) if row.predict else (1, entry.spent + row.role)
 
     def _follow_race(self, leader: Entry) -> None:
         """A racer that is ahead at its age does not displace a leader that is about to finish."""
         for entry in self.open:
-            racing = entry is not leader and not entry.candidate.witness
-            if racing and entry.forecast <= leader.forecast and entry.is_ahead_of(leader):
+            if entry is leader or entry.candidate.witness or not entry.report:
+                continue
+            ahead = entry.is_ahead_of(leader)
+            if ahead and entry.forecast <= leader.forecast:
                 self.leader = leader = entry
-                entry.losses = 0
+                entry.losses.clear()
+            elif ahead is not None or entry.forecast == math.inf:
+                entry.losses.add(entry.age)
 
-    def _bet(self, forecast: float) -> Entry | RecoveryAttempt | None:
+    def _bet(self, forecast: float, outlook: float = 0.0) -> Entry | RecoveryAttempt | None:
         """The cheapest whose cost is predicted, if that beats the forecast and is affordable."""
         funds = max(tuning.ADVANCE * self.spent, tuning.SET_UP_PASSES * self._one_pass())
-        best, least = None, forecast
+        best, least = None, math.inf
         for entry in self.open if forecast else ():
             candidate, price = entry.candidate, entry.preconditioner.price
             if entry.report or candidate.predict is None or candidate.role is not Role.REGULAR:
                 continue
-            if price.analysis is None:
-                affordable = self._set_up_cost(entry) <= funds
-            else:  # an analysis may come to nothing, so it gets no more than a racer does
-                affordable = price.analysis <= tuning.GAMBLE_SHARE * min(funds, forecast)
-            if affordable and (cost := self._price(entry)) < least:
-                best, least = entry, cost
-        if best is not None and best.preconditioner.price.analysis is None:
-            self.leader = best
+            due, cost = self._set_up_cost(entry), self._price(entry)
+            if price.analysis is not None:  # it may come to nothing, so it counts for more
+                due = price.analysis / tuning.GAMBLE_SHARE
+            # Only a measured rate may pay for set-up. Iterations alone are never wholly lost.
+            rival = forecast if due else max(forecast, outlook)
+            if due <= funds and max(due, cost) < min(least, rival):
+                best, least = entry, max(due, cost)
         return best or self._recovery(forecast, funds)
 
     def _recovery(self, forecast: float, funds: float) -> RecoveryAttempt | None:
         attempt = self.recovery
         if attempt is None or not attempt.is_possible:
             return None
-        return attempt if attempt.cost <= tuning.RECOVERY_SHARE * min(funds, forecast) else None
-
-    def _challenger(self, leader: Entry) -> Entry | None:
-        """The racer that has had least, of those whose next turn is within their share."""
-        first, forecast, due = self.first, leader.forecast, []
-        left = first in self.open and first is not leader
-        if (
-            left
-            and first
-            and first.report
-            and first.report.cost < tuning.FIRST_ROW_SHARE * leader.spent
-        ):
-            return first
-        allowance = min(forecast, tuning.ADVANCE * leader.spent)
-        allowance *= (
-            tuning.OPERATOR_RACE_SHARE if self.context.operator.opaque else tuning.RACE_SHARE
+        return (
+            attempt
+            if attempt.cost <= min(tuning.GAMBLE_SHARE * funds, tuning.RECOVERY_SHARE * forecast)
+            else None
         )
+
+    def _challenger(self, leader: Entry, forecast: float) -> Entry | None:
+        """The racer that has had least, of those whose next turn is within their share."""
+        opaque = self.context.operator.opaque is not None
+        allowance = min(forecast, tuning.ADVANCE * leader.spent)
+        allowance *= tuning.OPERATOR_RACE_SHARE if opaque else tuning.RACE_SHARE
+        due = []
         for entry in self.open:
-            candidate = entry.candidate
-            standing_by = candidate.role is Role.STANDBY and forecast < math.inf
-            if entry is leader or standing_by or candidate.role is Role.LAST_RESORT:
+            row = entry.candidate
+            if entry is leader or row.role is Role.LAST_RESORT:
                 continue
-            if entry.report is None and (candidate.predict or self._is_hopeless(entry)):
+            if entry.report is None and (row.predict or self._is_hopeless(entry)):
                 continue
-            share = 1.0 if candidate.witness else tuning.LOSER_SHARE**entry.losses
-            if self._turn_cost(entry) <= share * allowance:
+            share = 1.0 if row.witness else tuning.LOSER_SHARE ** len(entry.losses)
+            most = share * allowance if row.role is Role.REGULAR or forecast == math.inf else 0.0
+            if row.baseline:
+                most = max(most, tuning.BASELINE_SHARE * leader.spent)
+            if self._turn_cost(entry) <= most:
                 due.append(entry)
         return min(due, key=lambda entry: entry.spent, default=None)
 

@@ -30,11 +30,11 @@ class Entry:
     spent = 0.0  # on all its runs and its set-up
     age = 0.0
     promise = 0.0  # the age up to which a bet on it is left alone
-    losses = 0  # the turns after which it was behind the leader
 
     def __init__(self, context: Context, candidate: Candidate, preconditioner: Preconditioner):
         self.context, self.candidate, self.preconditioner = context, candidate, preconditioner
         self.course: list[tuple[float, Norms]] = []  # ages and norms: at the start, after each turn
+        self.losses: set[float] = set()  # the ages at which it was behind the leader
 
     @property
     def keeps_nearest(self) -> bool:
@@ -59,21 +59,25 @@ class Entry:
         """A new run, from iterates of that age."""
         self.age, self.course = age, [(age, norms)]
 
-    def is_ahead_of(self, leader: Entry) -> bool:
-        """Whether, at equal age, it has a lower objective than the leader for most columns."""
+    def is_ahead_of(self, leader: Entry) -> bool | None:
+        """Whether, at equal age, it has a lower objective than the leader for most columns.
+
+        None if that cannot be told yet.
+        """
         if len(self.course) < 2 or len(leader.course) < 2:
-            return False
+            return None
         age, norms = self.course[-1]
-        if leader.course[-1][0] >= self.course[1][0]:  # then no extrapolation is needed
+        if comparable := leader.course[-1][0] >= self.course[1][0]:
             age = min(age, leader.course[-1][0])
-        if age <= max(self.course[0][0], leader.course[0][0]):
-            return False
+        # The leader's first turn says too little about its early part.
+        if age <= max(self.course[0][0], (leader.course[0][0] + leader.course[1][0]) / 2):
+            return None
         votes, tie = 0, 1 + TIE * self.context.operator.eps
         for column in norms.keys() & leader.course[-1][1].keys():
             floor = min(entry._floor(column) for entry in (self, leader))
             own, other = (entry._norm_at(age, column, floor) for entry in (self, leader))
             votes += (own * tie < other) - (other * tie < own)
-        return votes > 0
+        return votes > 0 if votes > 0 or comparable else None
 
     def _floor(self, column: int) -> float:
         """A guess at the least norm that can be reached."""

@@ -120,7 +120,6 @@ class Plan:
         )
         entry.spent += report.cost - before + tuning.REVIEW_COST
         choice.spent += report.cost - before + tuning.REVIEW_COST
-        entry.losses += not leads
         self.method, self.led = report.method, entry if leads else self.led
         self._learn(entry, report)
         if self.goals and entry.age >= entry.promise and choice.is_racing(entry):
@@ -137,10 +136,11 @@ class Plan:
         if entry is self.led or entry is not self.choice.leader:
             return True
         lead = 1 if self.context.bounded else tuning.CLEAR_LEAD
+        reached = {progress.column: progress.best.iterate.norm for progress in report.columns}
+        reached |= entry.course[-1][1] if entry.course[1:] else {}
         return all(
-            lead * self._best_start(entry, goal).norm >= progress.best.iterate.norm
-            for progress in report.columns
-            if (goal := self.goals.get(progress.column))
+            lead * self._best_start(entry, goal).norm >= reached[column]
+            for column, goal in self.goals.items()
         )
 
     def _best_start(self, entry: Entry, goal: Goal) -> Iterate:

@@ -41,11 +41,11 @@ from .._precondition.bounded import (
     UnitColumns,
 )
 from .._precondition.damped_rows import DampedRows
-from .._precondition.diagonal import UnevenColumns
+from .._precondition.diagonal import UnevenColumns, column_spread
 from .._precondition.equilibrated import RowScaledQr
 from .._precondition.ssor import ColumnSweeps
 from . import predictions as predict
-from .candidate import Candidate, Table, last_resort
+from .candidate import Candidate, Role, Table, last_resort
 from .context import Context
 from .named import PLAIN, WITNESS, is_unscaled, named_table, second_stage_table
 from .nonsmooth import nonsmooth_table
@@ -69,13 +69,25 @@ def suits_unit_columns(context: Context) -> bool:
     return context.operator.total_rows >= context.operator.shape[1]
 
 
-def suits_column_sweeps(context: Context) -> bool:
-    return context.operator.total_rows >= context.operator.shape[1]
-
-
 def suits_projections(context: Context) -> bool:
     consistent = not (context.damp or context.options.lstsq is True)
     return consistent and Rk in context.methods
+
+
+def has_descent(context: Context) -> bool:
+    """Whether coordinate descent may make the copy of the columns that it needs."""
+    allowed = context.may_build or context.options.M_kind == "factor"
+    return allowed and StoredColumns.suits(context.operator, context.damp)
+
+
+def lacks_descent(context: Context) -> bool:
+    return not has_descent(context)
+
+
+def suits_scaled_cg(context: Context) -> bool:
+    """Projected CG needs the norms of the columns in any case."""
+    operator, damp = context.operator, context.damp
+    return lacks_descent(context) and column_spread(operator, damp) >= tuning.EVEN_COLUMNS
 
 
 def suits_dual(context: Context) -> bool:
@@ -98,15 +110,15 @@ _factored = partial(
 
 # For every problem without constraints. Each other table below is a part of this one.
 AUTO = [
-    PLAIN,
+    PLAIN._replace(baseline=True),
     Candidate(WaryCgmn, applies=suits_sweeps, minimizes=False),
     Candidate(Cgnr, RowScaling, applies=suits_unit_rows, minimizes=False, with_any_M=True),
     Candidate(
         PlannedArk, DampedRows, predict.damped_ark, suits_dual,
         cold=True, with_any_M=True, first_review=tuning.ROW_REVIEW, patience=0,
     ),
+    Candidate(Cgpcne, ColumnSweeps, applies=suits_unit_columns),
     Candidate(Cgnr, UnevenColumns, applies=suits_unit_columns),
-    Candidate(Cgpcne, ColumnSweeps, applies=suits_column_sweeps),
     _factored(IterativeRefinement, DenseLu, minimizes=False),
     _factored(PreconditionedCgls, DenseGram),
     _factored(Craig, DenseRowGram),
@@ -123,13 +135,15 @@ _descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tu
 BOUNDED = [
     _descending(Rk, applies=suits_projections, minimizes=False, patience=0),
     _descending(CoordinateDescent, StoredColumns),
-    _descending(ProjectedCg, UnitColumns, first_review=tuning.FIRST_REVIEW),
+    _descending(ProjectedCg, applies=lacks_descent, baseline=True),
+    _descending(ProjectedCg, UnitColumns, applies=suits_scaled_cg, first_review=8),
+    # Its steps cost far more than those of coordinate descent, so beside that it only stands by.
+    _descending(ProjectedCg, UnitColumns, None, has_descent, Role.STANDBY, True, first_review=8),
     Candidate(DenseActiveSet, CholeskyRFactor, predict.active_set, accuracy=1),
     Candidate(DenseActiveSet, QrRFactor, predict.active_set, accuracy=2),
     Candidate(ProjectedNewton, ShiftedCholesky, predict.newton, first_review=8),
     Candidate(InteriorPoint, ShiftedCholesky, predict.interior_point, first_review=120, patience=0),
 ]
-PLAIN_BOUNDED = _descending(ProjectedCg)
 
 
 def table_for(context: Context) -> Table:
@@ -141,7 +155,7 @@ def table_for(context: Context) -> Table:
     if context.bounded and context.method is Cgnr:
         if options.M_kind == "factor" or context.direct:
             return [*filter(factors, BOUNDED), *(last_resort(r) for r in BOUNDED if not factors(r))]
-        return BOUNDED if context.may_build else [*_beside_callers_M(BOUNDED), PLAIN_BOUNDED]
+        return BOUNDED if context.may_build else _beside_callers_M(BOUNDED)
     if options.M_kind == "factor":
         return [*filter(factors, AUTO), last_resort(PLAIN)]
     if context.direct:
@@ -183,5 +197,9 @@ def _beside_callers_M(table: Table) -> Table:
 def _as_accurate_as_lapack(context: Context) -> Table:
     """A fit that is right to rtol is not enough here. So a row that does not factor may only solve
     A x = b, to rounding level, and only if there is hope of that."""
-    rows = [row if factors(row) else row._replace(minimizes=False) for row in AUTO]
-    return [*filter(factors if context.expects_noise else None, rows), last_resort(PLAIN)]
+    for row in AUTO:
+        if factors(row):
+            yield row
+        elif not context.expects_noise:
+            yield row._replace(minimizes=False)
+    yield last_resort(PLAIN)

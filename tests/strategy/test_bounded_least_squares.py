@@ -234,7 +234,7 @@ def test_a_warm_start_saves_iterations():
 
 
 def test_a_wrong_adjoint_is_no_success():
-    A, b = random((30, 10)), random(30, seed=1)
+    A, b = random((150, 70)), random(150, seed=1)  # a smaller one would be recovered at once
     other = A + 0.1 * random(A.shape, seed=2)
     result = solve(LinearOperator(A.shape, A.dot, other.T.dot), b, maxiter=500, **NONNEGATIVE)
     assert not result.success

@@ -95,7 +95,7 @@ TALL = [("tall", "sparse")]
 CALLS = {
     "auto": ({}, [*EVERY_SHAPE, ("tall", "products")]),
     "M=None": ({"M": None}, [*TALL, ("wide", "dense")]),
-    "bounds": ({"bounds": (0, None)}, [*TALL, ("tall", "dense")]),
+    "bounds": ({"bounds": (0, None)}, [*TALL, ("tall", "dense"), ("tall", "products")]),
     "bounds, M=None": ({"bounds": (0, None), "M": None}, [*TALL, ("tall", "products")]),
     "inequalities": ({"inequalities": True}, TALL),
     "outliers": ({"outliers": 0.02}, TALL),
