@@ -27,6 +27,7 @@ from tables import (
 
 TABLES = {
     "workloads": workloads.against_lsqr,
+    "noisy-ark": workloads.ark_on_noise,
     "direct": workloads.against_the_best,
     "choices": workloads.choices,
     "reuse": workloads.second_right_hand_side,

@@ -27,7 +27,8 @@ class Status(enum.Enum):
     MAXITER
         The iterations ran out, or a row method plainly could not finish within the default limit.
     INCONSISTENT
-        No x, within any bounds, meets the tolerance, and least squares is not allowed.
+        No x, within any bounds, meets the tolerance, and least squares is not allowed. x is the
+        least-squares solution all the same, if the message says so.
     STAGNATED
         The tolerance is beyond this precision.
     STOPPED
@@ -68,9 +69,9 @@ class Status(enum.Enum):
 
     A method that has reached its rounding floor is restarted from the true residual. If that gains
     less than 30%, the status is `STAGNATED`. A row method that gains less than 10% while its
-    iterations double takes turns with CG on unit columns. The status is `INCONSISTENT` only if that
-    certifies a fit to 1e-6, with a residual above the tolerance. If it finds a solution, the row
-    method goes on where it was.
+    iterations double takes turns with CG on unit columns. If that levels off, "auto" takes over.
+    The status is `INCONSISTENT` only if either certifies a fit to 1e-6, with a residual above the
+    tolerance. If it finds a solution, the row method goes on where it was.
 
     Examples
     --------

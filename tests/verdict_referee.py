@@ -16,6 +16,8 @@ SLACK = 10
 NOISE, SEEN = 4, 100
 # The words by which a message says that the rows it kept leave x open.
 WARNING = "determine x less"
+# And those by which it says that a system with no solution has still got its best x.
+IS_MINIMUM = "x is the least-squares solution"
 
 
 class Referee:
@@ -104,7 +106,11 @@ class Referee:
         if fault := self.descent_fault(x, result):
             return fault
         if result.status is Status.INCONSISTENT:
-            return "called inconsistent" if self.has_solution() else None
+            if self.has_solution():
+                return "called inconsistent"
+            if IS_MINIMUM not in result.message:
+                return None
+            return self.minimum_fault(x) or self.nearest_fault(x)
         if self.case.noise is not None:
             return self.refit_fault(x, result) if result.success else None
         if result.status is Status.CONVERGED:
@@ -243,6 +249,8 @@ class Referee:
         """On a solvable system. A wrong x with a warning is truthful, but a failure too, unless
         the two L1 fits differ, as they can where few rows see some direction."""
         x = result.x.astype(self.wide)
+        if result.status is Status.INCONSISTENT:
+            return IS_MINIMUM not in result.message
         if not result.success or self.case.noise is not None:
             return not result.success
         if WARNING in result.message:
@@ -272,8 +280,7 @@ class Referee:
             return self.case.corrupted is None or any(self.l1_fits_recover)
         if self.case.noise:
             return SLACK * level <= self.rtol * self.case.noise and all(self.l1_fits_recover)
-        minimizes = not self.selects and (self.options["lstsq"] or self.is_damped)
-        return minimizes and self.fit_is_in_reach()
+        return not self.selects and self.fit_is_in_reach()
 
     def fit_is_in_reach(self):
         x = self.references[0].astype(self.case.A.dtype)

@@ -8,8 +8,9 @@ stopping/test_random_systems.py runs a few hundred.
 
 A system is *solvable* if all of these hold:
 
-- The reference solution, rounded to the working type, passes a test of success that the options
-  allow, at a tenth of the tolerance and with the rounding error of its residual added.
+- The reference solution, rounded to the working type, passes a test of success at a tenth of the
+  tolerance, with the rounding error of its residual added. If that is the test of the fit and
+  `lstsq` is False, the right answer is `INCONSISTENT` with the least-squares x.
 - No `maxiter` was given.
 - If the options rule out a factorization, as a named method, `M=None`, `M="columns"` and an opaque
   operator do, the condition number is within the iteration's reach: eps^(-1/4) for CG, which is

@@ -3,7 +3,7 @@
 import numpy as np
 import problems
 
-from kzlinop import Solver, solve
+from kzlinop import Solver, ark, solve
 
 from .common import extra_bytes
 
@@ -57,6 +57,19 @@ class Fits:
         return extra_bytes(self.run)
 
     track_bytes_beyond_A.unit = "bytes"
+
+
+class ArkOnNoise:
+    """`ark` must notice that there is no solution, and find the least-squares one."""
+
+    params = ["pose graph", "fixed effects", "dense table", "tomography"]
+    param_names = ["kind"]
+
+    def setup(self, kind):
+        self.A, self.b = KINDS[kind](1)
+
+    def time_ark(self, kind):
+        ark(self.A, self.b, 1e-6, rng=0)
 
 
 class SecondRightHandSide:

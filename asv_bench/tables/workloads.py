@@ -12,7 +12,7 @@ import problems
 from benchmarks.common import attempt, extra_bytes, race, timed
 from scipy.sparse.linalg import lsqr
 
-from kzlinop import Solver, solve
+from kzlinop import Solver, ark, solve
 
 from . import header, how, if_present, mean, milliseconds, row
 from .factorizations import PEERS, SOLVED, iterations_needed
@@ -81,6 +81,30 @@ def against_lsqr(plot: str | None = None) -> None:
         row("geometric mean", "", "", f"**{auto}**", cgnr, sweeps, "")
     if plot and speedups:
         _draw({name: ratios[0] for name, ratios in speedups.items()}, factored, plot)
+
+
+def ark_on_noise() -> None:
+    header("`ark` on the noisy workloads", "problem", "`lsqr` ms", "`ark` ms", "`ark` ÷ `lsqr`")
+    ratios = []
+    for name, problem in _workloads():
+        if problem.damp or not problem.least_residual:
+            continue
+        needed = int(problems.workload_index()[name]["lsqr_iterations"])
+        sample, fits = min(needed, 50), []
+
+        def run(problem: problems.Workload = problem, fits: list[Any] = fits) -> None:
+            fits.append(ark(problem.A, problem.b, SOLVED, rng=0))
+
+        peer = partial(lsqr, problem.A, problem.b, atol=0, btol=0, conlim=0, iter_lim=sample)
+        theirs, ours = race(peer, run, seconds=0.5, rounds=2)
+        if not (fits[0][1] > 0 and problem.error(fits[0][0]) <= SOLVED):
+            raise RuntimeError(f"{name} has not got its least-squares solution")
+        theirs *= needed / sample
+        ratios.append(max(ours / theirs, 1 / CAP))
+        shown = ("> " if needed == 20_000 else "") + milliseconds(theirs)
+        row(name, shown, milliseconds(ours), f"{ours / theirs:.2g}")
+    if ratios:
+        row("geometric mean", "", "", f"**{statistics.geometric_mean(ratios):.2f}**")
 
 
 def _draw(speedups: dict[str, float], factored: set[str], path: str) -> None:

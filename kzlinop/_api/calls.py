@@ -86,7 +86,7 @@ def solve(
         expect noise, which saves finding that out. A residual within ``rtol * norm(b)`` then does
         not end the solve: it goes on until the fit is right, or the residual is within
         ``rtol**2 * norm(b)``, `atol` or rounding, and is ``CONVERGED`` even if it gets no further.
-        With False, a system with no solution fails.
+        With False, a system with no solution fails, though x is its least-squares solution.
     damp : float or array_like of shape (n,), optional
         Minimize ``norm(A @ x - b)**2 + norm(damp * (x - prior))**2``, whatever `lstsq` is. A zero
         leaves its unknown free, as an intercept is. The tests of success then apply to A stacked
@@ -377,7 +377,8 @@ def ark(
     """Solve ``A @ x = b`` by accelerated randomized Kaczmarz, called as SciPy's solvers are.
 
     It also takes every option of `solve`, with ``method="ark"`` and ``lstsq=False`` by default.
-    So a system with no solution is a failure, unless you pass ``lstsq=True`` or `damp`.
+    So a system with no solution, as with noisy data, gives ``info > 0``, unless you pass
+    ``lstsq=True`` or `damp`. x is then still the least-squares solution.
 
     Parameters
     ----------
@@ -399,13 +400,19 @@ def ark(
     x : ndarray, shape (n,)
         The solution, chosen as in `solve`; always finite.
     info : int
-        0 on success, which rests on the recomputed residual. Otherwise the number of
-        iterations, or -1 on breakdown. `solve` says why.
+        0 if the recomputed residual meets the tolerance, and -1 on breakdown. Otherwise it is the
+        number of iterations. Then either no x meets the tolerance, and x is the least-squares
+        solution nearest `x0`; or `maxiter`, rounding error or the callback ended the solve. To
+        tell which, read the status of ``solve(A, b, method="ark", lstsq=False)``.
     comparison : Comparison
         Only with ``compare=True``.
 
     Notes
     -----
+    Kaczmarz's steps cannot settle on noisy data. When they stall, a few dozen steps of CG look for
+    a solution, while x stands still. If their residual levels off, "auto" finds the least-squares
+    solution, and the callback sees its iterates. It may factor A for that, unless ``M=None``.
+
     The momentum depends on λ, which `lam` sets:
 
     - A number runs the paper's coefficients exactly.

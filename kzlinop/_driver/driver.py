@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 from .._communicators import Communicator
 from .._methods.base import NO_WORK, Work
@@ -174,8 +174,8 @@ class Driver:
         for run in only or self._runs.values():
             run.salvage()
 
-    def finish(self, failures: Mapping[int, tuple[Status, Outcome | None]]) -> None:
-        """Give a status to every solution that has not earned a success."""
+    def finish(self) -> None:
+        """Show any set-up that came to nothing, and end all runs."""
         if (recovery := self.monitor.recovery) and not recovery.ended:
             recovery.abandon("not worth its cost")
             self.stages.insert(-1, recovery.summary())
@@ -185,8 +185,6 @@ class Driver:
             reason = f"analysed A for the preconditioner {preconditioner.name!r}, but {why}"
             self.stages.insert(-1, StageSummary("analysis", None, 0, reason))
         self._close_all()  # which leaves room for the result
-        for column, solution in enumerate(self.solutions):
-            solution.failure, solution.cause = failures.get(column, (self.halt, None))
 
     def _turn(self, run: Run, most: int) -> Report:
         before = self._last

@@ -35,6 +35,11 @@ class Solution:
     def status(self) -> Status | None:
         return self.best.status or self.failure
 
+    @property
+    def is_minimum(self) -> bool:
+        """Whether x is certified to be the least-squares solution that is nearest the origin."""
+        return self.nearest and self.best.fit_gap <= 1
+
     def accept(self, verdict: Verdict, method: str, nearest: bool) -> None:
         """Keep an iterate if it is the best so far. It can succeed only if it is `nearest`."""
         if not nearest:

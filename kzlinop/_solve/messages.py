@@ -76,7 +76,10 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
     if not has_true_adjoint(problem):
         return _wrong_adjoint(solution, where, maxiter)
     if status is Status.INCONSISTENT:
-        return f"A x = b has no solution{within}: {where}. Use lstsq=True, or a looser tolerance."
+        remedy = "Use lstsq=True, or a looser tolerance"
+        if solution.is_minimum:
+            remedy = "x is the least-squares solution, which lstsq=True makes a success"
+        return f"A x = b has no solution{within}: {where}. {remedy}."
     if status is Status.STAGNATED and solution.best.hidden > problem.tolerance:
         default = options.method == options.M_kind == "auto"
         remedy = "Make the heavy rows lighter" if default else "Try method='auto' with M='auto'"

@@ -14,6 +14,7 @@ from .._result import Result
 from .._strategy import Context, carry_out
 from .express import solve_at_once
 from .follow_up import finish_fits
+from .inconsistent import fit_inconsistent, settle_noisy
 from .matrix import Matrix
 from .posing import pose
 from .refit import refit_kept_rows
@@ -43,12 +44,15 @@ class System(Matrix):
         monitor.open(cache.operator, solutions, shape, errors)
         if shape.settled:
             driver.record(shape.settled)
-        carry_out(context, driver)
+        carry_out(context, driver, settle_noisy)
         robust_factor = driver.factor if options.outliers else None
         if options.outliers:
             refit_kept_rows(context, driver)
         elif options.lstsq is True:  # the caller's own, which the context's may not be
             finish_fits(context, driver)
+        elif options.lstsq is False:
+            fit_inconsistent(context, driver)
+        driver.finish()
         for solution in solutions:
             solution.prefer_better_start()
         result = make_result(driver, context, shape)

@@ -6,6 +6,8 @@ them, by the rule in `choice`. Its minima may need a last stage, in `nearest`.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 from .._driver import Driver, Halted, Outcome
 from .._operators import Rows
 from .._result import Status
@@ -18,13 +20,16 @@ from .nearest import move_to_nearest
 from .plan import Plan
 from .tables import table_for
 
+# It may settle goals that a named row method has stalled on, once they look inconsistent.
+OnNoise = Callable[[Context, Driver, Sequence[Goal]], None]
 
-def carry_out(context: Context, driver: Driver) -> None:
+
+def carry_out(context: Context, driver: Driver, on_noise: OnNoise | None = None) -> None:
     """Give each of the driver's solutions a status."""
     goals = [Goal(s.problem, s.start) for s in driver.solutions if not s.start.met]
     try:
         if goals:
-            _pursue(context, driver, goals)
+            _pursue(context, driver, goals, on_noise)
     except Halted:
         goals = [goal for goal in goals if goal.settled and not goal.minimum]
     except MemoryError as error:
@@ -32,10 +37,12 @@ def carry_out(context: Context, driver: Driver) -> None:
         for goal in goals:
             if goal.minimum or not goal.settled:
                 goal.fail(Status.BREAKDOWN, Outcome.OUT_OF_MEMORY)
-    driver.finish({goal.problem.column: goal.failure for goal in goals})
+    failures = {goal.problem.column: goal.failure for goal in goals}
+    for column, solution in enumerate(driver.solutions):
+        solution.failure, solution.cause = failures.get(column, (driver.halt, None))
 
 
-def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
+def _pursue(context: Context, driver: Driver, goals: list[Goal], on_noise: OnNoise | None) -> None:
     operator = context.operator
     for goal in goals:
         problem = goal.problem
@@ -49,6 +56,9 @@ def _pursue(context: Context, driver: Driver, goals: list[Goal]) -> None:
             driver.accept(problem.column, test.check(problem, goal.start.iterate), "")
             goal.fail(Status.INCONSISTENT)
     plan = Plan(context, driver, table_for, goals)
+    fits = context.minimizes or context.method.tracks.minimizes or context.options.selects
+    if on_noise and not fits and plan.run(until_noise=True) and plan.goals:
+        on_noise(context, driver, list(plan.goals.values()))
     plan.run()
     context = plan.context
     unfinished = []

@@ -42,17 +42,28 @@ class Plan:
         self.method = ""  # the last that ran
         self.led: Entry | None = None  # the last that had a turn as the leader
 
-    def run(self, worth: float = math.inf) -> None:
-        """It stops early once finishing is forecast to cost more than it is `worth`."""
+    def run(self, worth: float = math.inf, until_noise: bool = False) -> bool:
+        """It stops early once finishing is forecast to cost more than it is `worth`, or with
+        `until_noise` once a witness's residual has levelled off. It then returns True, and can be
+        run again."""
+        self.goals = {column: goal for column, goal in self.goals.items() if not goal.settled}
         while self.goals and (entry := self.choice.next(self.driver.iterations)):
             if isinstance(entry, RecoveryAttempt):
                 self._recover(entry)
             elif entry.preconditioner.price.analysis is not None:
                 self._analyse(entry)
             elif entry is self.led and self.choice.spent + entry.forecast > worth:
-                return
+                return True
             elif entry.report or self._build(entry):
                 self._take_turn(entry)
+                if (
+                    until_noise
+                    and entry.candidate.witness
+                    and entry.report
+                    and entry.report.levelled
+                ):
+                    return True
+        return False
 
     def _choice(self, spent: float) -> Choice:
         problems = [goal.problem for goal in self.goals.values()]

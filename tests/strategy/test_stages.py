@@ -45,7 +45,7 @@ def test_no_pass_goes_unseen(method, maxiter, lstsq):
 def test_the_consistency_test_is_a_stage():
     A, b = random((600, 230)), random(600, seed=1)
     result = solve(A, b, method="ark", lstsq=False, rng=0)
-    assert (result.status, result.method) == (Status.INCONSISTENT, "ark")
+    assert (result.status, result.stages[0].method) == (Status.INCONSISTENT, "ark")
     assert ("cgnr", "columns") in [stage[:2] for stage in result.stages]
 
 
