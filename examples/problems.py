@@ -328,6 +328,32 @@ def convection_diffusion(size: int, wind: float = 0.4) -> Any:
     return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
 
 
+def laplacian(size: int, neumann: bool = False) -> Any:
+    """Seven points on a cube. With `neumann` conditions, the constants are its null space."""
+    diagonal = np.full(size, 2.0)
+    diagonal[[0, -1]] -= neumann
+    line = scipy.sparse.diags([-np.ones(size - 1), diagonal, -np.ones(size - 1)], [-1, 0, 1])
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line))
+
+
+def saddle_point(size: int, seed: int = 0) -> Any:
+    """The optimality conditions for that Laplacian's energy, under random sparse constraints."""
+    rng, n = np.random.default_rng(seed), size**3
+    places = (
+        np.arange(n // 4, dtype=np.int32).repeat(4),
+        rng.integers(n, size=n // 4 * 4, dtype="i"),
+    )
+    B = scipy.sparse.csr_array((rng.standard_normal(n // 4 * 4), places), shape=(n // 4, n))
+    return scipy.sparse.csr_array(scipy.sparse.bmat([[laplacian(size), B.T], [B, None]]))
+
+
+def kernel_matrix(n: int, nugget: float = 1e-2, length: float = 0.3, seed: int = 0) -> Array:
+    """A Gaussian process's covariance at random points of a cube, plus that of the noise."""
+    points = np.random.default_rng(seed).random((3, n)) / length
+    squares = sum((axis[:, None] - axis) ** 2 for axis in points)
+    return np.asarray(np.exp(-squares / 2) + nugget * np.eye(n))
+
+
 def gaussian_blur(n: int, width: float = 5.0) -> Array:
     """An ill-posed problem: the singular values fall to rounding level."""
     offsets = np.arange(n)[:, None] - np.arange(n)

@@ -75,14 +75,18 @@ class Options:
     prior: Any = None
     penalty: Any = None
     constraints: Any = None
+    normal_preconditioner: Any = None
 
-    # `M` itself if it is a word or None; otherwise "diagonal" or "operator".
+    # `M` itself if it is a word or None; otherwise "diagonal" or "operator". A
+    # `normal_preconditioner` counts as an operator.
     M_kind: str | None = field(init=False)
     selects: bool = field(init=False)  # whether only part of the residual counts
 
     def __post_init__(self) -> None:
         # A small solve takes microseconds, so each check first asks about the usual case.
         self.M_kind = self.M if type(self.M) is str and self.M == "auto" else _kind_of(self.M)
+        if self.normal_preconditioner is not None:
+            self._check_normal_preconditioner()
         if type(self.sampling) is not str or self.sampling != "shuffle":
             _choice("sampling", self.sampling, SAMPLINGS)
         if type(self.callback_type) is not str or self.callback_type != "x":
@@ -142,6 +146,17 @@ class Options:
         for name, value in (defaults | state[1]).items():
             setattr(self, name, value)
 
+    def _check_normal_preconditioner(self) -> None:
+        clashes = {
+            "M": self.M_kind not in ("auto", None),
+            "bounds": self.bounded,
+            "reorthogonalize": self.reorthogonalize not in ("auto", False),
+        }
+        for name, clash in clashes.items():
+            if clash:
+                raise ValueError(f"normal_preconditioner cannot be combined with {name}; drop one")
+        self.M_kind = "operator"
+
     def _check_reorthogonalize(self) -> None:
         asked = self.reorthogonalize
         if isinstance(asked, (bool, np.bool_)):
@@ -169,7 +184,7 @@ class Options:
         ):
             raise ValueError(
                 "L1, TotalVariation and constraints cannot be combined with reorthogonalize, or "
-                "with an M that mixes the unknowns; leave it out"
+                "with a normal_preconditioner or an M that mixes the unknowns; leave it out"
             )
         has_own_steps = self.lam != "auto" or self.sampling != "shuffle"
         if has_own_steps and (self.nonsmooth or (self.penalty and self.bounded)):
@@ -228,7 +243,9 @@ class Options:
             demands["outliers"] = Demand("outliers", "outliers")
         if self.workers != 1 and not many_columns:
             demands["workers"] = Demand("workers, for one right-hand side,", "workers")
-        if (kind := self.M_kind) in ("factor", "operator"):
+        if self.normal_preconditioner is not None:
+            demands["normal_preconditioner"] = Demand("normal_preconditioner", "any M")
+        elif (kind := self.M_kind) in ("factor", "operator"):
             label = "M='factor'" if kind == "factor" else "an M that is singular or not diagonal"
             demands["M"] = Demand(label, "any M")
         return demands

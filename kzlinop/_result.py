@@ -168,7 +168,8 @@ class StageSummary(NamedTuple):
         operator, or "analysis" for pricing a preconditioner that was then not used.
     preconditioner : str or None
         "rows" or "columns" if those were scaled to norm 1, "ssor" for sweeps over the columns,
-        "factor" for a factorization, and "diagonal" or "operator" for your own M.
+        "factor" for a factorization, and "diagonal" or "operator" for your own M or
+        `normal_preconditioner`. "null space" is a search of A's rows for that space.
     iterations : int
         Those of this stage alone.
     reason : str
@@ -215,8 +216,9 @@ class Result:
     residual_norm : float
         The true ``norm(b - A @ x)``. If b is 2-D, an array with one for each column.
     method : str
-        The method that produced x: "rk", "ark", "sark", "cgnr" or "cgmn". With `bounds` it can
-        also be "coordinate descent", "active set" or "interior point"; with `outliers`, "huber";
+        The method that produced x: "rk", "ark", "sark", "cgnr", "cgmn" or "minres". With `bounds`
+        it can also be "coordinate descent", "active set" or "interior point"; with `outliers`,
+        "huber";
         with `constraints`, `L1` or `TotalVariation`, "augmented Lagrangian";
         and from `compare`, "lsqr" or "lsmr". If b is 2-D, the one that produced most columns.
     lam : float or None

@@ -54,7 +54,8 @@ def solve(
     **options
         Those of `kzlinop.solve`, with `method` one of "auto", "cgmn" and "cgnr". Only
         `callback`, `callback_type`, `history` and `progress` may differ between ranks,
-        and `weights` are those of this rank's rows.
+        and `weights` are those of this rank's rows. Every rank passes the whole of an `M` or a
+        `normal_preconditioner`, and the first rank applies it.
 
     Returns
     -------
@@ -114,6 +115,7 @@ def solve(
         facts["penalty"] = [_penalty_digest(one) for one in penalties]
         kind = checked.M_kind
         facts["M"] = _digest(as_diagonal(checked.M, n)) if kind == "diagonal" else kind
+        facts["the presence of normal_preconditioner"] = checked.normal_preconditioner is not None
         facts["bounds"] = checked.bounds is not None and _digest(
             as_bounds(checked.bounds, n, np.dtype(float))
         )

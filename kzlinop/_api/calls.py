@@ -44,6 +44,7 @@ def solve(
     progress: bool = False,
     workers: int = 1,
     M: Any = "auto",
+    normal_preconditioner: Any = None,
     weights: ArrayLike | None = None,
     inequalities: ArrayLike | None = None,
     outliers: float = 0.0,
@@ -69,7 +70,7 @@ def solve(
         ``norm(b - A @ x) <= max(rtol * norm(b), atol)``.
     maxiter : int, optional
         The most iterations, for all stages together: passes over the rows for rk, ark and sark,
-        and CG steps for cgnr and cgmn. The default is at least ``10 * n``, and several seconds'
+        and steps for the others. The default is at least ``10 * n``, and several seconds'
         worth for a small system; for rk with `bounds` it is 1,000 to 100,000. A small limit
         gives CG's smooth early iterate: see :doc:`choosing`.
     callback : callable, optional
@@ -77,10 +78,10 @@ def solve(
         no bit of the result.
     callback_type : {"x", "state"}, optional
         Whether the callback gets a copy of the iterate, or a `State`.
-    method : {"auto", "rk", "ark", "sark", "cgnr", "cgmn"}, optional
+    method : {"auto", "rk", "ark", "sark", "cgnr", "cgmn", "minres"}, optional
         Randomized Kaczmarz; its accelerated form; the paper's sparse form of that; conjugate
-        gradients (CG) on the normal equations; or CG over Kaczmarz sweeps. "auto" chooses among
-        those that honour the other options.
+        gradients (CG) on the normal equations; CG over Kaczmarz sweeps; or, for a Hermitian A,
+        MINRES. "auto" chooses among those that honour the other options.
     lstsq : {"auto", True, False}, optional
         With "auto" or True, a least-squares solution is a success. True also says that you
         expect noise, which saves finding that out. A residual within ``rtol * norm(b)`` then does
@@ -126,7 +127,7 @@ def solve(
         Show a tqdm bar. It says how far the residual has come, on a log scale, and when A is
         being factored or recovered from an operator.
     workers : int, optional
-        Threads: for cgnr and cgmn, and for every method if b is 2-D. -1 means all that
+        Threads: for cgnr, cgmn and minres, and for every method if b is 2-D. -1 means all that
         ``OMP_NUM_THREADS`` and threadpoolctl allow.
     M : {"auto", None, "columns", "factor"}, 1-D array, matrix or LinearOperator, optional
         A right preconditioner: the method works on ``A @ M``, while x, callbacks and every test
@@ -140,6 +141,10 @@ def solve(
           matrix. Needs cgnr or "auto".
         - Any other n-by-n matrix or operator is applied as it is, by cgnr or "auto". Unlike the
           M of `gmres`, it needs ``rmatvec``, unless random products show it to be Hermitian.
+    normal_preconditioner : matrix or LinearOperator, shape (n, n), optional
+        A Hermitian positive definite P that approximates the inverse of ``A^H A``, with any
+        `weights`, `damp` and `Tikhonov` terms, such as PyAMG's ``aspreconditioner()``. For cgnr or
+        "auto", in place of `M`, and not with `bounds`. It needs no ``rmatvec``.
     weights : array_like, shape (m,), optional
         Numbers ≥ 0: minimize ``sum(weights * abs(b - A @ x)**2)``. Every test and norm is then
         the weighted one. A row of weight zero is ignored, and may hold NaN or infinity.
@@ -154,8 +159,8 @@ def solve(
         For cgnr: keep each gradient orthogonal to the first ones, which saves products for
         memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
         up to 1 GB of them. For an operator, unless ``M=None``, "auto" keeps nine, or more
-        if n is small, and drops them if no singular value stands out. Not with
-        `bounds`, or an M that mixes the unknowns.
+        if n is small, and drops them if no singular value stands out. minres does the same with
+        16, also for a dense A. Not with `bounds`, or an M that mixes the unknowns.
 
     Returns
     -------
@@ -178,7 +183,8 @@ def solve(
     **Which solution.** These are the exceptions to the one nearest `x0`:
 
     - b = 0 gives x = 0, as in SciPy, unless `damp`, `bounds` or `inequalities` says otherwise.
-    - With ``M="columns"``, or your own M, x has the least ``norm(inv(M) @ (x - x0))``.
+    - With ``M="columns"``, or your own M, x has the least ``norm(inv(M) @ (x - x0))``. A
+      `normal_preconditioner` counts as ``M @ M^H``.
     - With `bounds`, `constraints`, `inequalities`, `L1` or `TotalVariation`, x may be any of
       those that do equally well.
     - With `outliers`, if no factorization fits in memory and the columns' norms differ more than
@@ -313,6 +319,7 @@ def solve(
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
         outliers=outliers, reorthogonalize=reorthogonalize, prior=prior,
         penalty=penalty, constraints=constraints,
+        normal_preconditioner=normal_preconditioner,
     )  # fmt: skip
     system = System(Source(A, weights))
     if is_plain(options, b, x0) and (result := system.solve_at_once(b, options, began)):
@@ -367,6 +374,7 @@ def ark(
     progress: bool = False,
     workers: int = 1,
     M: Any = "auto",
+    normal_preconditioner: Any = None,
     weights: ArrayLike | None = None,
     inequalities: ArrayLike | None = None,
     outliers: float = 0.0,
@@ -462,6 +470,7 @@ def ark(
         progress=progress, workers=workers, M=M, weights=weights, inequalities=inequalities,
         outliers=outliers, reorthogonalize=reorthogonalize, prior=prior,
         penalty=penalty, constraints=constraints,
+        normal_preconditioner=normal_preconditioner,
     )  # fmt: skip
     if compare and (bounds is not None or options.selects):
         raise ValueError(

@@ -40,7 +40,7 @@ class Solver:
         The method and what it minimizes, as in `kzlinop.solve`.
     bounds, constraints, inequalities, outliers : optional
         The rest of the problem, likewise.
-    M, workers, rng, lam, sampling, cycle, relax, reorthogonalize : optional
+    M, normal_preconditioner, workers, rng, lam, sampling, cycle, relax, reorthogonalize : optional
         How the method runs, likewise.
 
     Notes
@@ -87,6 +87,7 @@ class Solver:
         rng: Any = None,
         workers: int = 1,
         M: Any = "auto",
+        normal_preconditioner: Any = None,
         weights: ArrayLike | None = None,
         inequalities: ArrayLike | None = None,
         outliers: float = 0.0,
@@ -102,6 +103,7 @@ class Solver:
             inequalities=inequalities, outliers=outliers, reorthogonalize=reorthogonalize,
             prior=prior,
             penalty=penalty, constraints=constraints,
+            normal_preconditioner=normal_preconditioner,
         )  # fmt: skip
         self._A, self._analyses = A, Analyses()
         self._prepared: tuple[System, object] | None = self._prepare(weights)

@@ -56,8 +56,8 @@ def compare(
     A, b, x0, rtol, atol, maxiter, lstsq, damp
         As in `ark`, so b is one column.
     methods : iterable of str, optional
-        Any of "rk", "ark", "sark", "cgnr", "cgmn" and "auto", and of SciPy's "lsqr"
-        and "lsmr".
+        Any of "rk", "ark", "sark", "cgnr", "cgmn", "minres" and "auto", and of SciPy's
+        "lsqr" and "lsmr".
     **options
         Further options of `solve`. Each goes to the methods that can honour it. With
         ``history=True`` every iteration is recorded, rather than a sample of them.

@@ -28,11 +28,13 @@ from .projector import Projector
 # For each entry of A: the terms that formulas may take up, and those that may be added up before
 # no formula grows any more. Fixed effects with up to five factors took at most 0.5 and 4.4.
 TERMS, WORK = 2, 8
+# The operations that the set-up of a projection may take: for each entry of A, and in any case.
+PROJECTION_ENTRY, PROJECTION_COST = 200, 1e8
 # The bytes for each unknown, row and entry of A, beside the terms.
 UNKNOWN_BYTES, ROW_BYTES, ENTRY_BYTES = 160, 64, 16
 # The norm of the inverse of the rows that were used, for unit columns. Beyond this, A may have
 # further singular values at rounding level, which exact elimination does not show.
-LARGEST_INVERSE = 1e9
+LARGEST_INVERSE, LARGEST_SINGLE_INVERSE = 1e9, 1e6
 # What A, with unit columns, may leave of a vector's part in the null space.
 ROUNDING = 256 * DOUBLE_EPS
 
@@ -45,16 +47,23 @@ class NullVectors(NamedTuple):
     complete: bool  # whether it is the whole null space, beyond any doubt from rounding
 
 
+def zero_columns(scale: Array) -> NullVectors:
+    """The null vectors that need no search. `scale` is 0 for those columns."""
+    live = scale > 0
+    return NullVectors(lambda x: x * live, 0, not live.any())
+
+
 def null_vectors(
-    rows: Compressed, scale: Array, memory: float, thorough: bool = False
+    rows: Compressed, scale: Array, memory: float, thorough: bool = False, single: bool = False
 ) -> NullVectors:
     """As many as can be found for the price of 10 to 20 iterations of CG, or up to 50 if it is to
     be `thorough`.
 
-    `scale` gives unit columns, and is 0 for zero columns.
+    `scale` gives unit columns, and is 0 for zero columns. If the solve is in `single` precision,
+    larger singular values are at rounding level.
     """
     m, n, entries = rows.indptr.size - 1, scale.size, rows.data.size
-    best = NullVectors(lambda x: x * (scale > 0), 0, not entries)
+    best = zero_columns(scale)
     memory -= UNKNOWN_BYTES * n + ROW_BYTES * m + ENTRY_BYTES * entries
     room = min(n + TERMS * entries, memory / (rows.data.itemsize + 8), MAX_DIMENSION)
     lengths = rows.lengths
@@ -62,7 +71,8 @@ def null_vectors(
     if room < n or m > MAX_DIMENSION or not has_short_rows:
         return best
     for order in _orders(rows, n, thorough):
-        basis, complete = _substitute(rows, scale, order, int(room))
+        basis, inverse = _substitute(rows, scale, order, int(room))
+        complete = inverse <= (LARGEST_SINGLE_INVERSE if single else LARGEST_INVERSE)
         if complete or basis.shape[1] > best.dimension:
             remove_from = _projection(rows, basis, scale, memory)
             if remove_from is not None:
@@ -84,14 +94,15 @@ def _orders(rows: Compressed, n: int, thorough: bool) -> Iterator[Array]:
         yield spreading_order(rows.indptr, rows.indices, starts, members)
 
 
-def _substitute(rows: Compressed, scale: Array, order: Array, room: int) -> tuple[Any, bool]:
-    """Null vectors as the columns of a CSR array, and whether they are all that there are."""
+def _substitute(rows: Compressed, scale: Array, order: Array, room: int) -> tuple[Any, float]:
+    """Null vectors as the columns of a CSR array, and about the norm of the inverse of the rows
+    that were used. That is infinite if null vectors may have been lost."""
     n, live = scale.size, scale > 0
     done = Substitution(rows, scale, probe(n), room, WORK * rows.data.size)
     waiting = order[: done.use(order, False)]
     if waiting.size:
         done.use(waiting, True)
-    complete = not done.restricted and norm(done.shifts[live] / scale[live]) <= LARGEST_INVERSE
+    inverse = math.inf if done.restricted else norm(done.shifts[live] / scale[live])
 
     starts, lengths = done.unknowns[:, 0], done.unknowns[:, 1]
     is_free = (lengths < 0) & live
@@ -103,7 +114,7 @@ def _substitute(rows: Compressed, scale: Array, order: Array, room: int) -> tupl
     kept = is_free[done.terms[places, 0]]  # the others were set to zero at the very end
     indptr, places = offsets(kept)[indptr], places[kept]
     vectors = (is_free.cumsum(dtype=np.int32) - np.int32(1))[done.terms[places, 0]]
-    return Compressed(indptr, vectors, done.weights[places]).as_csr(free.size), complete
+    return Compressed(indptr, vectors, done.weights[places]).as_csr(free.size), inverse
 
 
 def _projection(
@@ -118,7 +129,9 @@ def _projection(
     if not np.isfinite(basis.data).all():
         return None
     try:
-        project = _projector(basis, Limits(memory, math.inf))
+        project = _projector(
+            basis, Limits(memory, PROJECTION_ENTRY * rows.data.size + PROJECTION_COST)
+        )
     except (FactorizationFailed, np.linalg.LinAlgError):
         return None
 

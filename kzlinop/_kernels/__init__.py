@@ -24,6 +24,7 @@ except ImportError as error:
 from .arrays import Arithmetic, Batch, Matrix
 from .cgls import Cgls, OnePassCgls, TwoPassCgls
 from .kernel import Kernel
+from .minres import MinresRecurrence
 from .packed import PackedRows
 from .packed_passes import PackedBlockMomentum, PackedMomentum, PackedProjections, PackedSteps
 from .passes import (
@@ -62,6 +63,7 @@ __all__ = [
     "Estimates",
     "Kernel",
     "Matrix",
+    "MinresRecurrence",
     "Momentum",
     "OnePassCgls",
     "PackedBlockMomentum",

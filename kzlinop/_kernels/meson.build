@@ -30,7 +30,7 @@ subdir('arithmetic')
 # longer than any of them.
 bindings = [
   'passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'slices', 'tasks', 'cpu',
-  'peel', 'ssor', 'substitution',
+  'peel', 'ssor', 'substitution', 'minres',
   'team', 'packed', 'packed_passes',
 ]
 interfaces = files(
@@ -52,7 +52,10 @@ translated = custom_target(
 )
 
 # Only these have loops that matter.
-hot = ['sampler', 'team', 'coordinates', 'peel', 'ssor', 'substitution']
+levels = {
+  'sampler': '2', 'team': '2', 'coordinates': '2', 'peel': '2', 'ssor': '2', 'substitution': '2',
+  'minres': '3',  # which unrolls its short inner loops
+}
 index = 0
 foreach name : bindings
   py.extension_module(
@@ -60,7 +63,7 @@ foreach name : bindings
     translated[index],
     c_args: common_args,
     dependencies: name == 'cpu' ? openmp : numpy,
-    override_options: name in hot ? [] : ['optimization=1'],
+    override_options: ['optimization=' + levels.get(name, '1')],
     subdir: 'kzlinop/_kernels',
     install: true,
   )

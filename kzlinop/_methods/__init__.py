@@ -7,6 +7,7 @@ from .ark import Ark
 from .base import Findings, Method, RandomStream, Setup, Tracks, Work
 from .cgmn import Cgmn
 from .cgnr import Cgnr
+from .minres import Minres
 from .preconditioned_cg import PreconditionedCgls
 from .rk import Rk
 from .sark import Sark
@@ -35,6 +36,7 @@ METHODS = {
         "damped bounds", "reorthogonalize", "nonsmooth terms", "bounded penalty",
     })),
     "cgmn": Named(Cgmn, 1, frozenset({"relax", "workers", "ranks"})),
+    "minres": Named(Minres, 5, frozenset({"workers", "products alone", "reorthogonalize"})),
 }  # fmt: skip
 BY_PREFERENCE = tuple(sorted(METHODS, key=lambda name: METHODS[name].preference))
 
@@ -72,6 +74,7 @@ __all__ = [
     "Cgnr",
     "Findings",
     "Method",
+    "Minres",
     "Named",
     "PreconditionedCgls",
     "RandomStream",

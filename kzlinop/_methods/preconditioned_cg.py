@@ -25,6 +25,8 @@ from .features import ANY_FORM, ANY_ROWS
 LEAST_EXACT_GAIN = 8
 # The estimate of the error may swing, but a rise by this much means that CG has lost its way.
 LARGEST_RISE = 1e3
+# The share of the slope along a direction that may be left after the step along it.
+LOST_SHARE = 0.25
 # A residual is orthogonal to a unit column if their cosine is within this many roundings.
 ORTHOGONAL_ROUNDINGS = 16
 
@@ -181,7 +183,17 @@ class PreconditionedCgls(PreconditionedCg):
             return
         previous = self.gamma
         direction = self._precondition()
+        if not self.factored:
+            self._end_at_rounding(previous, active)
         self.p = direction + _quotients(self.gamma, previous, active) * self.p
+
+    def _end_at_rounding(self, previous: Array, active: Array) -> None:
+        """A step leaves the gradient orthogonal to its direction, unless it is rounding error."""
+        lost = active & (np.abs(self.dots(self.gradient, self.p)) > LOST_SHARE * previous)
+        for column in np.flatnonzero(lost).tolist():
+            residual, gradient, ended = self.estimates.read(column)
+            if not ended:
+                self.estimates.report(column, residual, gradient, Termination.ROUNDING)
 
     def _has_landed(self, active: Array) -> bool:
         """Whether a gain like the first step's has brought every error to rounding level."""

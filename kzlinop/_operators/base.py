@@ -211,6 +211,8 @@ class Products(Operator):
     operator: Any
     rows: Rows | None = None  # once they have been recovered
     is_linear = True  # until a recovery finds otherwise
+    hermitian = False  # once that has been found; `matvec` then stands in for a missing `rmatvec`
+    forward_samples: Any  # two random vectors, each with its product
 
 
 class Rows(Operator):

@@ -12,7 +12,7 @@ from .. import _kernels
 from .._communicators import Communicator
 from .._floats import DOUBLE_EPS, SINGLE_EPS, hypot, widened
 from .._inputs.precision import INEXACT_FACTOR, eps_behind, fits_single, relative_difference
-from .._inputs.products import NotFinite, apply, input_type
+from .._inputs.products import NoAdjoint, NotFinite, apply, input_type
 from .._lazy import lazy
 from .._typing import Array
 from .base import Operator, Products
@@ -115,8 +115,12 @@ class Opaque(Products):
             if self._precision_known:
                 break
             v = self._probe(rng, adjoint)
-            first = apply(self.operator, v, adjoint).astype(self.dtype)
-            second = apply(self.operator, INEXACT_FACTOR * v, adjoint)
+            try:
+                first = self._call(v, adjoint).astype(self.dtype)
+            except NoAdjoint:  # which a Hermitian A can do without
+                self._precision_known = True
+                break
+            second = self._call(INEXACT_FACTOR * v, adjoint)
             difference = relative_difference(INEXACT_FACTOR * first, second)
             self.eps = max(self.eps, eps_behind(difference))
             self._precision_known = adjoint or self.eps == SINGLE_EPS
@@ -196,13 +200,22 @@ class Opaque(Products):
         v = rng.uniform(-bound, bound, parts * self.shape[not adjoint])
         return v.view(widened(dtype)).astype(dtype, copy=False)
 
+    def _call(self, v: Array, adjoint: bool) -> Array:
+        """The result may be the operator's own array."""
+        try:
+            return apply(self.operator, v, adjoint, copy=False)
+        except NoAdjoint:
+            if not self.hermitian:
+                raise
+        return apply(self.operator, v, copy=False)
+
     def _apply(self, v: Array, adjoint: bool) -> Array:
         """The result may be the operator's own array, so it must be used at once."""
         v = np.ascontiguousarray(v, self.dtype)
         size = self.kernels.norm(v)
         if size == 0:
             return np.zeros(self.shape[adjoint], self.dtype)
-        out = apply(self.operator, v, adjoint, copy=False)
+        out = self._call(v, adjoint)
         if out.dtype.char in "efF":
             self.eps, self._precision_known = SINGLE_EPS, True
         out = np.ascontiguousarray(out, self.dtype)
@@ -225,7 +238,7 @@ class Opaque(Products):
         v = np.ascontiguousarray(v, self.dtype)
         if not (len(v) and v[0]):  # it may be a lane of zeros
             return self._apply(v, adjoint)
-        return np.asarray(apply(self.operator, v, adjoint, copy=False), self.dtype)
+        return np.asarray(self._call(v, adjoint), self.dtype)
 
 
 def _lanes(array: Array) -> list[Array]:

@@ -6,6 +6,7 @@ neighbouring rows have their entries on the same diagonals, they gather nothing 
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,6 +95,15 @@ def sliced_products(
     if _overlap(A) > MOST_OVERLAP:
         return []
     return [SlicedProduct(batch, matrix, False, weight, *by_rows, cg.p, cg.q, cg.t)]
+
+
+def products_by_diagonals(
+    operator: Rows, batch: Batch, weight: float, pairs: Iterable[tuple[Array, Array]]
+) -> list[Step]:
+    """A step `q = weight * A x` for each pair of x and q; none unless A has few diagonals."""
+    A = operator.whole().astype(operator.dtype, copy=False)
+    copy = _diagonals(A, MOST_PADDING * operator.entries)
+    return [DiagonalProduct(batch, copy, weight, x, q) for x, q in pairs] if copy else []
 
 
 def _diagonals(A: Any, most: float) -> Diagonals | None:

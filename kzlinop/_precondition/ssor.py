@@ -20,21 +20,21 @@ import numpy as np
 from .._factorization import costs
 from .._factorization.arrays import Compressed
 from .._factorization.gram import SAMPLE, lower_gram, sampled_entries
-from .._factorization.substitution import NullVectors, null_vectors
+from .._factorization.substitution import NullVectors
 from .._floats import inverses, is_single
 from .._lazy import lazy
 from .._operators import Operator, Rows
 from .._operators.base import COMPLEX
 from .._typing import Array
 from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
+from .null_space import QUICK_ENTRY, find_null_vectors
 from .sparse import LEAST_COST, SparseGram
 
 # The iterations on a social network, an LP and a tomography were 35, 97 and 115 with 1; 36, 102
 # and 79 with 1.4; and 46, 124 and 70 with 1.6.
 RELAXATION = 1.4
-# In operations: an entry of the triangle and a column, in an iteration; and an entry of A, in
-# the analysis.
-SWEEP_ENTRY, SWEEP_COLUMN, ANALYSIS_ENTRY = 1.2, 8, 16
+# In operations: an entry of the triangle and a column, in an iteration.
+SWEEP_ENTRY, SWEEP_COLUMN = 1.2, 8
 
 
 class ColumnSweeps(Preconditioner):
@@ -57,7 +57,7 @@ class ColumnSweeps(Preconditioner):
     def __init__(self, operator: Rows, damp: float) -> None:
         super().__init__(operator, damp)
         self.weight = COMPLEX if operator.dtype.kind == "c" else 1
-        self.price = Price(analysis=self.weight * ANALYSIS_ENTRY * operator.entries + costs.CALL)
+        self.price = Price(analysis=self.weight * QUICK_ENTRY * operator.entries + costs.CALL)
         # Rows of equal length have the fewest pairs.
         length = operator.entries / max(operator.shape[0], 1)
         self._expect(operator.entries * (length + 1) / 2, 0)
@@ -89,11 +89,10 @@ class ColumnSweeps(Preconditioner):
         n, lengths = operator.shape[1], np.diff(matrix.indptr).astype(np.float64)
         self.pairs = (float(lengths @ lengths) + operator.entries) / 2
         self.most = entries = min(self.pairs - operator.entries + n, n * (n + 1) / 2)
-        rows = Compressed.of(matrix)
-        if (null := null_vectors(rows, self.scale, budget.memory)).complete:
+        if (null := find_null_vectors(operator, budget.memory)).complete:
             self.null = null
             if entries > operator.entries and n > SAMPLE:
-                entries = min(entries, sampled_entries(rows, n))
+                entries = min(entries, sampled_entries(Compressed.of(matrix), n))
         self._expect(self.pairs, entries)
         self.keeps_nearest, self.price = self.null is not None, self.price._replace(analysis=None)
 

@@ -19,7 +19,8 @@ from .._inputs.arrays import (
     require_finite,
     split_columns,
 )
-from .._methods import METHODS, RandomStream, Rk, Setup, candidates
+from .._methods import METHODS, Minres, RandomStream, Rk, Setup, candidates
+from .._methods.minres import require_hermitian
 from .._operators import Operator, Rows
 from .._options import Options
 from .._precondition import as_diagonal, build, supplied
@@ -97,9 +98,11 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
         if projects and not damp.all():
             raise ValueError("rk with bounds needs every damp above 0; use method='auto'")
         options = dataclasses.replace(options, damp=0.0, lstsq=True)
+    if options.method == Minres.name:
+        require_hermitian(cache.operator, options)
     base = cache.plain
     if kind not in ("auto", None, "factor"):
-        base = supplied(options.M, kind, cache.operator, options.damp)
+        base = supplied(options, cache.operator)
         base = cache.built.setdefault(kind, base) if kind == "columns" else base
         build(base)
 
@@ -158,7 +161,7 @@ def _pose_real(
         if options.M_kind == "operator":
             raise ValueError(
                 "A has complex unknowns and is linear only over the reals, so it takes no "
-                "M but a diagonal"
+                "normal_preconditioner, and no M but a diagonal"
             )
         if options.M_kind == "diagonal":
             changes["M"] = form.repeat_unknowns(as_diagonal(options.M, n))

@@ -80,7 +80,7 @@ def _fit_without(
     cache = Cache(scaled(problem.operator, (~rejected).astype(np.float64)), 0.0)
     base, kind = cache.plain, options.M_kind
     if kind not in ("auto", None):
-        build(base := supplied(options.M, kind, cache.operator, 0.0))
+        build(base := supplied(options, cache.operator))
     b = np.where(rejected, 0, problem.b)
     b_norm = cache.operator.norm(b)
     kept = problem._replace(

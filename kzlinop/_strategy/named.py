@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .. import _tuning as tuning
-from .._methods import METHODS, Ark, Cgnr, Method, PreconditionedCgls
+from .._methods import METHODS, Ark, Cgnr, Method, Minres, PreconditionedCgls
 from .._methods.damped_ark import DampedArk
 from .._methods.dual import damps_rows
 from .._methods.proximal import ProximalKaczmarz
@@ -41,6 +41,8 @@ def named_table(context: Context) -> Table:
         return PROXIMAL, last_resort(WITNESS)
     if context.bounded:  # nothing here can show that the bounds exclude every solution
         return ((_damped(on_rows) if context.damped else on_rows)._replace(patience=math.inf),)
+    if method is Minres:  # CG can often go on where rounding has stopped it
+        return on_rows._replace(minimizes=True), last_resort(PLAIN), last_resort(WITNESS)
     if method.tracks.minimizes:
         return on_rows._replace(minimizes=True), WITNESS
     if not (context.damp or context.options.lstsq is True):

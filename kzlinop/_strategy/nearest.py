@@ -1,7 +1,12 @@
 """The last stage: from any least-squares solution x̂ to the one nearest x0.
 
 Scaling or sweeping the columns finds a minimum sooner, but leaves a null-space component in
-x - x0, if A has a null space. Either that space is found, or A x = A x̂ is solved from x0.
+x - x0, if A has a null space. The ways to remove it are tried from the cheapest on:
+
+1. The rows of a sparse A may reveal the null space, for the price of a few dozen iterations.
+2. A x = A x̂ is solved from x0, by methods that keep the nearest solution, if that looks quick.
+3. A few more solves like the first, from random starts, show what is left of the null space.
+4. The solve of the second way is finished, however long that takes.
 """
 
 from __future__ import annotations
@@ -15,10 +20,13 @@ import numpy as np
 from .. import _tuning as tuning
 from .._driver import Driver
 from .._factorization import require_room
+from .._factorization.substitution import NullVectors
 from .._floats import widened
 from .._methods import Cgnr
 from .._operators.base import LANES, Rows
+from .._precondition import Budget
 from .._precondition.lapack import Span
+from .._precondition.null_space import NullSpaceSearch, known_null_vectors
 from .._problem import Iterate, Problem
 from .._result import Status
 from .._stopping import NO_EVIDENCE, Residual, Verdict
@@ -43,11 +51,12 @@ def move_to_nearest(context: Context, driver: Driver, goals: list[Goal], spent: 
     # With the caller's M, nearest means in its norm, and a singular one may not reach x̂ at all.
     plain = context.base is context.cache.plain
     if goals and goals[0].minimum and plain and context.method is Cgnr:
-        finder = goals[0].minimum.candidate
-        # Sweeps on the rows may be quick. If not, a few more solves like that one show the space.
-        goals = _solve_for_fit(context, driver, goals, unique, spent * tuning.NEAREST_SOLVES)
-        if goals and (basis := _null_space(context, driver, finder, goals[0].problem)) is not None:
-            goals = [g for g in goals if not _accept(context, driver, g, _without(basis, g))]
+        finder, worth = goals[0].minimum.candidate, spent * tuning.NEAREST_SOLVES
+        if (known := _search(context, driver, worth)).complete:
+            goals = [g for g in goals if not _accept(context, driver, g, _without(g, known))]
+        goals = _solve_for_fit(context, driver, goals, unique, worth) if goals else []
+        if goals and (rest := _probe(context, driver, finder, goals[0].problem, known)) is not None:
+            goals = [g for g in goals if not _accept(context, driver, g, _without(g, known, rest))]
     for goal in _solve_for_fit(context, driver, goals, unique) if goals else ():
         # Damping makes the minimum unique, if only weakly.
         if (unique and context.options.M_kind != "operator") or context.least_damp:
@@ -85,6 +94,15 @@ def _accept(
     )
     driver.accept(problem.column, verdict, method or goal.minimum.method)
     return verdict.status is not None or x is None
+
+
+def _search(context: Context, driver: Driver, worth: float) -> NullVectors:
+    """The null vectors that A's rows reveal. It shows as a stage. Collective."""
+    search = context.preconditioner(NullSpaceSearch)
+    if search is not None and context.permits(search):
+        budget = Budget(context.memory, patience=max(worth, tuning.SMALL_COST))
+        driver.build(search, budget, "searched the rows, to restore the nearest solution")
+    return known_null_vectors(context.operator)
 
 
 def _solve_for_fit(
@@ -126,8 +144,10 @@ def _side_goal(like: Problem, b: Array, x: Array, tolerance: float, column: int)
     return Goal(problem, Verdict(start, 1.0))
 
 
-def _null_space(context: Context, driver: Driver, finder: Candidate, like: Problem) -> Array | None:
-    """A basis, as columns, or None if it is too large to find this way.
+def _probe(
+    context: Context, driver: Driver, finder: Candidate, like: Problem, known: NullVectors
+) -> Array | None:
+    """A basis of the rest of the null space, as columns, or None if it is too large for this.
 
     From a random start, a solution of A x = 0 is a random null vector. One probe shows that there
     is none; more are made until they turn up nothing new.
@@ -144,7 +164,7 @@ def _null_space(context: Context, driver: Driver, finder: Candidate, like: Probl
             return None
         parts = generator.standard_normal((2, count, len(lengths)))
         probes = (parts[0] + 1j * parts[1] if operator.dtype.kind == "c" else parts[0]) * scale
-        rests = _shrink(context, driver, finder, like, list(probes.astype(operator.dtype)))
+        rests = _shrink(context, driver, finder, like, known, list(probes.astype(operator.dtype)))
         if rests is None:
             return None
         found += [rest * lengths for rest in rests]
@@ -161,9 +181,14 @@ def _null_space(context: Context, driver: Driver, finder: Candidate, like: Probl
 
 
 def _shrink(
-    context: Context, driver: Driver, finder: Candidate, like: Problem, xs: Sequence[Array]
+    context: Context,
+    driver: Driver,
+    finder: Candidate,
+    like: Problem,
+    known: NullVectors,
+    xs: Sequence[Array],
 ) -> Sequence[Array] | None:
-    """Solve A x = 0 from each of these starts. None if that fails."""
+    """Solve A x = 0 from each of these starts, and remove the known part. None if that fails."""
     operator, side = context.operator, context.on_the_side()
     zero, lengths = np.zeros_like(like.b), operator.column_norms()
     for exponent in tuning.PROBE_EXPONENTS[len(xs) > 1 :]:
@@ -173,16 +198,17 @@ def _shrink(
         plan.run()
         if not plan.method or any(goal.failure[0] is not Status.STAGNATED for goal in goals):
             return None
-        xs = [goal.best.iterate.x for goal in goals]
+        xs = [known.remove_from(goal.best.iterate.x).astype(operator.dtype) for goal in goals]
         if all(operator.kernels.norm(x * lengths) <= tuning.VANISHED for x in xs):
             break
     return xs
 
 
-def _without(basis: Array, goal: Goal) -> Array:
+def _without(goal: Goal, known: NullVectors, rest: Array | None = None) -> Array:
+    """The minimum, less its part in those null vectors, and in the span of the `rest`."""
     problem, x = goal.problem, _minimum(goal).x
-    if not basis.size:
-        return x
-    moved = (x - problem.origin)[:, None]
-    moved = problem.operator.comm.on_root(lambda: Span(basis).remove_from(moved))
-    return (problem.origin + moved[:, 0]).astype(x.dtype)
+    moved = known.remove_from(x - problem.origin)
+    if rest is not None and rest.size:
+        column = moved[:, None]
+        moved = problem.operator.comm.on_root(lambda: Span(rest).remove_from(column))[:, 0]
+    return (problem.origin + moved).astype(x.dtype)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from functools import partial
 
 from .. import _tuning as tuning
-from .._methods import Cgmn, Cgnr
+from .._methods import Cgmn, Cgnr, Minres
 from .._methods.active_set import DenseActiveSet
 from .._methods.cgmn import WaryCgmn, is_tall
 from .._methods.cgpcne import Cgpcne
@@ -21,6 +21,7 @@ from .._methods.preconditioned_cg import Craig, IterativeRefinement, Preconditio
 from .._methods.projected_cg import ProjectedCg, ProjectedNewton
 from .._methods.rk import Rk
 from .._operators import Rows
+from .._operators.symmetry import is_hermitian
 from .._precondition import (
     DenseGram,
     DenseLu,
@@ -50,6 +51,14 @@ from .context import Context
 from .named import PLAIN, WITNESS, is_unscaled, named_table, second_stage_table
 from .nonsmooth import nonsmooth_table
 from .selective import inequalities_table, outliers_table
+
+
+def suits_minres(context: Context) -> bool:
+    """Someone who stops early wants CG's iterates, which are smoother."""
+    smooth = context.has_noise_level or context.maxiter < tuning.PLAIN_ITERATIONS
+    plain = is_unscaled(context) and context.options.weights is None
+    plain &= not (context.damp or context.direct)
+    return Minres in context.methods and plain and not smooth and is_hermitian(context.operator)
 
 
 def suits_sweeps(context: Context) -> bool:
@@ -110,6 +119,7 @@ _factored = partial(
 
 # For every problem without constraints. Each other table below is a part of this one.
 AUTO = [
+    Candidate(Minres, applies=suits_minres, baseline=True, first_review=tuning.ROW_REVIEW),
     PLAIN._replace(baseline=True),
     Candidate(WaryCgmn, applies=suits_sweeps, minimizes=False),
     Candidate(Cgnr, RowScaling, applies=suits_unit_rows, minimizes=False, with_any_M=True),
@@ -161,8 +171,10 @@ def table_for(context: Context) -> Table:
     if context.direct:
         return _as_accurate_as_lapack(context)
     if context.may_build:
-        return AUTO
-    return [*_beside_callers_M(AUTO), WITNESS] if context.chooses else named_table(context)
+        return _behind_minres(context, AUTO)
+    if context.chooses:
+        return [*_behind_minres(context, _beside_callers_M(AUTO)), WITNESS]
+    return named_table(context)
 
 
 def nearest_table(context: Context, unique: bool) -> Table:
@@ -192,6 +204,22 @@ def factors(row: Candidate) -> bool:
 
 def _beside_callers_M(table: Table) -> Table:
     return [row for row in table if row.preconditioner is None or row.with_any_M]
+
+
+def _behind_minres(context: Context, table: Table) -> Table:
+    """Two iterations of MINRES gain at least as much as one of CG on the normal equations. So
+    where it runs, the forms of that CG race only if A's rows are uneven enough for them to win."""
+    if not suits_minres(context):
+        return table
+    operator = context.operator
+    uneven = isinstance(operator, Rows) and column_spread(operator, 0.0) > tuning.UNEVEN_COLUMNS
+    role = Role.REGULAR if uneven else Role.STANDBY
+    return [
+        row._replace(role=Role.LAST_RESORT if row.baseline else role)
+        if row.method in (Cgnr, WaryCgmn, Cgpcne)
+        else row
+        for row in table
+    ]
 
 
 def _as_accurate_as_lapack(context: Context) -> Table:

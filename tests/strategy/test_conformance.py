@@ -94,7 +94,7 @@ EVERY_SHAPE = list(itertools.product(SHAPES, ["dense", "sparse"]))
 TALL = [("tall", "sparse")]
 CALLS = {
     "auto": ({}, [*EVERY_SHAPE, ("tall", "products")]),
-    "M=None": ({"M": None}, [*TALL, ("wide", "dense")]),
+    "M=None": ({"M": None}, [*TALL, ("wide", "dense"), ("square", "dense")]),
     "bounds": ({"bounds": (0, None)}, [*TALL, ("tall", "dense"), ("tall", "products")]),
     "bounds, M=None": ({"bounds": (0, None), "M": None}, [*TALL, ("tall", "products")]),
     "inequalities": ({"inequalities": True}, TALL),
@@ -185,7 +185,8 @@ def test_each_row_of_the_last_stage_finds_the_nearest_solution(
     monkeypatch.setattr(
         _strategy, "table_for", lambda context: [scaled._replace(preconditioner=ColumnScaling)]
     )
-    monkeypatch.setattr(last_stage, "_null_space", lambda *_: None)
+    monkeypatch.setattr(last_stage, "_probe", lambda *_: None)
+    monkeypatch.setattr(last_stage.NullSpaceSearch, "suits", lambda *_: False)
     case, served = Case(traits, "tall", form, True, {}), 0
     for index in itertools.count():
         with only_row(index, last_stage, "nearest_table") as (table, ran):

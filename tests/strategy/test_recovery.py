@@ -8,13 +8,14 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from helpers import assert_close, assert_solves, random
-from hidden import Counted, hidden, scattered, stencil
+from hidden import Counted, hidden, scattered
+from problems import convection_diffusion
 from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 from kzlinop import Solver, Status, _tuning, compat, solve
 from kzlinop._recovery import recover
 
-A = stencil(50)
+A = convection_diffusion(50, 0.01)  # MINRES would solve a symmetric one without its rows
 B = random(2500)
 # The differences between neighbours, which leave the mean of x free.
 LINE = scipy.sparse.diags_array([-np.ones(599), np.ones(599)], offsets=[0, 1], shape=(599, 600))
