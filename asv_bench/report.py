@@ -13,6 +13,7 @@ import benchmarks  # noqa: F401  (before NumPy, for the thread count)
 from tables import (
     bounded,
     compat,
+    constrained,
     damped,
     kernels,
     operators,
@@ -60,6 +61,7 @@ TABLES = {
     "threads": scaling.threads,
     "parts": scaling.parts,
     "mapped": scaling.mapped,
+    "constrained": constrained.against_osqp,
     "blocks": paths.blocks,
     "paths": paths.against_loops,
     "new-numbers": paths.new_numbers,
