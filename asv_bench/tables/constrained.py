@@ -13,5 +13,7 @@ def against_osqp() -> None:
     header("Small constrained problems, in ms", "problem", "`solve`", "steps", "OSQP", "ratio")
     for name, make in PROBLEMS.items():
         ours, theirs = beside_osqp(problem := make())
-        rival = [milliseconds(theirs), f"{ours / theirs:.2f}"] if theirs < math.inf else ["fails", ""]
+        rival = (
+            [milliseconds(theirs), f"{ours / theirs:.2f}"] if theirs < math.inf else ["fails", ""]
+        )
         row(name, milliseconds(ours), problem.solve().iterations, *rival)

@@ -14,9 +14,10 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .._factorization import Analyses, FactorizationFailed, SparseCholesky, dense_gram, require_room
+from .._factorization import Analyses, FactorizationFailed, SparseCholesky, compiled, require_room
 from .._factorization.arrays import Compressed, offsets
 from .._factorization.cholesky import PIVOT_ROUNDINGS, SAFE_SHIFT
+from .._factorization.gram import long_row
 from .._factorization.limits import Limits
 from .._factorization.normal import NormalMatrix, dense_rows
 from .._floats import DOUBLE_EPS
@@ -99,7 +100,7 @@ def dense_inverse(
     H.ravel("F")[:: n + 1] += diagonal
     for root in roots:
         if isinstance(root, Compressed):
-            dense_gram(root.as_csr(n), np.ones(n), H)
+            compiled.add_dense_gram(*root, np.ones(n), long_row(n), H)
         elif len(root):
             lapack.add_gram(H, root)
     entries = H.diagonal().copy()

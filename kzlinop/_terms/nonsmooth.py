@@ -59,6 +59,10 @@ class Block:
         """Those that a product reads; for an operator, a guess."""
         return int(self.given.size) if is_stored(self.given) else 2 * self.shape[0]
 
+    def array(self) -> Array:
+        """`matrix` in full."""
+        return self.given if isinstance(self.given, np.ndarray) else self.matrix.toarray()
+
     @lazy
     def pattern(self) -> Any:
         """`matrix`, with an entry wherever a row of the same group has one. None is 0."""
@@ -136,6 +140,9 @@ class IdentityBlock(Block):
     @lazy
     def matrix(self) -> Any:
         return scipy.sparse.csr_array(scipy.sparse.identity(self.shape[0], format="csr"))
+
+    def array(self) -> Array:
+        return np.eye(self.shape[0])
 
     def times(self, x: Array) -> Array:
         return x

@@ -71,7 +71,7 @@ class Piece:
             active = roots.nonzero()[0]
             return given[active] * roots[active, None]
         rows = self._rows
-        return rows._replace(data=rows.data * roots.repeat(np.diff(rows.indptr)))
+        return rows._replace(data=rows.data * roots.repeat(rows.lengths))
 
     @lazy
     def _rows(self) -> Compressed:

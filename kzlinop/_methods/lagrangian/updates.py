@@ -17,6 +17,7 @@ from ..._stopping.duality import Multipliers, allowed_violations, rounding_in
 from ..._stopping.gap import negligible_objective
 from ..._terms.nonsmooth import Nonsmooth
 from ..._typing import Array
+from .guess import guess_by_dual, sides_of
 from .newton import Factorization, Newton
 from .pieces import Limits, Misfit, Norms, Ridge, Smoothed, natural_stiffness
 
@@ -34,6 +35,9 @@ EASY_STEPS = 30
 TIGHTER = 1e-3
 # The estimate of a column's norm is seldom off by more than this factor.
 CHANCE = 4.0
+# The start is guessed if there are no more than this many limits, or if the cube of their number is
+# within the cost of that many factorizations. The shift is for unit columns, in case A is singular.
+FEW_LIMITS, GUESS_STEPS, GUESS_SHIFT = 250, 50, 1e-10
 # An earlier x is kept each time that the iterations have grown by this factor.
 TRAIL_SPACING = 1.2
 
@@ -82,14 +86,31 @@ class Lagrangian:
         ridge = [Ridge(problem.damp, problem.origin)] if problem.damp else []
         pieces = [self.misfit, *ridge, *self.smoothed]
         factorization = None if system is None else Factorization(system.inverse, system.exact)
-        self.newton = Newton(x.astype(np.float64), pieces, norms, factorization)
+        x = x.astype(np.float64)
+        if system is not None and system.exact and not terms.has_penalty:
+            x = self._guess(x, system)
+        self.newton = Newton(x, pieces, norms, factorization)
 
         self.rtol = max(pace.aim * problem.rtol, DOUBLE_EPS)
         self.objective, self.rounding = math.inf, 0.0
         self.estimate = 1 / self.rtol  # of the shortfall, for the driver, which checks x below 1
         self.iterations, self.trail = 0, [(0, self.newton.x)]
         self.stalls = 0  # the latest updates that have left a violation as it was
+        self.tolerances: Array | None = None  # of the constraints, since the last update
         self.steps = self._run()
+
+    def _guess(self, x: Array, system: NewtonSystem) -> Array:
+        """A better start than x, with multipliers, if there are few enough limits."""
+        limits = [piece for piece in self.smoothed if isinstance(piece, Limits)]
+        count, problem = len(sides_of(limits)[0]), self.problem
+        if not 0 < count**3 <= GUESS_STEPS * system.step_cost + FEW_LIMITS**3:
+            return x
+        self.misfit.measure(x)
+        curvature = problem.damp**2
+        gradient = self.misfit.adjoint(self.misfit.multipliers) + curvature * (x - problem.origin)
+        inverse = system.inverse(curvature + GUESS_SHIFT * self.norms**2, [])
+        guess = guess_by_dual(limits, inverse, x - inverse(gradient))
+        return x if guess is None else guess
 
     def x(self) -> Array:
         """Exactly zero where a lasso holds it there, and infinite beyond a bound that holds it."""
@@ -133,6 +154,7 @@ class Lagrangian:
                         return
                     yield from self._ask_for_check()
                     self.rtol, least = max(TIGHTER * self.rtol, DOUBLE_EPS), math.inf
+                    self.tolerances = None
             elif newton.gain_left <= SOLVED * max(self._change(short), short.allowed):
                 idle = 0 if short.factor < PROGRESS * least else idle + 1
                 has_stalled = short.violation > max(PROGRESS * last_violation, 1)
@@ -171,8 +193,9 @@ class Lagrangian:
                 slack += self.terms.steepness * error
                 violations = violations if block is None else violations + block.magnitudes @ error
         if block is not None:
-            x = self.newton.x
-            violations = violations / allowed_violations(self.problem, block, x, self.rtol)
+            if self.tolerances is None:
+                self.tolerances = allowed_violations(self.problem, block, self.newton.x, self.rtol)
+            violations = violations / self.tolerances
         violation = float(violations.max())
         gap = min(float(sum(slack.sum() for slack in slacks)), self.objective)
         return Shortfall(
@@ -199,6 +222,7 @@ class Lagrangian:
         if self.stalls > SUSPICIOUS and short.violation * self.rtol <= self.problem.rtol / 2:
             self.rtol = self.problem.rtol / 2  # the constraints agree only within the tolerance
         self.newton.measure()
+        self.tolerances = None
 
 
 def _units(problem: Problem) -> Array:
