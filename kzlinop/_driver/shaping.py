@@ -22,6 +22,7 @@ class Settled(NamedTuple):
     stage: StageSummary
     work: Work
     regularizers: Array | float = 0.0  # the root of twice what they add to each objective
+    multipliers: Array | None = None  # of any constraints
 
     def with_rest(self, settled: Array, values: list[Any]) -> Array:
         merged = settled.copy()
@@ -49,6 +50,12 @@ class Shaping(NamedTuple):
             return np.array(values, float)
         norms = np.hypot(settled.residual_norm, settled.regularizers)
         return settled.with_rest(norms * norms / 2, values)
+
+    def multipliers(self, values: list[Any]) -> Array | None:
+        """For a b that is 2-D. Without constraints, the values are None."""
+        if self.settled and self.settled.multipliers is not None:
+            return self.settled.with_rest(self.settled.multipliers, values)
+        return np.stack(values, axis=1) if values and values[0] is not None else None
 
     def statuses(self, statuses: list[Status | None]) -> Array:
         if self.settled:

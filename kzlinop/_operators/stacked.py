@@ -190,8 +190,8 @@ class StackedRows(StreamedRows):
     def precise_product(self, v: Array, adjoint: bool = False) -> Array:
         top, bottom, m = self.top, self.bottom, self.top.shape[0]
         if adjoint:
-            return top.precise_product(v[:m], True) + bottom.precise_product(v[m:], True)
-        return np.concatenate([top.precise_product(v), bottom.precise_product(v)])
+            return top.precise_product(v[..., :m], True) + bottom.precise_product(v[..., m:], True)
+        return np.concatenate([top.precise_product(v), bottom.precise_product(v)], axis=-1)
 
     def whole(self) -> Any:
         matrix = self.top.whole()

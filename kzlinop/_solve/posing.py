@@ -33,7 +33,8 @@ from .._strategy.limits import default_maxiter, worthwhile_workers
 from .._terms import Box, Damping
 from .._terms.selection import Selection, select
 from .._typing import Array
-from .batched import solve_together, wants_rows
+from .batched import wants_rows
+from .batched_terms import Columns, settle
 from .matrix import Matrix
 from .selected import begin_selected
 from .terms import NO_TERMS, Terms, in_real_form, needs_real_x, penalty_rows, pose_terms
@@ -108,12 +109,7 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
 
     maxiter = options.maxiter or default_maxiter(operator, projects, bounds is not None)
     setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
-    settled = None
-    if terms == NO_TERMS and (settled := solve_together(cache, setup, names, b, x0, prior, roots)):
-        if np.any(damp):
-            centre = x0 if prior is None else prior
-            moved = settled.x.T if centre is None else settled.x.T - centre.T
-            settled = settled._replace(regularizers=np.linalg.norm(damp * moved, axis=1))
+    if settled := settle(matrix, cache, setup, names, terms, Columns(b, x0, prior, roots, damp)):
         b = b[:, settled.rest]
         x0, prior = (
             x[:, settled.rest] if x is not None and x.shape[1:] == (count,) else x

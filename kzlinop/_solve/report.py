@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._driver import Driver, Outcome, Shaping, Solution
@@ -66,8 +64,6 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
         ran += [settled.stage.method] * (len(status) - len(solutions))
     known = factor.estimate_condition() if settled and factor else None
     history = monitor.finish(iterations, driver.work, norms)
-    constraints = context.nonsmooth and context.nonsmooth.constraints
-    each: list[Any] = list(map(_multipliers, solutions))
     return Result(
         x=shape.unknowns([solution.best.iterate.x for solution in solutions]),
         success=not failed,
@@ -83,7 +79,7 @@ def _of_many(driver: Driver, context: Context, shape: Shaping) -> Result:
         stages=tuple(driver.stages),
         condition=max(filter(None, (condition_of(s, factor) for s in solutions)), default=known),
         objective=shape.objectives(list(map(objective_of, solutions, norms))),
-        multipliers=None if constraints is None else np.stack(each, axis=1),
+        multipliers=shape.multipliers(list(map(_multipliers, solutions))),
         rank=_rank(factor, context),
     )
 

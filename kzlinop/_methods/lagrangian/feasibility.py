@@ -25,7 +25,7 @@ FEW_UNKNOWNS = 400
 BYTES_FOR_EACH, FEW_BYTES = 400, 1e7
 # Violations below this share of `rtol`, beside the rows' terms, leave no contradiction to find.
 MET = 0.1
-# Limits that disagree by more than single precision can explain contradict, however loose `rtol` is.
+# Limits that disagree by more than single precision can explain contradict, whatever `rtol` is.
 DISAGREEMENT = 1e-6
 # The most Newton steps.
 MOST_STEPS = 200

@@ -66,6 +66,8 @@ class Newton:
 
         CG is first asked to run longer, since each restart loses the slow directions.
         """
+        if self.caution >= SHORT * SHORT and self.system is not None:
+            return True  # a cautious step promises less than there is to gain
         if self.gain < self._least_gain / 4:
             self._least_gain, self._idle = self.gain, 0
         elif final and self.length >= TRUSTED:
