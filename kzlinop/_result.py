@@ -23,12 +23,15 @@ class Status(enum.Enum):
         The residual is small: ``norm(r) <= max(rtol * norm(b), atol)``.
     LEAST_SQUARES
         The fit, ``A @ x``, is right: ``norm(A @ (x - x*)) <= rtol * norm(r)`` for an exact
-        minimum x*, or as near as the precision of A's products allows.
+        minimum x*, or as near as the precision of A's products allows. With `L1`,
+        `TotalVariation` or `constraints`: the objective F is within ``rtol * F`` of its minimum,
+        and each constraint holds to `rtol` on its own row's scale.
     MAXITER
         The iterations ran out, or a row method plainly could not finish within the default limit.
     INCONSISTENT
         No x, within any bounds, meets the tolerance, and least squares is not allowed. x is the
-        least-squares solution all the same, if the message says so.
+        least-squares solution all the same, if the message says so. The status is also given if no
+        x satisfies the `constraints`.
     STAGNATED
         The tolerance is beyond this precision.
     STOPPED

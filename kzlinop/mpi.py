@@ -55,7 +55,8 @@ def solve(
         Those of `kzlinop.solve`, with `method` one of "auto", "cgmn" and "cgnr". Only
         `callback`, `callback_type`, `history` and `progress` may differ between ranks,
         and `weights` are those of this rank's rows. Every rank passes the whole of an `M` or a
-        `normal_preconditioner`, and the first rank applies it.
+        `normal_preconditioner`, and the first rank applies it. A `penalty` must be `Tikhonov`, with
+        the whole matrix L on every rank, and `constraints` are refused.
 
     Returns
     -------

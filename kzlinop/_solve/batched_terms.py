@@ -130,6 +130,7 @@ def _with_equalities(
         u = u + lengths**2 * (block.given @ settled.x - limits)
         u[:, settled.rest] = 0
 
+    assert settled is not None
     x = settled.x.astype(cache.operator.dtype)
     b_norm, residual_norm, regularizers = given.sizes(stiff_cache, terms, x)
     exact = np.hypot(*given.sizes(stiff_cache, terms, settled.x)[1:])

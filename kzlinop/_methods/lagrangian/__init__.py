@@ -1,8 +1,8 @@
 """An augmented Lagrangian method for L1, total variation and constraints.
 
 `pieces` smooths each term about its multipliers, `newton` minimizes their sum by semismooth Newton
-steps, and `updates` then moves the multipliers (compare Li, Sun and Toh's SSNAL, and Hermans,
-Themelis and Patrinos's QPALM). `feasibility` uses the same steps to find a contradiction.
+steps, and `updates` then moves the multipliers. `guess` gives a small problem a head start, and
+`feasibility` uses the same steps to find a contradiction. docs/algorithms.md tells more.
 """
 
 from .feasibility import search_for_contradiction

@@ -27,8 +27,8 @@ BYTES_FOR_EACH, FEW_BYTES = 400, 1e7
 MET = 0.1
 # Limits that disagree by more than single precision can explain contradict, whatever `rtol` is.
 DISAGREEMENT = 1e-6
-# The most Newton steps.
-MOST_STEPS = 200
+# The most Newton steps. They are at the minimum once they promise only that share of its value.
+MOST_STEPS, AT_MINIMUM = 200, 1e-10
 
 
 def search_for_contradiction(
@@ -69,6 +69,7 @@ def _search(
         x = clipped(newton.x)
         sizes = np.abs(x) + rtol * np.abs(x * columns).max() / columns
         are_met = block.violations(block.times(x)) <= MET * rtol * (block.magnitudes @ sizes)
-        if are_met.all() or not newton.is_gaining(final=newton.length == 1):
+        squares = float(rows.multipliers @ (rows.multipliers / rows.stiffness))
+        if are_met.all() or not newton.is_gaining(final=newton.gain <= AT_MINIMUM * squares):
             break
     return False
