@@ -62,6 +62,7 @@ TABLES = {
     "parts": scaling.parts,
     "mapped": scaling.mapped,
     "constrained": constrained.against_osqp,
+    "stacking": constrained.against_stacking,
     "blocks": paths.blocks,
     "paths": paths.against_loops,
     "new-numbers": paths.new_numbers,

@@ -1,4 +1,4 @@
-"""Small least-squares problems with constraints, beside OSQP at equal accuracy."""
+"""Small constrained problems beside OSQP, and terms beside the same rows stacked by hand."""
 
 from __future__ import annotations
 
@@ -6,10 +6,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import problems
+import scipy.ndimage
 import scipy.sparse
 from scipy.optimize import LinearConstraint
+from scipy.sparse.linalg import LinearOperator
 
-from kzlinop import differences, solve
+from kzlinop import Tikhonov, differences, solve
 
 from .common import race
 
@@ -139,3 +142,74 @@ class SmallConstrained:
         return ours / theirs
 
     track_over_osqp.unit = "ratio"
+
+
+def blurring(side: int) -> Any:
+    def blur(x: Any) -> Any:
+        return scipy.ndimage.gaussian_filter(x.reshape(side, side), 2, mode="wrap").ravel()
+
+    return LinearOperator((side * side, side * side), blur, blur, dtype=float)
+
+
+def sampling(side: int) -> Any:
+    kept = np.random.default_rng(0).random(side * side) < 0.05
+    return scipy.sparse.identity(side * side, format="csr")[kept]
+
+
+# A, the grid of the unknowns, and the number of right-hand sides.
+SMOOTHED: dict[str, Callable[[], tuple[Any, Any, int]]] = {
+    "dense 200 × 50": lambda: (problems.gaussian(200, 50), 50, 1),
+    "the same, with 1,000 right-hand sides": lambda: (problems.gaussian(200, 50), 50, 1000),
+    "dense 2000 × 500": lambda: (problems.power_law(2000, 500, 1.0), 500, 1),
+    "sparse 1000 × 950": lambda: (problems.sparse_gaussian(1000, 950, 0.02), 950, 1),
+    "samples of a 100² grid": lambda: (sampling(100), (100, 100), 1),
+    "blur of a 100² grid, as an operator": lambda: (blurring(100), (100, 100), 1),
+}
+
+
+def beside_stacking(name: str, seconds: float = 0.3) -> list[float]:
+    """The times of a `Tikhonov` penalty and of its rows below A, each with its set-up."""
+    A, grid, columns = SMOOTHED[name]()
+    L, m = differences(grid), A.shape[0]
+    b = np.random.default_rng(0).standard_normal((m, columns)).squeeze()
+
+    def by_hand() -> Any:
+        rows, padded = 0.3 * L, np.concatenate([b, np.zeros((L.shape[0], *b.shape[1:]))])
+        if isinstance(A, LinearOperator):
+            stack = LinearOperator(
+                (len(padded), A.shape[1]),
+                lambda x: np.r_[A @ x, rows @ x],
+                lambda y: A.T @ y[:m] + rows.T @ y[m:],
+                dtype=float,
+            )
+        elif isinstance(A, np.ndarray):
+            stack = np.vstack([A, rows.toarray()])
+        else:
+            stack = scipy.sparse.vstack([A, rows], format="csr")
+        return solve(stack, padded, lstsq=True)
+
+    return race(lambda: solve(A, b, penalty=Tikhonov(0.3, L)), by_hand, seconds=seconds, rounds=2)
+
+
+def beside_a_heavy_row(seconds: float = 0.3) -> list[float]:
+    """The times for 2,000 mixtures that sum to one, as a constraint and as a heavy row."""
+    rng = np.random.default_rng(0)
+    A = rng.random((200, 12))
+    B = A @ rng.dirichlet(np.full(12, 0.3), 2000).T + 0.01 * rng.standard_normal((200, 2000))
+    heavy = np.vstack([A, np.full(12, 1e6)]), np.vstack([B, np.full(2000, 1e6)])
+    return race(
+        lambda: solve(A, B, constraints=LinearConstraint(np.ones((1, 12)), 1, 1), bounds=(0, None)),
+        lambda: solve(*heavy, bounds=(0, None)),
+        seconds=seconds,
+    )
+
+
+class Stacking:
+    params = list(SMOOTHED)
+    param_names = ["problem"]
+
+    def track_over_stacking_by_hand(self, name):
+        ours, by_hand = beside_stacking(name, seconds=0)
+        return ours / by_hand
+
+    track_over_stacking_by_hand.unit = "ratio"

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from problems import income_table
 from scipy.sparse.linalg import aslinearoperator
 
-from kzlinop import RowOperator, Status, mpi
+from kzlinop import L1, RowOperator, Status, Tikhonov, differences, mpi
 from kzlinop._communicators.mpi import MpiCommunicator
 from kzlinop._precondition import DenseGram, DenseQr
 from kzlinop._solve import System
@@ -63,6 +63,19 @@ def damping_for_each_unknown():
         assert result.residual_norm == pytest.approx(np.linalg.norm(NOISY - A @ result.x))
     with pytest.raises(ValueError, match="damp must be the same"):
         mpi.solve(mine(A), mine(NOISY), damp=damp + LAST)
+
+
+def tikhonov():
+    penalty = Tikhonov(2.0, differences(14), 0.5)
+    expected = nearest(np.vstack([A, 2 * penalty.L.toarray()]), np.r_[NOISY, np.ones(13)])
+    for cuts, M in itertools.product([UNEVEN, EMPTY], [None, "factor"]):
+        result = solved(mine(A, cuts), mine(NOISY, cuts), penalty=penalty, rtol=1e-10, M=M)
+        assert_close(result.x, expected, 1e-7)
+        assert result.residual_norm == pytest.approx(np.linalg.norm(NOISY - A @ result.x))
+    with pytest.raises(ValueError, match="penalty must be the same"):
+        mpi.solve(mine(A), mine(NOISY), penalty=penalty.scaled(1 + LAST))
+    with pytest.raises(ValueError, match="on one process"):
+        mpi.solve(mine(A), mine(NOISY), penalty=L1(1))
 
 
 def the_split_is_that_of_the_threads():
@@ -288,6 +301,7 @@ def interruptions_on_one_rank():
 if __name__ == "__main__":
     answers()
     damping_for_each_unknown()
+    tikhonov()
     the_split_is_that_of_the_threads()
     mixed_types_operators_columns_and_threads()
     bounds()
