@@ -494,7 +494,7 @@ def hermitian(dice):
     A = (A + A.conj().T) / 2
     noise = dice.normals(len(A), dtype)
     b = dice.pick(with_noise(dice, A @ dice.normals(len(A), dtype), noise), noise)
-    return posed(dice, A, b, ["cgnr"], damp=0)
+    return posed(dice, A, b, ["minres", "minres", "cgnr"], damp=0)
 
 
 # With the number of each in 200 systems.

@@ -128,6 +128,8 @@ class Referee:
         to the next, so a success is exempt."""
         start = np.clip(self.x0.real, self.lower, self.upper) if self.is_bounded else self.x0
         before, after = self.counted(start), self.counted(x)
+        if self.case.noise is not None:
+            before, after = (norm(self.residual(v)[~result.rejected]) for v in (start, x))
         if self.left_out and result.status in (Status.CONVERGED, Status.LEAST_SQUARES):
             return None
         if after <= before + SLACK * (self.level(start) + self.rounding(x)):

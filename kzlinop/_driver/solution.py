@@ -13,7 +13,8 @@ from .._stopping import Verdict
 from .._stopping.verdict import TIE
 from .stage import Outcome
 
-# An x on the way to the nearest solution is better than one that is not, if it fits this nearly.
+# An x without a null-space component replaces one that has some, even if its residual is larger by
+# this share.
 NEAREST_TIE = 1e-3
 
 

@@ -36,18 +36,22 @@ from .features import ANY_ROWS
 NARROWING = 8
 # A band of this many times the quantile holds the tail of the good rows too.
 TAIL = 4
-# A quantile this far outside the band shows that the L1 fit misses more rows than it may.
+# Once the quantile is this many times the band, the L1 fit leaves more rows unmet than `outliers`
+# allows for, and a narrower band would not change that.
 MISSED = 30
 # Noisy rows never agree. A band this much narrower than their median shows the wrong ones.
 NOISY_MISSED = 2
 # A fit is found once its gradient is this share of the pull of one row: as a factorization
 # measures it, and on unit columns, where ill-conditioning can hide much.
 FACTORED_GRADIENT, PLAIN_GRADIENT = 1e-3, 1e-7
+# Noisy rows are fitted again afterwards, so there a rougher fit on unit columns will do.
+NOISY_GRADIENT = 1e-4
 # Trimming goes on while each round leaves less than this share of the residual.
 TRIMMING_GAIN = 0.99
-# Beside good rows near 1, an excess beyond this pulls no harder, and its square would overflow.
+# The good rows are scaled to about 1. A larger excess than this is cut down to it, which changes
+# no slope of the loss, and keeps its square from overflowing.
 GROSS = 1e100
-# A residual within this many roundings of where it began may be the error of the recurrence.
+# The recurrence for the residual may be wrong by this many roundings of its first value.
 DRIFT = 100
 
 
@@ -73,7 +77,8 @@ class Path(Descent):
     def follow_freely(self, rejected: Array | None = None) -> Iterator[None]:
         """Without the bounds, and again with them only if x ends outside.
 
-        For rows that determine x, whose factorization would precondition the bounds badly.
+        This needs rows of full rank. Their factorization is a poor preconditioner once the bounds
+        take part, so it is worth trying without them.
         """
         self.heeds_bounds = False
         yield from self.follow(rejected)
@@ -82,8 +87,11 @@ class Path(Descent):
             yield from self.follow()
 
     def follow(self, rejected: Array | None = None) -> Iterator[None]:
-        """A start that is good enough comes with the rows that it has `rejected`. It stands if
-        they fail to pull x towards them, which shows that it is an L1 minimum."""
+        """`rejected` is given if the start already meets the tolerance without those rows.
+
+        If the first Huber fit leaves them all outside its band, the start is an L1 minimum, and is
+        returned as it is.
+        """
         if rejected is not None and not rejected.any():
             return
         start = self.moved, self.excess
@@ -123,7 +131,8 @@ class Path(Descent):
     def _trim(self) -> Iterator[None]:
         """Fit the nearest rows while that helps: Rousseeuw and Van Driessen's concentration steps.
 
-        It ends a path that the good rows' noise, or too strong a pull, has kept from agreement.
+        This is for rows that never came to agree, because the good ones are noisy or the wrong ones
+        pull too hard.
         """
         before = math.inf
         while self.noise < (norm := self.trimmed_norm()) < TRIMMING_GAIN * before:
@@ -139,7 +148,7 @@ class Path(Descent):
             self.step()
 
     def _within(self, band: float | Array) -> tuple[Array, Array]:
-        """The floor and the ceiling of the slopes. A bound can hold out against all the rows."""
+        """The floor and the ceiling of the slopes. A bound may pull as hard as all rows do."""
         hold = np.max(band) * math.sqrt(self.terms.of_rows) if self.heeds_bounds else 0.0
         ceiling = np.full(self.terms.count, hold)
         ceiling[: self.terms.of_rows] = band
@@ -162,7 +171,8 @@ class Path(Descent):
     def _is_flat(self, pull: float) -> bool:
         if self.factored:
             return not math.sqrt(self.square) > FACTORED_GRADIENT * pull
-        return not np.linalg.norm(self.gradient * self.terms.columns) > PLAIN_GRADIENT * pull
+        share = NOISY_GRADIENT if self.noisy else PLAIN_GRADIENT
+        return not np.linalg.norm(self.gradient * self.terms.columns) > share * pull
 
 
 class HuberFit(Method):
@@ -207,7 +217,7 @@ class HuberFit(Method):
             noise = max(noise, selection.precision * least_weight / self.scales[-1])
         excess = clipped(excess, -limit, limit)
         path = Path(terms, self.precondition, excess, selection, self.factored, noise)
-        # The x of a method that the caller has named stands if it can.
+        # The x of a named rk is kept if it meets the tolerance. "auto" goes on to rounding level.
         test = Residual(direct=self.setup.options.method == "auto")
         good_enough = not selection.noisy and test.check(problem, problem.measure(start.x)).gap <= 1
         determined = isinstance(self.preconditioner, Factor) and not self.preconditioner.nullity

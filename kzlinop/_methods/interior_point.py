@@ -71,7 +71,8 @@ class InteriorPoint(BoundedMethod):
         self.eps = self.operator.eps
         self.barriers = [Barrier(point) for point in self.points]
         for point, barrier in zip(self.points, self.barriers, strict=True):
-            # Well inside: by as much as would, for orthogonal columns, move the whole residual.
+            # Begin well inside the box. If the columns were orthogonal, moving every variable by
+            # this margin would change the residual by its own norm.
             margin = np.minimum((point.upper - point.lower) / 4, 1 / math.sqrt(len(self.scale)))
             self._move(point, np.clip(0, point.lower + margin, point.upper - margin))
             slopes = self.slopes(point)

@@ -28,7 +28,7 @@ LEAST_SHARE = 0.04
 MOST_ROUNDS, SUSPECT_SHARE = 5, 0.7
 # The falls of the gradient at which CG has the rough shape of its answer, and every entry.
 ROUGH, FINE = 1e-3, 1e-7
-# Beside a pull of about 1 on each row, this little is taken for none.
+# Each row is pulled by about 1, and a response below this counts as none.
 VANISHING = 1e-4
 # CG gets this many iterations, and twice as many as the solve took.
 LEAST_STEPS = 1000

@@ -3,7 +3,8 @@
 Its minimum is either a feasible point, or by Farkas's lemma a proof that there is none: the
 violations then weigh the rows into the contradiction `0 @ x <= a negative number`.
 
-They must cancel to 1e-13 on unit columns, with a number that rules the tolerance out.
+For that proof, the weighted rows must cancel to 1e-13 on unit columns, and the number must be too
+large for any x to meet the tolerance.
 """
 
 from __future__ import annotations

@@ -172,7 +172,7 @@ class ProjectedNewton(ProjectedCg):
     def take_steps(self, column: int, limit: int) -> int:
         point, search = self.points[column], self.searches[column]
         search.error = math.inf
-        # While the face holds, steps are worth as much as making its factor again would cost.
+        # Go on while the free variables stay the same, for at most the cost of a factorization.
         for _ in range(math.ceil(self.preconditioner.price.cost / self._step_cost)):
             super().take_steps(column, limit)
             face = self.choose_face(point, search)

@@ -11,7 +11,7 @@ import dataclasses
 
 import numpy as np
 
-from .._driver import Driver, Solution
+from .._driver import Driver, Outcome, Solution
 from .._methods import candidates
 from .._operators import scaled
 from .._options import Options
@@ -46,7 +46,8 @@ def _is_due(solution: Solution, selection: Selection, context: Context) -> bool:
     """Exact data leave nothing to refit, and the x of a named rk stands if it is a success."""
     problem, best = solution.problem, solution.best
     if selection.noisy:
-        return best.met or not problem.operator.frobenius
+        # A robust fit that has stalled is near enough, since the refit sorts the rows again.
+        return best.met or solution.cause is Outcome.TOO_SLOW or not problem.operator.frobenius
     if not best.status or context.options.method != "auto" or selection.one_sided is not None:
         return False
     exact = best.iterate.norm <= 10 * NEGLIGIBLE * problem.tolerance
@@ -55,6 +56,7 @@ def _is_due(solution: Solution, selection: Selection, context: Context) -> bool:
 
 def _refit(context: Context, driver: Driver, solution: Solution, selection: Selection) -> None:
     problem, iterate, fitted = solution.problem, solution.best.iterate, None
+    start = solution.start.iterate.x
     for _ in range(MOST_FITS):
         rejected = selection.wrong_rows(iterate.residual)
         if fitted is not None and (driver.halt or np.array_equal(rejected, fitted)):
@@ -67,6 +69,8 @@ def _refit(context: Context, driver: Driver, solution: Solution, selection: Sele
                 return
             fit.best = fit.best._replace(status=Status.CONVERGED)
         solution.problem = problem._replace(selection=selection._replace(left_out=rejected))
+        # The start is compared with x on the same rows.
+        solution.start = solution.start._replace(iterate=solution.problem.measure(start))
         fit.best = fit.best._replace(iterate=fit.best.iterate._replace(residual=iterate.residual))
         solution.adopt(fit)
         if not fit.best.status:

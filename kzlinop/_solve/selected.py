@@ -45,7 +45,7 @@ def begin_selected(problem: Problem, selection: Selection, atol: float) -> Solut
     if start.norm == math.inf:
         raise ValueError("A @ x0 overflows; start from a smaller x0")
     if not (b_norm or atol):
-        # A cone has no scale but that of the start, and its faces are met only to rounding.
+        # With b = 0 the tolerance would be zero, but an inequality can be met only to rounding.
         problem = problem._replace(tolerance=start.rounding_bound)
     return Solution(problem, Residual().check(problem, start))
 

@@ -63,6 +63,7 @@ class Residual(NamedTuple):
             # The robust fit only finds the wrong rows. Success is for the fit of the others.
             return verdict._replace(met=evidence.settled, status=None)
         if status and problem.selection is not None and problem.selection.outliers:
-            # Leaving out good rows can hide an error in x, so only an L1 fit has the last word.
+            # Leaving out good rows can hide an error in x, so the stage goes on until an L1 fit has
+            # confirmed that the right ones were left out.
             return verdict._replace(met=evidence.settled, unconfirmed=verdict.met)
         return verdict

@@ -60,7 +60,8 @@ class Selection(NamedTuple):
 
     @property
     def aim_share(self) -> float:
-        """Of the tolerance: little enough to leave room for the good rows beyond the quantile."""
+        """The share of the tolerance to aim for, so that the good rows beyond the quantile fit into
+        the rest."""
         return 0.5 if self.outliers else 1.0
 
     def for_column(
@@ -77,8 +78,8 @@ class Selection(NamedTuple):
     def rejected(self, r: Array) -> Array:
         """The rows that are farther from x than the quantile. A violated zero row is farthest.
 
-        Those that are hardly farther are taken back, nearest first, if the tolerance has room.
-        So they change no verdict, and are not blamed.
+        Those that are only a little farther are kept after all, nearest first, for as long as the
+        residual stays within the tolerance. That changes no status, and blames fewer good rows.
         """
         if self.left_out is not None:
             return self.left_out

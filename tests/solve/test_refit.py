@@ -151,3 +151,10 @@ def test_watchers_follow_both_fits_and_maxiter_ends_either():
 def test_without_lstsq_the_message_points_to_it():
     A, b, _ = regression()
     assert "lstsq=True" in solve(A, b, outliers=0.1, rng=0).message
+
+
+def test_a_fit_that_cannot_be_certified_is_still_returned():
+    A, b = random((300, 6)), random(300, seed=1)  # the start fits its nearest rows better
+    result = solve(A, b, outliers=0.3, lstsq=True, rtol=1e-18)
+    assert result.status is Status.STAGNATED
+    assert_close(result.x, nearest(A, b), 1e-10)
