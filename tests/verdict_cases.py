@@ -494,7 +494,10 @@ def hermitian(dice):
     A = (A + A.conj().T) / 2
     noise = dice.normals(len(A), dtype)
     b = dice.pick(with_noise(dice, A @ dice.normals(len(A), dtype), noise), noise)
-    return posed(dice, A, b, ["minres", "minres", "cgnr"], damp=0)
+    case = posed(dice, A, b, ["minres", "minres", "cgnr"], damp=0)
+    if case.options["method"] == "minres" and case.options["M"] == "columns":
+        case.options["method"] = "cgnr"  # minres takes no M
+    return case
 
 
 # With the number of each in 200 systems.

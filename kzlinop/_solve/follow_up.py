@@ -15,6 +15,7 @@ from .._problem import Iterate, Problem
 from .._result import Status
 from .._stopping import Residual
 from .._stopping.residual import DIRECT_ACCURACY
+from .._stopping.success import earned_status
 from .._strategy import Context, carry_out
 
 
@@ -48,10 +49,12 @@ def fit_from(problem: Problem, start: Iterate, atol: float) -> Problem:
 
 def grant_small_residual(problem: Problem, fit: Solution) -> None:
     """A residual within the tolerance of `problem` is `CONVERGED`, however the fit has ended."""
-    if fit.nearest and (verdict := Residual().check(problem, fit.best.iterate)).status:
-        fit.best = verdict
-    elif fit.best.status and fit.best.iterate.norm <= problem.tolerance:
-        fit.best = fit.best._replace(status=Status.CONVERGED)
+    if not fit.nearest:
+        return
+    verdict = Residual().check(problem, fit.best.iterate)
+    within, minimal = verdict.iterate.norm <= problem.tolerance, fit.best.status is not None
+    if status := earned_status(within, verdict.status is not None, minimal):
+        fit.best = verdict._replace(status=status)
 
 
 def finish_fits(context: Context, driver: Driver) -> None:

@@ -17,7 +17,6 @@ from .._operators import scaled
 from .._options import Options
 from .._precondition import build, supplied
 from .._problem import Iterate, Problem
-from .._result import Status
 from .._stopping import Residual
 from .._strategy import Cache, Context
 from .._terms.selection import NEGLIGIBLE, Selection
@@ -65,9 +64,10 @@ def _refit(context: Context, driver: Driver, solution: Solution, selection: Sele
         iterate = problem.measure(fit.best.iterate.x)
         if not selection.noisy:
             # The test of success is still that of the rows nearest x.
-            if not (fit.nearest and Residual().check(problem, iterate).status):
+            status = Residual().check(problem, iterate).status
+            if not (fit.nearest and status):
                 return
-            fit.best = fit.best._replace(status=Status.CONVERGED)
+            fit.best = fit.best._replace(status=status)
         solution.problem = problem._replace(selection=selection._replace(left_out=rejected))
         # The start is compared with x on the same rows.
         solution.start = solution.start._replace(iterate=solution.problem.measure(start))

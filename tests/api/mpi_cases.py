@@ -235,7 +235,7 @@ def bad_input_on_one_rank():
 
 
 def watchers_on_one_rank():
-    hard, b, norms = mine(poisson(24)), mine(np.ones(24)), []
+    hard, b, norms = mine(poisson(24)), mine(np.eye(24)[9]), []
 
     def stop_at_three(state):
         norms.append(state.residual_norm)
