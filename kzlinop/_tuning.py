@@ -1,9 +1,7 @@
-"""The values that tune the plan, each with the measurement or the promise behind it.
+"""The values that tune the plan, each with the reason or the promise behind it.
 
-Costs are in operations: the time of one sparse entry in a CG step, about a nanosecond. "The set"
-is 57 solves of real matrices: the main, least-squares and hard sets, the paper's problems, and the
-workloads that take under half a second. A figure is the geometric mean of their times with another
-value, over that with this one.
+Costs are in operations: the time of one sparse entry in a CG step, about a nanosecond.
+`python asv_bench/tuning.py NAME` measures what halving or doubling a value does.
 """
 
 # Forecasts.
@@ -12,65 +10,65 @@ value, over that with this one.
 # would take four million times the iterations made.
 STALL = 0.9
 # A forecast of more than this many times the iterations made is raised, by up to this factor.
-# Without that the set takes 1.02, and one problem 3.7 times as long. A factor of 4 gains nothing.
 STEADY, MOST_SLOWING = 3, 2
 # No forecast is below this share of the iterations made, so a run that is always about to finish
-# loses its turn in the end. The set does not notice it.
+# loses its turn in the end.
 LEAST_FORECAST = 1 / 3
-# What a review costs in Python. With 30,000 the set takes 1.04.
-REVIEW_COST = 100_000
-# The iterations that first show a rate. For CG, with 6 the set takes 1.01. A row method's estimate
-# is noisier, and the first passes within bounds only find the active ones.
+# What a review costs in Python, and what a change of method does.
+REVIEW_COST, HANDOVER = 100_000, 250_000
+# The iterations that first show a rate. A row method's estimate is noisier than CG's, and the first
+# passes within bounds only find the active ones.
 FIRST_REVIEW, ROW_REVIEW, BOUNDED_REVIEW = 3, 16, 24
-# CG with a factorization mends about one direction in each step. The set needs up to 7.
+# CG with a factorization mends about one direction in each step, and seldom needs more than ten.
 FACTORED_REVIEW = 50
 # A sliced copy of A cuts an iteration to this share, on the matrices of docs/performance.md. It is
 # made once its own cost has been spent, if this many times as much is forecast.
 REPACKED_SHARE, REPACK_RETURN = 0.55, 4
 
-# The rule for switching.
+# Bets. docs/choosing.md states these figures.
 
-# A set-up may cost this many times what has been spent. With 4 the set takes 1.02, and two
-# workloads half as long again. From 8 to 64 it does not matter.
-ADVANCE = 16
-RACE_SHARE, GAMBLE_SHARE, RECOVERY_SHARE, SET_UP_PASSES = 1 / 4, 1 / 3, 1 / 5, 12
-OPERATOR_RACE_SHARE = 1 / 8
-LEAD, LOSER_SHARE, BASELINE_SHARE = 1.25, 1 / 4, 1 / 8
-EVEN_COLUMNS = 3
-# A run that was left starts afresh only from a residual this many times smaller than its own. With
-# 2, twenty iterations on a scan with 2% noise leave an error of 0.23, where plain CG leaves 0.15.
-CLEAR_LEAD = 10
-# What the first row is predicted to cost, so that a cheaper set-up goes first. With 3 the set
-# takes 1.03.
+# A set-up may cost this many times the work done, or this many passes before any is done.
+ADVANCE, SET_UP_PASSES = 16, 12
+# The share of that, and of the forecast, that an analysis may cost. Recovery has a smaller share of
+# the forecast, because the recovered matrix must still be solved.
+ANALYSIS_SHARE, RECOVERY_SHARE = 1 / 3, 1 / 5
+# What the first row is assumed to cost before it has run, so that a cheaper bet goes first.
 OPENING_PASSES = 32
-# Until it is analysed, a factorization is taken to cost this many times its analysis. With 1 the
-# set takes 1.01, and one problem 3.2 times as long.
-UNANALYSED = 3
-# An ordering is postponed after this share of the cost that was predicted for it, and some of what
-# iterating costs. An easy graph takes less, and a hard one fills in heavily.
-ANALYSIS_PATIENCE = 0.75
+# A bet has to race like any other candidate once it has cost this many times its prediction.
+GRACE = 2
 
-# Predictions.
+# The race. docs/choosing.md states these figures too.
 
-# What a change of method costs in Python and set-up. With 700,000 one small problem of the set
-# takes 1.5 times as long, and another 0.4.
-HANDOVER = 250_000
-# The passes that even an easy system takes by sweeps: 14 on the paper's 1,000 × 300, and 18 to 520
-# on square and wide ones. With 10 for both, the set takes as long, and its easy problems up to 1.5.
-TALL_SWEEPS, OTHER_SWEEPS = 10, 30
+# A racer's share of the forecast. On a matrix our iterations are faster than lsqr's, which pays for
+# a larger share than on an operator.
+RACE_SHARE, OPERATOR_RACE_SHARE = 1 / 4, 1 / 8
+# That is multiplied by this each time that the racer is found to be behind.
+LOSER_SHARE = 1 / 4
+# A baseline has a turn whenever it would then have done at most this share of the leader's work.
+BASELINE_SHARE = 1 / 8
+# The work of any other row counts this many times, so that a draw changes nothing.
+NEWCOMER_HANDICAP = 1.25
+# A run that was left starts afresh only from a residual this many times smaller than its own.
+# Sweeps that lead by less may have fitted noise, which someone who stops early would see.
+CLEAR_LEAD = 10
 # Scaled columns lose the nearest solution. To find it again takes a probe for each null vector and
 # one more, so this many solves in all for a graph.
 NEAREST_SOLVES = 3
-# Sweeps over the columns take this many iterations at best, and plain CG this many times as many.
-# On an LP and a tomography they took 102 and 75, and plain CG 435 and 372.
-COLUMN_SWEEPS, SWEEP_GAIN = 32, 4
-# An LU goes before a Gram matrix that is up to this many times cheaper. That is for accuracy, and
-# changes no stage in the set.
+# Columns whose norms differ by less than this are not worth scaling. Probes make an operator's
+# columns look the second number of times as uneven as they are.
+EVEN_COLUMNS, PROBED_SPREAD = 3, 3
+
+# Predictions.
+
+# An LU goes before a Gram matrix that is up to this many times cheaper, as it is more accurate.
 LU_PREFERENCE = 4
-# Within bounds: the passes after which projections are left, and the factorizations that Newton's
-# method and the interior-point method take, on the problems of docs/performance.md.
-RK_PASSES = 500
+# Within bounds: the factorizations that Newton's method and the interior-point method take.
 NEWTON_STEPS, INTERIOR_STEPS = 8, 40
+# A damped ARK that `auto` chose is given up once it looks set to take this many times as long as
+# was predicted.
+MOST_OVERRUN = 8
+# An ordering that was put off for taking too long is taken to need this many times what it has had.
+HARDER_ORDERING = 4
 
 # Witnesses, and the nearest solution. `tests/verdicts.py` checks these.
 
@@ -152,21 +150,7 @@ PLANNED_COLUMN, BATCHED_PASSES = 3e5, 10
 THREAD_GAIN = 0.25
 # In units of eps, the least rtol that its duality gap is trusted to reach.
 DUAL_ROUNDING = 1000
-# It runs at once if dividing the error by e costs no more than this many passes of CG. Otherwise
-# CG first has a trial, of the second number's share of ARK's cost, to show an easy problem.
-BRIEF_FOLD, TRIAL_SHARE = 2.2, 1 / 64
-# Its first review comes after a brief run has ended.
-DUAL_REVIEW = 64
 
 # The iterations after which a descent within bounds that has stalled is given up: a few seconds of
 # projected CG on a tiny A. An ill-scaled one that took 50,000 iterations never stalled so late.
 LONG_DESCENT = 16_384
-
-# Operators.
-
-# Solving with the recovered rows is priced at this many passes over them. 12 of the 17 sparse
-# workloads take 170 to 360. At 100, a blur of 5 × 5 points is often recovered at a loss.
-RECOVERED_PASSES = 300
-# Probes make an operator's columns look 3 to 4.5 times as uneven as they are, and scaling by those
-# estimates leaves as much unevenness. So their spread counts for this many times less.
-PROBED_SPREAD = 3

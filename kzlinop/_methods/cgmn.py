@@ -103,7 +103,7 @@ class Cgmn(Krylov, DualMethod):
         return Work(sweeps, sweeps * (4 * operator.total_entries + 4 * m) + iterations * vectors)
 
 
-class WaryCgmn(Cgmn):
+class CgmnUntilNoise(Cgmn):
     """For a plan with least squares to fall back on: on a tall system, it ends at the first
     suspicion of noise."""
 

@@ -20,6 +20,7 @@ from .._operators import Rows
 from .._options import Options
 from .._precondition import Preconditioner, Start
 from .._precondition.damped_rows import free_columns
+from .._tuning import MOST_OVERRUN
 from .._typing import Array
 from .ark import SHORTEST_BLOCK, Ark
 from .base import Findings, RandomStream, Setup, Tracks, Work
@@ -49,8 +50,6 @@ MIXING_STEP = {1: 1.25, 8: 1.7}
 STEP_COST = 25
 # The rows of wide text have this many times the spread of a random matrix's.
 WORSE_THAN_RANDOM = 3
-# A run that `auto` chose is given up once it looks set to take this many times its prediction.
-MOST_OVERRUN = 8
 # The estimate is 1.1 to 1.5 times the true gap. A check that comes that much early saves a quarter
 # of the spread in passes, or costs one.
 EARLY_CHECK, EARLY_CHECK_SPREAD = 1.3, 4

@@ -109,7 +109,8 @@ class Opaque(Products):
         A(c v) and c A(v) differ by rounding alone, wherever in the operator it happens.
         """
         rng = np.random.default_rng(0)
-        if self._mismatch is not None and eps_behind(self._mismatch) == DOUBLE_EPS:
+        probed = self._mismatch is not None or self._norms is not None  # so there is an adjoint
+        if probed and eps_behind(self.adjoint_mismatch()) == DOUBLE_EPS:
             self._precision_known = True  # any rounding would have shown in the dot test
         for adjoint in (False, True):
             if self._precision_known:

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._floats import hypot
 from .._operators import Operator, Rows, scaled
 from .._operators.opaque import NORM_PROBES
-from .._tuning import EVEN_COLUMNS, PROBED_SPREAD
 from .._typing import Array
 from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 
@@ -51,7 +51,7 @@ class UnevenColumns(ColumnScaling):
         self.price = Price(analysis=passes * operator.pass_cost)
 
     def analyse(self, budget: Budget = UNLIMITED) -> None:
-        if column_spread(self.unscaled, self.damp) < EVEN_COLUMNS:
+        if column_spread(self.unscaled, self.damp) < tuning.EVEN_COLUMNS:
             raise Unsuitable("the columns are about equally long")
         self.price = Price()
 
@@ -81,4 +81,4 @@ def column_spread(operator: Operator, damp: float) -> float:
         return 1.0
     outliers = int(math.sqrt(len(norms)) / 4)
     low, high = np.partition(norms, [outliers, -1 - outliers])[[outliers, -1 - outliers]]
-    return max(float(high / low) / (PROBED_SPREAD if operator.opaque else 1), 1.0)
+    return max(float(high / low) / (tuning.PROBED_SPREAD if operator.opaque else 1), 1.0)

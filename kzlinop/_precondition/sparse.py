@@ -12,6 +12,7 @@ from .._factorization import NONE_KEPT, FactorizationFailed, Postponed, SparseCh
 from .._factorization.costs import DENSE_GRAM_ENTRY, GRAM_PAIR
 from .._floats import DOUBLE_EPS
 from .._operators import Operator, Rows
+from .._tuning import HARDER_ORDERING
 from .._typing import Array
 from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 from .factor import OVERHEAD, Factor, Side
@@ -22,8 +23,6 @@ TRANSPOSING = 10
 LEAST_COST = 10 * OVERHEAD
 # A condition number below this is not worth the solves that it takes to scale it.
 HARMLESS = 1e3
-# An ordering that outlasts the caller's patience is taken to need this many times as much.
-HARDER = 4
 
 
 class Ordered(Preconditioner):
@@ -64,7 +63,7 @@ class SparseFactor(Factor, Ordered):
         try:
             fits = plan.analyse(*budget)
         except Postponed:
-            harder = HARDER * budget.patience
+            harder = HARDER_ORDERING * budget.patience
             self.price = self.price._replace(cost=harder, analysis=harder)
             return
         if not fits:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from .. import _tuning as tuning
 from .._driver import Report, Stage
+from .._lazy import lazy
 from .._methods.features import needs
 from .._precondition import Preconditioner
 from .._problem import Problem
@@ -31,10 +32,40 @@ class Entry:
     age = 0.0
     promise = 0.0  # the age up to which a bet on it is left alone
 
-    def __init__(self, context: Context, candidate: Candidate, preconditioner: Preconditioner):
+    def __init__(
+        self, context: Context, candidate: Candidate, preconditioner: Preconditioner, columns: int
+    ) -> None:
         self.context, self.candidate, self.preconditioner = context, candidate, preconditioner
+        self.columns = columns
         self.course: list[tuple[float, Norms]] = []  # ages and norms: at the start, after each turn
-        self.losses: set[float] = set()  # the ages at which it was behind the leader
+        # The ages at which it was behind the leader. To have lost the last solve counts as one.
+        lost = context.cache.winner not in (None, candidate)
+        self.losses: set[float] = {-1.0} if lost else set()
+
+    @lazy
+    def pass_cost(self) -> float:
+        """Of reading A once for all the right-hand sides."""
+        batch = self.context.operator.batch(self.columns)
+        return self.context.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
+
+    @property
+    def analysis_cost(self) -> float | None:
+        """Of the next step of finding out its set-up's price; None once that is known."""
+        return self.preconditioner.price.analysis
+
+    @property
+    def set_up_cost(self) -> float:
+        preconditioner = self.preconditioner
+        paid = preconditioner.ready and not self.context.is_beyond_maxiter(preconditioner)
+        return 0.0 if paid else preconditioner.price.cost + (self.analysis_cost or 0)
+
+    @property
+    def predicted_cost(self) -> float:
+        """With its set-up. It is infinite for a row that predicts nothing."""
+        predict = self.candidate.predict
+        return (
+            self.set_up_cost + predict(self.context, self.preconditioner) if predict else math.inf
+        )
 
     @property
     def keeps_nearest(self) -> bool:
@@ -54,6 +85,11 @@ class Entry:
         if self.report is None:
             return math.inf
         return self.report.forecast * self.solves + (self.solves - 1) * self.report.cost
+
+    @property
+    def handicap(self) -> float:
+        """Its work counts this many times in a race. A newcomer must be clearly the faster."""
+        return self.solves * (1 if self.candidate.baseline else tuning.NEWCOMER_HANDICAP)
 
     def begin(self, age: float, norms: Norms) -> None:
         """A new run, from iterates of that age."""
@@ -107,4 +143,4 @@ def entries(context: Context, table: Table, problems: Sequence[Problem]) -> Iter
             if (kind := candidate.preconditioner) and kind not in made:
                 made[kind] = context.preconditioner(kind)
             if (preconditioner := made[kind]) and context.permits(preconditioner):
-                yield Entry(context, candidate, preconditioner)
+                yield Entry(context, candidate, preconditioner, len(problems))

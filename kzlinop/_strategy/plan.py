@@ -1,6 +1,6 @@
 """The one loop: choose a candidate, run it up to its next review, and learn from the report.
 
-Reviews come each time that a run has doubled its iterations. docs/algorithms.md tells more.
+Reviews come each time that a run has doubled its iterations. `choice` decides who runs next.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from .entry import Entry
 from .goal import Goal
 from .judges import build_judge, criterion_for
 from .limits import first_turn
+from .race import has_rivals
 from .recovery import RecoveryAttempt
 
 
@@ -50,7 +51,7 @@ class Plan:
         while self.goals and (entry := self.choice.next(self.driver.iterations)):
             if isinstance(entry, RecoveryAttempt):
                 self._recover(entry)
-            elif entry.preconditioner.price.analysis is not None:
+            elif entry.analysis_cost is not None:
                 self._analyse(entry)
             elif entry is self.led and self.choice.spent + entry.forecast > worth:
                 return True
@@ -126,14 +127,12 @@ class Plan:
         else:
             entry.stage = self._begin(entry)
             report = driver.start(entry.stage, most, leads)
-        entry.age += (
-            (report.cost - before) * entry.solves * (1 if entry is choice.first else tuning.LEAD)
-        )
+        entry.age += (report.cost - before) * entry.handicap
         entry.spent += report.cost - before + tuning.REVIEW_COST
         choice.spent += report.cost - before + tuning.REVIEW_COST
         self.method, self.led = report.method, entry if leads else self.led
         self._learn(entry, report)
-        if self.goals and entry.age >= entry.promise and choice.is_racing(entry):
+        if self.goals and entry.age >= entry.promise and has_rivals(entry, choice.open):
             entry.course.append((entry.age, driver.norms(entry.stage)))
 
     def _inspect_leader(self) -> None:
@@ -171,7 +170,7 @@ class Plan:
             age = led.course[0][0]
         entry.begin(age, {column: start.norm for column, start in starts.items()})
         if candidate.predict and not entry.report:
-            entry.promise = entry.age + 2 * candidate.predict(context, entry.preconditioner)
+            entry.promise = entry.age + tuning.GRACE * entry.predicted_cost
         review = max(candidate.first_review, first_turn(context.operator))
         if entry.report:  # turns grow, as a slow method needs a long run to build up speed
             review = max(review, 2 * entry.report.iterations)

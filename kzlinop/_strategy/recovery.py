@@ -35,6 +35,8 @@ class RecoveryAttempt:
         forecast = self._forecast
         return forecast.products / 2 * self.operator.pass_cost + self._priced(forecast.operations)
 
+    analysis_cost = cost  # all of it is lost if the rows turn out to be of no use
+
     @property
     def _forecast(self) -> Forecast:
         return self.recovery.forecast if self.recovery else least_forecast(self.opaque.shape)

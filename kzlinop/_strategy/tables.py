@@ -1,4 +1,4 @@
-"""The candidates for each kind of problem. Of two that cost the same, the earlier is chosen.
+"""The candidates for each kind of problem. The first row that suits a problem runs first.
 
 Those for a named method are in `named`, for inequalities and outliers in `selective`, and for L1,
 total variation and constraints in `nonsmooth`.
@@ -11,7 +11,7 @@ from functools import partial
 from .. import _tuning as tuning
 from .._methods import Cgmn, Cgnr, Minres
 from .._methods.active_set import DenseActiveSet
-from .._methods.cgmn import WaryCgmn, is_tall
+from .._methods.cgmn import CgmnUntilNoise, is_tall
 from .._methods.cgpcne import Cgpcne
 from .._methods.coordinate_descent import CoordinateDescent
 from .._methods.damped_ark import PlannedArk
@@ -121,7 +121,7 @@ _factored = partial(
 AUTO = [
     Candidate(Minres, applies=suits_minres, baseline=True, first_review=tuning.ROW_REVIEW),
     PLAIN._replace(baseline=True),
-    Candidate(WaryCgmn, applies=suits_sweeps, minimizes=False),
+    Candidate(CgmnUntilNoise, applies=suits_sweeps, minimizes=False),
     Candidate(Cgnr, RowScaling, applies=suits_unit_rows, minimizes=False, with_any_M=True),
     Candidate(
         PlannedArk, DampedRows, predict.damped_ark, suits_dual,
@@ -140,15 +140,16 @@ AUTO = [
 ]  # fmt: skip
 
 _descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tuning.LONG_DESCENT)
+_SCALED_CG = _descending(ProjectedCg, UnitColumns, first_review=8)
 
 # For problems with bounds.
 BOUNDED = [
     _descending(Rk, applies=suits_projections, minimizes=False, patience=0),
     _descending(CoordinateDescent, StoredColumns),
     _descending(ProjectedCg, applies=lacks_descent, baseline=True),
-    _descending(ProjectedCg, UnitColumns, applies=suits_scaled_cg, first_review=8),
+    _SCALED_CG._replace(applies=suits_scaled_cg),
     # Its steps cost far more than those of coordinate descent, so beside that it only stands by.
-    _descending(ProjectedCg, UnitColumns, None, has_descent, Role.STANDBY, True, first_review=8),
+    _SCALED_CG._replace(applies=has_descent, role=Role.STANDBY, baseline=True),
     Candidate(DenseActiveSet, CholeskyRFactor, predict.active_set, accuracy=1),
     Candidate(DenseActiveSet, QrRFactor, predict.active_set, accuracy=2),
     Candidate(ProjectedNewton, ShiftedCholesky, predict.newton, first_review=8),
@@ -187,7 +188,7 @@ def nearest_table(context: Context, unique: bool) -> Table:
         for row in (AUTO if context.may_build else _beside_callers_M(AUTO))
         if row.method.keeps_nearest
         and (row.preconditioner is None or row.preconditioner.keeps_nearest)
-        and row.method not in (WaryCgmn, PlannedArk)
+        and row.method not in (CgmnUntilNoise, PlannedArk)
     ]
     return [sweeps, *others]
 
