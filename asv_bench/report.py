@@ -17,6 +17,7 @@ from tables import (
     damped,
     kernels,
     operators,
+    ordinary,
     paths,
     proximal,
     row_methods,
@@ -29,6 +30,7 @@ from tables import (
 TABLES = {
     "workloads": workloads.against_lsqr,
     "noisy-ark": workloads.ark_on_noise,
+    "ordinary": ordinary.against_lsqr,
     "direct": workloads.against_the_best,
     "choices": workloads.choices,
     "reuse": workloads.second_right_hand_side,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from .. import _tuning as tuning
 from .._floats import TINY
 from .._kernels import Termination
 from .._methods import Method, Tracks
@@ -16,7 +17,6 @@ from .._problem import Iterate, Problem
 from .._result import Status
 from .._stopping import NO_EVIDENCE, Criterion, Evidence, Fit, Verdict, has_true_adjoint
 from .._stopping.fit_error import STANDSTILL_RESOLUTION, STILL_FALLING
-from .._tuning import STALL
 from .._typing import Array
 from .forecast import Trend
 from .stage import Outcome, Progress
@@ -104,7 +104,7 @@ class Tracker:
             return None
         self._schedule(verdict, estimate, gradient)
         if estimate <= self.mark_estimate / 4:
-            if not self.best.improves(self.at_mark, STALL) and self.at_floor(self.best):
+            if not self.best.improves(self.at_mark, tuning.STALL) and self.at_floor(self.best):
                 return Outcome.ROUNDING  # the estimate has parted from the truth
             self.mark_estimate, self.at_mark = estimate, self.best
         return self._explain_stall(estimate) if stalled else None

@@ -14,13 +14,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._floats import hypot, is_single
 from .._kernels import BlockMomentum, Momentum, PackedBlockMomentum, PackedMomentum, PackedRows
 from .._operators import Rows
 from .._options import Options
 from .._precondition import Preconditioner, Start
 from .._precondition.damped_rows import free_columns
-from .._tuning import MOST_OVERRUN
 from .._typing import Array
 from .ark import SHORTEST_BLOCK, Ark
 from .base import Findings, RandomStream, Setup, Tracks, Work
@@ -326,4 +326,4 @@ class PlannedArk(DampedArk):
         error = self.estimates.read(column)[1] or rtol
         needed = min(by_trend, predicted_passes(spread, rtol / error))
         promised = predicted_passes(hoped_spread(spread, *self.operator.shape), rtol)
-        return needed if self.passes_made + needed <= MOST_OVERRUN * promised else math.inf
+        return needed if self.passes_made + needed <= tuning.MOST_OVERRUN * promised else math.inf

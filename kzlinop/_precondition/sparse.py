@@ -8,11 +8,11 @@ from typing import Any
 
 import scipy.sparse
 
+from .. import _tuning as tuning
 from .._factorization import NONE_KEPT, FactorizationFailed, Postponed, SparseCholesky, SparseLU
 from .._factorization.costs import DENSE_GRAM_ENTRY, GRAM_PAIR
 from .._floats import DOUBLE_EPS
 from .._operators import Operator, Rows
-from .._tuning import HARDER_ORDERING
 from .._typing import Array
 from .base import UNLIMITED, Budget, Preconditioner, Price, Unsuitable
 from .factor import OVERHEAD, Factor, Side
@@ -63,7 +63,7 @@ class SparseFactor(Factor, Ordered):
         try:
             fits = plan.analyse(*budget)
         except Postponed:
-            harder = HARDER_ORDERING * budget.patience
+            harder = tuning.HARDER_ORDERING * budget.patience
             self.price = self.price._replace(cost=harder, analysis=harder)
             return
         if not fits:

@@ -13,8 +13,6 @@ solution, as for scaled columns, and the sweeps run only in place of those.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from .._factorization import costs
@@ -76,12 +74,6 @@ class ColumnSweeps(Preconditioner):
         self.price = self.price._replace(
             cost=self.weight * forming + LEAST_COST, bytes=self.beside + self.entry_bytes * entries
         )
-
-    def relative_cost(self, count: int) -> float:
-        """Of an iteration, over one of plain CG, which takes many right-hand sides at once."""
-        batch = self.operator.batch(count)
-        plain = self.operator.pass_cost * batch.groups * math.sqrt(batch.lanes)
-        return count * self.sweep_cost / plain
 
     def analyse(self, budget: Budget = UNLIMITED) -> None:
         """Without the null space it is seldom chosen, so a bound on its size must do."""

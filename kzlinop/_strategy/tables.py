@@ -140,16 +140,18 @@ AUTO = [
 ]  # fmt: skip
 
 _descending = partial(Candidate, first_review=tuning.BOUNDED_REVIEW, patience=tuning.LONG_DESCENT)
+_PLAIN_CG = _descending(ProjectedCg, baseline=True)
 _SCALED_CG = _descending(ProjectedCg, UnitColumns, first_review=8)
 
 # For problems with bounds.
 BOUNDED = [
     _descending(Rk, applies=suits_projections, minimizes=False, patience=0),
     _descending(CoordinateDescent, StoredColumns),
-    _descending(ProjectedCg, applies=lacks_descent, baseline=True),
+    _PLAIN_CG._replace(applies=lacks_descent),
     _SCALED_CG._replace(applies=suits_scaled_cg),
-    # Its steps cost far more than those of coordinate descent, so beside that it only stands by.
-    _SCALED_CG._replace(applies=has_descent, role=Role.STANDBY, baseline=True),
+    # Their steps cost far more than those of coordinate descent, so beside it they only stand by.
+    _SCALED_CG._replace(applies=has_descent, role=Role.STANDBY),
+    _PLAIN_CG._replace(applies=has_descent, role=Role.STANDBY, first_review=8),
     Candidate(DenseActiveSet, CholeskyRFactor, predict.active_set, accuracy=1),
     Candidate(DenseActiveSet, QrRFactor, predict.active_set, accuracy=2),
     Candidate(ProjectedNewton, ShiftedCholesky, predict.newton, first_review=8),
@@ -217,7 +219,7 @@ def _behind_minres(context: Context, table: Table) -> Table:
     role = Role.REGULAR if uneven else Role.STANDBY
     return [
         row._replace(role=Role.LAST_RESORT if row.baseline else role)
-        if row.method in (Cgnr, WaryCgmn, Cgpcne)
+        if row.method in (Cgnr, CgmnUntilNoise, Cgpcne)
         else row
         for row in table
     ]
