@@ -1,6 +1,6 @@
 """Print the tables in docs/.
 
-    KZLINOP_WORKLOADS=folder KZLINOP_MATRICES=folder KZLINOP_LARGE=folder \\
+    KZLINOP_WORKLOADS=folder KZLINOP_MATRICES=folder KZLINOP_LARGE=folder KZLINOP_FIELDS=folder \\
         python asv_bench/report.py [table ...]
 
 Without the folders, only generated problems run.
@@ -16,6 +16,7 @@ from tables import (
     constrained,
     damped,
     kernels,
+    krylov,
     operators,
     ordinary,
     paths,
@@ -41,6 +42,9 @@ TABLES = {
     "damping": damped.choices,
     "damped-workers": damped.workers,
     "damped-growth": damped.growth,
+    "fields": krylov.nearest_solutions,
+    "multigrid": krylov.multigrid,
+    "hermitian": krylov.hermitian_systems,
     "solve": solves.against_scipy,
     "hard": solves.hard_set,
     "paper": solves.paper_problems,
