@@ -141,6 +141,11 @@ def raw_units_weights_and_factors():
     for M in (aslinearoperator(diagonal), scipy.sparse.csr_array(diagonal)):
         result = solved(mine(table), mine(y), M=M, damp=0.1, rtol=1e-9)
         assert_close(result.x, nearest(table, y, damp=0.1), 1e-7)
+    result = solved(mine(table), mine(y), normal_preconditioner=diagonal**2, damp=0.1, rtol=1e-9)
+    assert "operator" in preconditioners(result)
+    assert_close(result.x, nearest(table, y, damp=0.1), 1e-7)
+    with pytest.raises(ValueError, match="normal_preconditioner must be positive definite"):
+        solved(mine(table), mine(y), normal_preconditioner=np.diag([1e-10, 1, 1, 1, -1e-3]))
     holed = np.c_[table, y]
     holed[0] = np.nan  # of weight zero, and on one rank alone
     result = solved(mine(holed[:, :-1]), mine(holed[:, -1]), weights=mine(weights), rtol=1e-9)
@@ -225,6 +230,8 @@ def bad_input_on_one_rank():
         (ValueError, {"weights": -mine(np.ones(24))}),
         (ValueError, {"rtol": 1e-3}),
         (ValueError, {"method": "ark"}),
+        (ValueError, {"method": "minres"}),
+        (ValueError, {"normal_preconditioner": np.eye(14)}),
         (TypeError, {"tolerance": 1}),
         (ValueError, {"inequalities": True}),
         (ValueError, {"outliers": 0.1}),
