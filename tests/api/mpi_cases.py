@@ -145,7 +145,7 @@ def raw_units_weights_and_factors():
     assert "operator" in preconditioners(result)
     assert_close(result.x, nearest(table, y, damp=0.1), 1e-7)
     with pytest.raises(ValueError, match="normal_preconditioner must be positive definite"):
-        solved(mine(table), mine(y), normal_preconditioner=np.diag([1e-10, 1, 1, 1, -1e-3]))
+        solved(mine(table), mine(y), normal_preconditioner=-np.eye(5))
     holed = np.c_[table, y]
     holed[0] = np.nan  # of weight zero, and on one rank alone
     result = solved(mine(holed[:, :-1]), mine(holed[:, -1]), weights=mine(weights), rtol=1e-9)
