@@ -18,7 +18,7 @@ def to_sparse(A: Any) -> Any:
     """Return the matrix of a linear operator, from as few products as its sparsity allows.
 
     No pattern need be known. The number of products grows with the lengths of the rows, and
-    not with their number: a five-point stencil takes about thirty. The matrix is then checked
+    not with their number: a five-point stencil takes about 25. The matrix is then checked
     against further products, each row on its own scale.
 
     Parameters
@@ -31,29 +31,34 @@ def to_sparse(A: Any) -> Any:
     -------
     scipy.sparse.csr_array
         A new array, of the type that `solve` would work in. Each row is right to about 1e-12 of
-        its norm, or 1e-5 if A computes in single precision. Smaller entries may be left out.
+        its norm, or 1e-5 if A computes in single precision, or to A's own rounding error if that
+        is larger. Smaller entries, such as the faintest taps of a filter, may be left out.
         Columns in raw units keep their own precision too, so dependent ones stay dependent.
 
     Raises
     ------
     ValueError
-        If A is not linear, gives other results each time, or is too dense for memory, which
-        means more than 5 GB, or about 10⁸ nonzeros.
+        If A fails a direct test of linearity, is linear only over the reals, gives other results
+        each time, or is too dense for memory, which means more than 5 GB, or about 10⁸ nonzeros.
 
     Notes
     -----
-    The columns are parted into groups, and A is applied to two or more vectors that are zero off
-    one group. Where a row has just one entry in that group, the first product is its value, and
-    the ratio of the second to it tells its column. What is found is subtracted, and the next round
-    parts the columns differently. The last few rows, such as dense ones, cost one ``rmatvec`` each.
-    At the end, two fresh products check every row.
+    If the rows have their entries at the same offsets, as those of a filter do, a few columns show
+    the offsets, and little more than one product for each gives the matrix.
+
+    Otherwise the columns are parted into groups, and A is applied to two or more vectors that are
+    zero off one group. Where a row has just one entry in that group, the first product is its
+    value, and the ratio of the second to it tells its column. What is found is subtracted, and the
+    next round parts the columns differently. That takes about ten products for each entry of a
+    row, and several times as many if the entries fade down to rounding error. The last few rows,
+    such as dense ones, cost one ``rmatvec`` each. At the end, two fresh products check every row.
 
     `solve` recovers a matrix in the same way. Its "auto" sees from two products that an operator
     is dense, and gives up a recovery that would take more than 64 MB and 60 vectors of length
     m + n. If the operator is not linear, noisy or not repeatable, `solve` takes a fault below about
-    1e-4 for rounding; above it, "auto" goes on by products. If ``rmatvec`` is wrong, the rows are
-    still right, and stand in for it, unless CG meets the fault first and ends with ``BREAKDOWN``.
-    An exception in the operator, or Ctrl-C, is passed on at once.
+    1e-4 for rounding; above it, "auto" goes on by products. An ``rmatvec`` that fails a dot test is
+    not used. The rows are still right, and stand in for it, unless CG meets the fault first and
+    ends with ``BREAKDOWN``. An exception in the operator, or Ctrl-C, is passed on at once.
 
     Examples
     --------

@@ -16,3 +16,15 @@ class Reader:
 
 def largest_ratios(values: Array, margins: Array, rows: Array, most: float) -> Array: ...
 def part_by_row(pieces: Sequence[Sequence[Array]], chosen: Array) -> list[tuple[Array, ...]]: ...
+def read_stencil(
+    stencil: object,
+    rows: Array,
+    signs: Array,
+    images: Array,
+    noise: object,
+    targets: Array,
+    limits: Array,
+) -> tuple[Array, Array, Array, Array]: ...
+def column_sums(
+    offsets: Array, columns: Array, values: Array, row_sizes: Array, n: int
+) -> Array: ...

@@ -4,7 +4,7 @@ A value is an array's last axis: one real number, or a real and an imaginary par
 """
 
 cimport numpy as cnp
-from libc.math cimport fabs, hypot
+from libc.math cimport INFINITY, fabs, hypot
 
 import numpy as np
 
@@ -252,3 +252,73 @@ def part_by_row(pieces, const unsigned char[::1] chosen):
                 out.value[0], out.value[parts - 1] = values[k, 0], values[k, parts - 1]
                 out[0] = Cursor(out.row + 1, out.column + 1, out.value + parts)
     return halves
+
+
+def read_stencil(
+    stencil, const int[::1] rows, const double[::1] signs, const double[:, :, ::1] images, noise,
+    const double[:, :, ::1] targets, const double[::1] limits,
+):
+    """The rows, columns and values of the entries, and each row's misfit in margins.
+
+    The misfit is by how much the entries miss its `targets`, the products with the noise's tests.
+    It is infinite, and the row is skipped, if it exceeds the row's limit. Entries within one margin
+    are left out.
+    """
+    cdef const Py_ssize_t[::1] anchors = stencil.anchors, offsets = stencil.offsets
+    cdef const Py_ssize_t[::1] residues = stencil.offsets % stencil.modulus
+    cdef const double[:, ::1] tests = noise.tests
+    cdef double[::1] margins = noise.margins
+    cdef double relative = noise.relative
+    cdef Py_ssize_t modulus = stencil.modulus, width = offsets.shape[0], parts = images.shape[2]
+    cdef Py_ssize_t size = rows.shape[0] * width, n = signs.shape[0]
+    found = np.empty(size, np.int32), np.empty(size, np.int32), np.empty((size, parts))
+    cdef int[::1] found_rows = found[0], columns = found[1]
+    cdef double[:, ::1] values = found[2]
+    cdef double[::1] misfits = np.full(rows.shape[0], np.inf)
+    cdef Py_ssize_t k, row, i, first, residue, column, part, test, stop, start = 0
+    cdef double largest, margin, left, worst
+    with nogil:
+        for k in range(rows.shape[0]):
+            row, stop, largest = rows[k], start, 0
+            first = anchors[row] % modulus
+            for i in range(width):
+                column, residue = anchors[row] + offsets[i], first + residues[i]
+                if 0 <= column < n:
+                    residue -= modulus * (residue >= modulus)
+                    for part in range(parts):
+                        values[stop, part] = images[residue, k, part] * signs[column]
+                    largest = max(largest, size_of(&values[stop, 0], parts))
+                    columns[stop] = column
+                    stop += 1
+            margin, worst = max(margins[row], relative * largest), 0
+            for test in range(tests.shape[1]):
+                for part in range(parts):
+                    left = targets[row, test, part]
+                    for i in range(start, stop):
+                        left -= values[i, part] * tests[columns[i], test]
+                    worst = worst if fabs(left) <= worst or worst != worst else fabs(left)
+            if not worst / margin <= limits[k] or margin == INFINITY:
+                continue
+            misfits[k], margins[row] = worst / margin, margin
+            for i in range(start, stop):
+                found_rows[start], columns[start] = row, columns[i]
+                values[start, 0], values[start, parts - 1] = values[i, 0], values[i, parts - 1]
+                start += size_of(&values[start, 0], parts) > margin
+    return *(array[:start] for array in found), misfits.base
+
+
+def column_sums(
+    const Py_ssize_t[::1] offsets, const int[::1] columns, const double[:, ::1] values,
+    const double[::1] row_sizes, Py_ssize_t n,
+):
+    """For each column of a CSR matrix: its count of entries, and the sums of their sizes and of
+    their rows' sizes."""
+    cdef double[:, ::1] sums = np.zeros((n, 3))
+    cdef Py_ssize_t row, k, parts = values.shape[1]
+    with nogil:
+        for row in range(row_sizes.shape[0]):
+            for k in range(offsets[row], offsets[row + 1]):
+                sums[columns[k], 0] += 1
+                sums[columns[k], 1] += size_of(&values[k, 0], parts)
+                sums[columns[k], 2] += row_sizes[row]
+    return sums.base.T

@@ -11,33 +11,43 @@ have few entries left, random groups are cheaper than the next prime.
 
 The adjoint saves rounds at both ends. A sample of the rows may show a modulus that parts all their
 entries at once. And the last entries are so few that most are alone in their columns.
+
+The fainter an entry, the more probes it takes to spell its column. So rows that follow a stencil
+are read by that, at the start or once only faint entries are left. A row that is left with entries
+too faint to read is finished without them.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from .._kernels.peel import Reader, part_by_row
+from .._kernels.peel import Reader
 from .._operators.base import BLOCK_ENTRIES
 from .._typing import Array
-from .probing import Noise, View, as_parts, probe
+from .findings import Findings
+from .gauging import row_lengths
+from .probing import CHECK_SLACK, SLACK, Noise, View, as_parts, evenly_sampled
 from .reading import MISREADING, Code, Entries, Ledger, read_columns
+from .stencils import OFFSETS_PER_ENTRY, Search, Stencil, diagonal_stencil, read_stencil, stencil_of
 
 # Enough ratios to read an entry at the tolerance of its row.
 MOST_RATIOS = 12
-# Each product that gauges the lengths of the rows has this many times fewer columns.
-THINNING = 8
 # Groups that it takes to finish, for each entry of a random row: e at best. And for each
 # e-fold in the number of rows, as some have their last entries together for several rounds.
 # Rounds by columns halve that.
 RESIDUES_PER_ENTRY, RESIDUES_PER_FOLD = 3, 2
-# The tolerances by which a finished row may differ from another random product.
-SLACK = 4
+# Before its first round, a peeling's plan is this many times too low, as real patterns are not
+# random.
+OPTIMISM = 1.4
+# A row may be finished with a tolerance left for each round in turn that has read nothing in it.
+# After so many such rounds, each also makes the row seem this many times longer.
+STUCK, STUCK_GROWTH = 4, 1.5
+# What is left of a row is faint if it is below this share of what there was.
+FAINT_SHARE = 1 / 16
 # After the primes, random groups serve rows with up to so many unknown entries: this many
 # for each entry, and the last at least. On 15 matrices, primes alone took a ninth more products.
 FEW_ENTRIES, GROUPS_PER_ENTRY, FEWEST_GROUPS = 16, 0.7, 3
@@ -45,8 +55,6 @@ FEW_ENTRIES, GROUPS_PER_ENTRY, FEWEST_GROUPS = 16, 0.7, 3
 PRIME_ROUNDS = 2
 # A row that crowds them all is taken to be this many times longer than was thought.
 CROWDED_GROWTH = 1.1
-# So few rows may be reached by chance.
-FEW_ROWS = 4
 # The rows in a sample, the share of them that must be read in full, and the share of those in
 # which a modulus may leave two entries together.
 SAMPLE, WHOLE_SHARE, CLASHES = 32, 0.75, 0.04
@@ -63,35 +71,49 @@ class Plan(NamedTuple):
     load: int = 0  # the most unknown entries in a row that is to be peeled; 0 for unit vectors
     ratios: int = 0
     by_rows: bool = False  # whether unit vectors go to the adjoint
+    stencil: Stencil | None = None
+
+    @property
+    def is_by_columns(self) -> bool:
+        """Whether it multiplies by every unit vector."""
+        return not (self.load or self.by_rows or self.stencil)
+
+    @property
+    def peels(self) -> bool:
+        """Whether `products` is only an estimate."""
+        return self.load > 0 and self.stencil is None
 
     @property
     def random_groups(self) -> int:
         return max(round(GROUPS_PER_ENTRY * self.load), FEWEST_GROUPS)
 
 
-class Peeling:
+class Peeling(Findings):
     """Finds the entries of a view that stand above its noise. It pauses once it has `most`."""
 
     def __init__(self, view: View, noise: Noise, rng: np.random.Generator, most: float) -> None:
-        self.view, self.noise, self.rng, self.most = view, noise, rng, most
-        self.has_adjoint = view.has_adjoint
+        super().__init__(view, noise)
+        self.rng, self.most, self.has_adjoint = rng, most, view.has_adjoint
         m = view.shape[0]
-        # The products of what is still unknown with the random vectors.
-        self.remainders = view.less_known(noise.images, noise.tests).copy()
-        self.open = np.flatnonzero(noise.excess(self.remainders) > 1).astype(np.int32)
-        self.loads = np.zeros(len(self.open))  # estimates of the open rows' unknown entries
-        self.lengths = np.zeros(m, np.int32)  # the entries found in each row
+        self.loads = row_lengths(view, noise, self.open, rng)  # the open rows' unknown entries
         self.unread = np.zeros(m, np.int32)  # the groups that held more, in the last round
-        self.found = 0
-        self.pending = self._nothing()  # the entries of open rows
-        self.finished = [self.pending]
+        self.futile_rounds = np.zeros(m, np.int8)  # the last rounds in turn that read nothing
         self.moduli: set[int] = set()
         self.whole: tuple[Code, Array] | None = None  # for all the columns, with its images
+        self.diagonal: Stencil | None = diagonal_stencil(view.shape)  # until a search fails
         self.spent = 0  # the products of the rounds so far
         self.halved = len(self.open), 0  # the open rows, and `spent`, when those last had halved
-        self.tried_columns = math.inf  # the open rows before the last round by columns
-        self._gauge()
-        self.plan = self._choose()
+        # The open rows before the last round by columns, and before the last search for a stencil
+        # about the diagonal, and about the largest entries.
+        self.tried_columns: float | None = None
+        self.tried_diagonal = self.tried_anchors = math.inf
+        self.plan, self.planned_at = self._choose(), 0
+        self.paused_at = view.tally["products"]
+
+    @property
+    def products_left(self) -> float:
+        planned = self.plan.products * (OPTIMISM if self.plan.peels and not self.planned_at else 1)
+        return max(planned - (self.spent - self.planned_at), 1)
 
     @property
     def expected_entries(self) -> float:
@@ -101,11 +123,13 @@ class Peeling:
         """Pauses between rounds, with `plan` up to date."""
         while len(self.open):
             yield
-            if not self.spent and (modulus := self._separating_modulus()):
+            self.paused_at = self.view.tally["products"]
+            if self.plan.stencil:
+                self._peel_by_stencil(self.plan.stencil)
+            elif not self.moduli and not self.found and (modulus := self._separating_modulus()):
                 yield from self._peel_by_residue(modulus, self.plan.ratios)
             elif count := self._column_groups():
-                self.tried_columns = len(self.open)
-                self._peel_by_columns(self.open, count)
+                self._round_by_columns(count)
             elif len(self.moduli) >= PRIME_ROUNDS and 0 < self.plan.load <= FEW_ENTRIES:
                 yield from self._peel_at_random(self.plan.random_groups, self.plan.ratios)
             elif self.plan.load:
@@ -114,50 +138,44 @@ class Peeling:
                 )
             else:
                 yield from self._fetch(self.plan.by_rows)
-            self.plan = self._choose()
-
-    def matrix(self) -> Any:
-        rows, columns, values = Entries.joined(self.finished)
-        self.finished.clear()
-        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=self.view.shape)
-        if matrix.nnz < len(values):  # a misreading was taken back, and has left rounding error
-            margins = np.repeat(self.noise.margins, np.diff(matrix.indptr))
-            peeled = np.repeat(self.lengths > 0, np.diff(matrix.indptr))
-            matrix.data[peeled & (np.abs(matrix.data) <= margins)] = 0
-            matrix.eliminate_zeros()
-        return matrix
-
-    def _excess(self, rows: Array) -> Array:
-        return self.noise.excess(self.remainders, rows)
-
-    def _nothing(self) -> Entries:
-        return Entries(
-            np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, self.remainders.dtype)
-        )
-
-    def _gauge(self) -> None:
-        """Estimate the loads, from the share of rows that ever fewer random columns reach."""
-        n, reached, spacing = self.view.shape[1], np.arange(len(self.open)), 1.0
-        while len(reached) and spacing < n:
-            spacing = min(spacing * THINNING, n)
-            rows, columns = self.open[reached], round(n / spacing)
-            hit = self._reaches(rows, columns)
-            # With no adjoint to fetch them, the longest rows set the cost.
-            if not self.has_adjoint and 0 < np.count_nonzero(hit) <= FEW_ROWS:
-                hit &= self._reaches(rows, columns)
-            share = np.count_nonzero(hit) / (len(hit) + 1)
-            # A row that is missed is hardly longer than the spacing, whatever the others are.
-            self.loads[reached] = max(spacing * min(-math.log1p(-share), 1), 1)
-            reached = reached[hit]
-        self.loads[reached] = n
-
-    def _reaches(self, rows: Array, count: int) -> Array:
-        """Which of those rows have an entry in that many random columns."""
-        v = np.zeros(self.view.shape[1])
-        v[self.rng.integers(len(v), size=count)] = probe(self.rng, count)
-        return np.abs(self.view.product(v)[rows]) > self.noise.margins[rows]
+            self.plan, self.planned_at = self._choose(), self.spent
 
     def _choose(self) -> Plan:
+        plan = self._plan_without_stencil()
+        stencil = self._find_stencil(plan) if len(self.open) else None
+        return plan._replace(products=stencil.modulus, stencil=stencil) if stencil else plan
+
+    def _find_stencil(self, plan: Plan) -> Stencil | None:
+        """A search is repeated only after the open rows have halved."""
+        (m, n), count = self.view.shape, len(self.open)
+        typical = np.sort(evenly_sampled(self.loads) + self.lengths[evenly_sampled(self.open)])
+        if 2 * typical[len(typical) // 2] > min(plan.products, n / 2):
+            return None
+        search = Search(self.view, self.noise, self.rng, self.open, typical[9 * len(typical) // 10])
+        budget = min(plan.products * (OPTIMISM**2 if plan.peels else 1), self.most / count)
+        if self.diagonal and 0 < OFFSETS_PER_ENTRY * len(self.diagonal.offsets) < search.length:
+            self.diagonal = None  # the rows that it has left are of another kind
+        if self.diagonal and 2 * count <= self.tried_diagonal:
+            self.tried_diagonal = count
+            self.diagonal = search.extend(self.diagonal, budget)
+            if self.diagonal:
+                return self.diagonal
+        if 2 * count <= self.tried_anchors and self._largest_entries_are_known():
+            self.tried_anchors = count
+            search = search._replace(rows=self.open[self.lengths[self.open] > 0])
+            if start := stencil_of(self.pending, m):
+                return search.extend(start, budget, self.pending.columns)
+        return None
+
+    def _largest_entries_are_known(self) -> bool:
+        """Whether what is left of most open rows is faint."""
+        if not len(self.pending.rows):
+            return False
+        rows = evenly_sampled(self.open)
+        left = np.abs(self.remainders[rows]).max(axis=1)
+        return bool(np.mean(left < FAINT_SHARE * self.noise.sizes[rows]) > 1 / 2)
+
+    def _plan_without_stencil(self) -> Plan:
         n, count = self.view.shape[1], len(self.open)
         if not count:
             return Plan(0)
@@ -180,15 +198,14 @@ class Peeling:
     def _ratios(self, places: int) -> int:
         """Those that it takes to tell an entry's place among so many."""
         # A typical unknown entry in tolerances, which is a faint one in margins.
-        sample = slice(None, None, len(self.open) // 1000 + 1)
-        sizes = np.sort(self._excess(self.open[sample]) / self.loads[sample])
+        sizes = np.sort(self._excess(evenly_sampled(self.open)) / evenly_sampled(self.loads))
         faint = max(float(sizes[len(sizes) // 2]), 2)
         return min(math.ceil(math.log(places / MISREADING) / math.log(faint)), MOST_RATIOS)
 
     def _column_groups(self) -> int:
         """Those of a round by columns, or 0 if that does not look the cheapest."""
         count, plan = len(self.open), self.plan
-        if not self.has_adjoint or count > self.tried_columns / 2:
+        if not self.has_adjoint or count > (self.tried_columns or math.inf) / 2:
             return 0
         most = plan.products / (plan.ratios + 1 if plan.load else self._ratios(count) + 1) / 2
         most = min(most, COLUMN_GROUPS * plan.random_groups if plan.load else count)
@@ -239,6 +256,31 @@ class Peeling:
         self.spent += count
         return images
 
+    def _peel_by_stencil(self, stencil: Stencil) -> None:
+        """Read the open rows anew, and take that reading where it leaves far less unexplained."""
+        n, modulus = self.view.shape[1], stencil.modulus
+        signs = np.copysign(1.0, self.rng.random(n, np.float32) - 0.5, dtype=float)
+
+        def spread() -> Iterator[Array]:
+            for residue in range(modulus):
+                v = np.zeros(n, self.view.dtype)
+                v[residue::modulus] = signs[residue::modulus]
+                yield v
+
+        images = self._images(spread(), modulus)
+        rows, view, noise = self.open, self.view, self.noise
+        limits = np.maximum(FAINT_SHARE * self._excess(rows), SLACK)
+        entries, misfits = read_stencil(stencil, rows, signs, images, view, noise, limits)
+        self._drop_pending(rows[misfits < math.inf])
+        self.found += len(entries.rows)
+        self.loads[misfits < math.inf] = 2  # a missing offset, and the entry that it has spoilt
+        if (misfits[misfits > SLACK] == math.inf).all():  # the usual case, which needs no copy
+            self.finished.append(entries)
+            self._close(misfits > SLACK, [self.pending])
+            return
+        self._close(misfits > SLACK, [self.pending, entries])
+        self._recount()
+
     def _peel_by_residue(self, modulus: int, ratios: int) -> Iterator[None]:
         n = self.view.shape[1]
         code = Code(n, modulus, ratios, self.rng)
@@ -288,8 +330,9 @@ class Peeling:
         for group, own in enumerate(images):
             parts.append(Entries.from_kernel(*reader.read(group, as_parts(own))))
             self.found += len(parts[-1].rows)
-            if self.found > self.most:
+            if self.found > self.most or self.view.tally["products"] >= 2 * self.paused_at:
                 yield
+                self.paused_at = self.view.tally["products"]
 
         # Entries fall into groups at random, so the more groups hold several, the more each does.
         unread, read = self.unread.take(rows), self.lengths.take(rows) - before
@@ -299,10 +342,27 @@ class Peeling:
             loads = np.maximum(np.minimum(loads, self.loads - read), 2 * unread)
             self.loads = self.loads * CROWDED_GROWTH
         loads = np.where(unread == count, np.maximum(loads, self.loads), loads)
-        unseen = (unread == 0) & (read == 0)
-        self.loads = np.maximum(np.where(unseen, 2 * self.loads, loads), 1)
-        # Where no group shows anything, a small remainder is rounding error.
-        self._close(self._excess(rows) > np.where(unseen, SLACK / 2, 1), parts)
+        futile = np.flatnonzero(read == 0)
+        streaks = np.minimum(self.futile_rounds[rows[futile]] + 1, CHECK_SLACK)
+        self.futile_rounds[:] = 0
+        self.futile_rounds[rows[futile]] = streaks
+        # Entries too faint to show in a group may still keep the others from being read.
+        stuck = futile[(streaks >= STUCK) | (unread[futile] == 0)]
+        loads[stuck] = np.maximum(loads[stuck], STUCK_GROWTH * self.loads[stuck])
+        self.loads, excess = np.maximum(loads, 1), self._excess(rows)
+        allowed = np.maximum(streaks, 2)
+        given_up = futile[(excess[futile] > 1) & (excess[futile] <= allowed)]
+        noise.margins[rows[given_up]] *= excess[given_up]
+        excess[given_up] = 1
+        self._close(excess > 1, parts)
+
+    def _round_by_columns(self, count: int) -> None:
+        """Unless it finds most of the entries, the next waits until the open rows have halved."""
+        rows, unknown = self.open, self.loads.sum()
+        if self.tried_columns is not None:  # the same groups would hold the same pairs again
+            rows = self.rng.permutation(rows)
+        found = len(self._peel_by_columns(rows, count).rows)
+        self.tried_columns = math.inf if 2 * found > unknown else len(rows)
 
     def _peel_by_columns(self, rows: Array, count: int) -> Entries:
         """Only `matvec` can finish a row, so what a wrong adjoint adds is taken back later."""
@@ -310,23 +370,19 @@ class Peeling:
         entries = read_columns(self.view, self.noise, rows, self.pending, code)
         self.spent += count * code.probes.shape[1]
         self.found += len(entries.rows)
-        for remainders, test in zip(self.remainders.T, self.noise.tests.T, strict=True):
-            np.subtract.at(remainders, entries.rows, entries.values * test[entries.columns])
-        read = np.bincount(np.searchsorted(self.open, entries.rows), minlength=len(self.open))
-        self.lengths[self.open] += read
-        self.loads = np.maximum(self.loads - read, 1)
+        before = self.lengths.take(self.open)
+        self._enter(entries)
+        read = self.lengths.take(self.open) - before
+        # About that share of the entries had company in their columns, and are still unknown.
+        self.loads = np.maximum(self.loads - read, np.maximum(COLUMN_LOAD / 2 * read, 1))
         self._close(self._excess(self.open) > 1, [self.pending, entries])
         return entries
 
     def _close(self, still_open: Array, parts: list[Entries]) -> None:
         kept = np.flatnonzero(still_open)
-        self.open, self.loads = self.open.take(kept), self.loads.take(kept)
+        self.loads = self.loads.take(kept)
         self.whole = self.whole and (self.whole[0], self.whole[1].take(kept, axis=1))
-        is_open = np.zeros(self.view.shape[0], np.uint8)
-        is_open[self.open] = 1
-        finished, pending = part_by_row([part.for_kernel() for part in parts], is_open)
-        self.finished.append(Entries.from_kernel(*finished))
-        self.pending = Entries.from_kernel(*pending)
+        self._keep_open(kept, parts)
 
     def _fetch(self, by_rows: bool) -> Iterator[None]:
         """Take the open rows anew from unit vectors, a block at a time."""
@@ -334,7 +390,7 @@ class Peeling:
         # What is dropped as rounding error must stay small when a whole row of it is summed.
         floors = np.full(m, np.inf)
         floors[rows] = self.noise.margins[rows] / np.sqrt(self.loads + self.lengths[rows])
-        self._forget_pending()
+        self._start_open_rows_anew()
         lines = rows if by_rows else np.arange(n, dtype=np.int32)
         size, parts, loads = max(BLOCK_ENTRIES // max(m, n), 1), [self.pending], self.loads
         for start in range(0, len(lines), size):
@@ -348,17 +404,12 @@ class Peeling:
                 self.remainders[span] -= block @ self.noise.tests
             self.found += len(line)
             left = len(lines) - start - len(span)
-            self.plan, self.loads = Plan(left), loads * (left / len(lines))
+            self.plan, self.planned_at = Plan(left), self.spent
+            self.loads = loads * (left / len(lines))
             yield
         self.loads = loads
         wrong = self._excess(rows) > SLACK if by_rows else np.zeros(len(rows), bool)
         self._close(wrong, parts)
         if wrong.any():  # rmatvec is not the adjoint
-            self._forget_pending()
+            self._start_open_rows_anew()
             self.has_adjoint = False
-
-    def _forget_pending(self) -> None:
-        rows = self.open
-        self.found -= len(self.pending.rows)
-        self.pending, self.lengths[rows] = self._nothing(), 0
-        self.remainders[rows] = self.view.less_known(self.noise.images, self.noise.tests)[rows]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections import Counter
 from typing import Any
 
@@ -22,6 +23,15 @@ LOOSE_EXPONENT = 0.6
 # That tolerance over the margin within which two products count as equal. Between the two,
 # an entry is large enough for its column to be told.
 MARGINS = 6
+# The tolerances by which a row may differ from a random product: once its entries are read by a
+# stencil or by the adjoint, and in a check; and in a check after two rounds of corrections.
+SLACK, CHECK_SLACK = 3, 16
+# Rows are taken to have at least the relative rounding error that this share of them stay below.
+NOISE_QUANTILE = 0.9
+# A row holds only rounding error if its defect is more than this share of it.
+NOISY_SHARE = 1 / 8
+# Random products with the adjoint, for the dot test and for the sizes of the columns.
+ADJOINT_PROBES = 2
 # Random products for the sizes of the rows, and the most for their rounding errors.
 SIZE_PROBES, ROUNDING_PROBES = 3, 8
 # Multiplying by this changes no rounding error, so it tells a fault from rounding.
@@ -115,8 +125,8 @@ class View:
         return v if self.weights is None else (v.T * self.weights).T
 
     def _product(self, v: Array, adjoint: bool) -> Array:
-        self.tally["products"] += 1
         image = (self.operator.rmatvec if adjoint else self.operator.matvec)(v)
+        self.tally["products"] += 1
         return declared_kind(np.asarray(image), self.dtype.kind != "c")
 
 
@@ -132,6 +142,11 @@ def probe(rng: np.random.Generator, length: int) -> Array:
     return v.astype(np.float64)
 
 
+def evenly_sampled(values: Array) -> Array:
+    """About a thousand of them, which is enough for a quantile."""
+    return values[:: len(values) // 1000 + 1]
+
+
 class Noise:
     """For each row, the margin within which two of its products count as equal.
 
@@ -145,6 +160,7 @@ class Noise:
         probes = np.array([probe(rng, view.shape[1]) for _ in range(SIZE_PROBES)])
         images = np.array([view.whole(v) for v in probes])
         self.tests, self.images = probes.T.copy(), images.T.copy()
+        self._first = probes[0].copy(), images[0].copy()
         self.sizes = np.abs(images).max(axis=0)
         self.defects = np.zeros_like(self.sizes)
         self.eps = eps or (SINGLE_EPS if is_single(view.dtype) else DOUBLE_EPS)
@@ -160,7 +176,16 @@ class Noise:
             np.maximum(self.defects, defects, out=self.defects)
             if (defects <= before).all():
                 break
-        self.margins = self._margins(least)
+        self.relative = max(self.relative, self._usual_defect())
+        only_rounding = self.defects > NOISY_SHARE * self.sizes
+        self.margins = np.maximum(self._margins(least), self.sizes * only_rounding)
+
+    def _usual_defect(self) -> float:
+        """As a share of the row. A running sum's error in one row depends much on the vector, so
+        that row's own few defects can be far too small."""
+        sizes, defects = evenly_sampled(self.sizes), evenly_sampled(self.defects)
+        shares = np.sort((defects / sizes)[defects < NOISY_SHARE**2 * sizes])
+        return float(shares[int(NOISE_QUANTILE * len(shares))]) if len(shares) else 0.0
 
     def _margins(self, least: float) -> Array:
         # A defect holds the errors of several products.
@@ -173,19 +198,41 @@ class Noise:
         parts, rows = as_parts(np.ascontiguousarray(remainders)), np.ascontiguousarray(rows)
         return largest_ratios(parts, self.margins, rows, MARGINS / DOUBLE_EPS) / MARGINS
 
+    def is_additive(self, view: View) -> bool:
+        """Whether the defects of the sums can be rounding errors, in single precision at worst."""
+        # Error spreads from the larger rows, and in a running sum it grows with the length.
+        spread = max(ROUNDING_RANGE, 16 * math.sqrt(view.shape[1])) * self.eps * self.sizes.max()
+        return not (self.defects > SINGLE_EPS**LOOSE_EXPONENT * self.sizes + spread).any()
+
     def require_linear(self, view: View, strict: bool) -> None:
-        """Raise unless the defects can be rounding errors. Unless `strict`, a fault may pass for
-        one if it is as small as those of single precision."""
-        loose = SINGLE_EPS**LOOSE_EXPONENT
-        spread = ROUNDING_RANGE * self.eps * self.sizes.max()  # from the larger rows
-        if (self.defects > loose * self.sizes + spread).any():
+        """Test linearity directly, with one more product: a multiple of the very first.
+
+        Unless `strict`, a fault may pass for rounding if it is as small as single precision's.
+        """
+        if not self.is_additive(view):
             raise NotLinear
-        if strict and not fits_single(self.images):
-            loose = DOUBLE_EPS**LOOSE_EXPONENT
-        image = view.whole(EXACT_FACTOR * self.tests[:, 0])
-        defects = np.abs(image / EXACT_FACTOR - self.images[:, 0])
-        if (defects > loose * self.sizes + np.finfo(view.dtype).tiny).any():
+        v, image = self._first
+        eps = DOUBLE_EPS if strict and not fits_single(image) else SINGLE_EPS
+        defects = np.abs(view.whole(EXACT_FACTOR * v) / EXACT_FACTOR - image)
+        if (defects > eps**LOOSE_EXPONENT * self.sizes + np.finfo(view.dtype).tiny).any():
             raise NotLinear
+
+    def unit_row_combinations(self, view: View, rng: np.random.Generator) -> list[Array] | None:
+        """Random combinations of the rows, each scaled to about unit size, from the adjoint.
+
+        None if they fail the dot test, which shows that `rmatvec` is not the adjoint.
+        """
+        scales, filled = self.relative / self.margins, self.sizes > 0
+        scales[~filled] = scales.min(where=filled, initial=1)
+        tolerance = max(self.eps**LOOSE_EXPONENT, SLACK * MARGINS * self.relative)
+        combinations = []
+        for _ in range(ADJOINT_PROBES):
+            y = (scales * probe(rng, len(scales))).astype(view.dtype).real.astype(float)
+            combinations.append(view.combination(y))
+            defects = np.abs(y @ self.images - combinations[-1] @ self.tests)
+            if not defects.max() <= tolerance * math.sqrt(np.count_nonzero(filled)):
+                return None
+        return combinations
 
 
 def _multiplies_blocks(operator: Any, adjoint: bool) -> bool:

@@ -2,87 +2,48 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._communicators import Communicator
-from .._floats import DOUBLE_EPS, SINGLE_EPS, widened
+from .._floats import DOUBLE_EPS, widened
 from .._inputs.arrays import contiguous
-from .._inputs.precision import ROUNDING_RANGE, relative_difference
-from .._inputs.products import has_adjoint, input_type
+from .._inputs.products import NoAdjoint, input_type
 from .._operators.base import BLOCK_ENTRIES, Rows
 from .._operators.origin import OperatorOrigin
 from .._operators.stored import StoredRows
 from .._result import StageSummary
 from .._typing import Array
-from .equalizing import (
-    column_sizes,
-    equalizing_weights,
-    evening_weights,
-    foretold_weights,
-    has_faint_columns,
+from .equalizing import Equalizer, Rounds, only_rows
+from .forecast import (
+    CHECKS,
+    DENSE_SHARE,
+    Forecast,
+    copying_forecast,
+    least_forecast,
+    peeling_forecast,
 )
-from .peeling import RESIDUES_PER_ENTRY, SLACK, Peeling
-from .probing import (
-    LOOSE_EXPONENT,
-    ROW_EXPONENT,
-    Noise,
-    NotLinear,
-    TooDense,
-    View,
-    probe,
-)
+from .gauging import glance
+from .peeling import Peeling
+from .probing import CHECK_SLACK, MARGINS, SLACK, Noise, TooDense, View, probe
 
 # Where the caller needs the rows, they may take this many bytes at the peak, and this many
 # entries of vectors may go through the operator: some minutes' worth.
 MOST_BYTES, MOST_TRAFFIC = 5e9, 3e10
 # At the peak, an entry is held this many times with its two indices; and these are the vectors.
 COPIES, VECTORS = 3, 24
-# Products that take the operator's measure, and those that check the matrix.
-OPENING_PRODUCTS, CHECKS = 15, 2
-# Recovery's own operations: for each entry that is found, or copied to an array, and for each
-# entry of a product's two vectors.
-ENTRY_COST, DENSE_ENTRY_COST, VECTOR_COST = 120, 12, 2
-# How often the rows that fail the check are recovered again, and the columns weighted anew.
-ATTEMPTS = 3
-# A matrix with more than this share of nonzeros is quicker as an array.
-DENSE_SHARE = 1 / 3
+# How often the matrix is checked. Rows that fail a check are corrected before the next.
+ATTEMPTS = 4
 # The entries may be overestimated this many times.
 OVERESTIMATE = 3
-# A glance takes one column in this many. It looks again if the rows seem longer than that.
-GLANCE_SPACING, SHORT_ROW = 128, 16
-# The entries in a row of the sparsest operator that is worth solving with.
-SHORTEST_ROW = 2
-
-
-class Forecast(NamedTuple):
-    """What it will take to finish a recovery."""
-
-    products: float
-    operations: float  # of its own, besides the products
-    entries: float  # of the whole matrix
-    dense: bool = False  # whether it is stored in full
-
-
-def least_forecast(
-    shape: tuple[int, int], entries: float = 0.0, eps: float = DOUBLE_EPS
-) -> Forecast:
-    """For a recovery that has not begun, of a matrix with at least that many entries."""
-    longer, size = max(*shape, 1), sum(shape)
-    entries = min(max(entries, SHORTEST_ROW * longer), math.prod(shape))
-    # Single precision tells fewer digits of a column's number from each product.
-    peeling = (2 if eps < SINGLE_EPS else 4) * RESIDUES_PER_ENTRY * (entries / longer + 1)
-    products = OPENING_PRODUCTS + min(peeling, *shape) + CHECKS
-    dense = min(shape) < peeling and entries > DENSE_SHARE * math.prod(shape)
-    copying = DENSE_ENTRY_COST * math.prod(shape) if dense else ENTRY_COST * entries
-    return Forecast(products, copying + VECTOR_COST * size * products, entries, dense)
+# So few columns are copied without a look at the lengths of the rows.
+FEW_COLUMNS = 12
 
 
 class Recovery:
@@ -95,7 +56,8 @@ class Recovery:
 
     matrix: Any = None  # a CSR or NumPy array in double precision, once it is finished
     eps = DOUBLE_EPS  # the precision in which the operator computes
-    has_adjoint = False  # until it has begun
+    has_adjoint = False  # whether rmatvec exists and is the adjoint, as the first round finds
+    adjoint_is_wrong = False  # whether it exists and is not
     rounds = 0
     _failure = ""
 
@@ -142,17 +104,10 @@ class Recovery:
 
         A dense column among those drawn makes the rows look long, so this refuses nothing.
         """
-        (m, n), length = self.operator.shape, math.inf
-        view, count = View(self.operator, self.dtype, False, self._tally), -(-n // GLANCE_SPACING)
-        for _ in range(2 if m * n else 0):
-            v = np.zeros(n)
-            v[self._rng.integers(n, size=count)] = probe(self._rng, count)
-            sizes = np.abs(view.product(v))
-            reached = np.count_nonzero(sizes > ROUNDING_RANGE * eps * sizes.max())
-            length = min(length, -math.log1p(-reached / (m + 1)) * n / count)
-            self.forecast = least_forecast((m, n), m * length, eps)
-            if length <= SHORT_ROW:
-                break
+        view = View(self.operator, self.dtype, False, self._tally)
+        if min(view.shape):
+            length, stencil = glance(view, eps, self._rng)
+            self.forecast = least_forecast(view.shape, view.shape[0] * length, eps, stencil)
 
     def advance(self) -> None:
         """Do the next round."""
@@ -170,23 +125,9 @@ class Recovery:
         stored, self.matrix = _stored_form(self.matrix, self.working), None
         rows = StoredRows(stored, self.working, kernels, comm)
         rows.eps = max(rows.eps, self.eps)
-        stand_in = None if self._is_adjoint(stored) else stored
+        stand_in = None if self.has_adjoint else stored
         rows.origin = OperatorOrigin(self.operator, self.working, stand_in)
         return rows
-
-    def _is_adjoint(self, matrix: Any) -> bool:
-        if not self.has_adjoint:
-            return False
-        y = probe(self._rng, matrix.shape[0])
-        with np.errstate(all="ignore"):
-            back = View(self.operator, self.dtype, True, self._tally, flipped=True).product(y)
-            difference = relative_difference(back, (matrix.T @ y).conj())
-        return difference <= self.eps**LOOSE_EXPONENT
-
-    def _forecast(self, products: float, found: float, entries: float) -> Forecast:
-        products += CHECKS
-        operations = ENTRY_COST * (entries - found / 2) + VECTOR_COST * self.size * products
-        return Forecast(products, operations, entries)
 
     def _run(self) -> Iterator[None]:
         m, n = self.operator.shape
@@ -196,99 +137,105 @@ class Recovery:
             return
         if self._vector_bytes > self.memory:
             raise TooDense(f"its vectors alone would exceed {self.memory / 1e6:,.0f} MB")
-        self._tally["products"] += 1
-        self.has_adjoint = has_adjoint(self.operator)
-        view = View(self.operator, self.dtype, self.has_adjoint, self._tally)
+        view = View(self.operator, self.dtype, False, self._tally)
         noise = Noise(view, self._rng)
         noise.require_linear(view, self.strict)
-        self.eps, matrix = noise.eps, None
-        if view.has_adjoint and m < n:  # its columns are the shorter
-            flipped = replace(view, flipped=True)
-            with contextlib.suppress(NotLinear):
-                other = Noise(flipped, self._rng)
-                other.require_linear(flipped, self.strict)
-                matrix = (yield from self._recover(flipped, other)).conj().T
-                matrix = matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
-        if matrix is None:
-            matrix = yield from self._recover(view, noise)
-        for _ in range(ATTEMPTS):
-            right = self._check(replace(view, known=matrix), noise)
-            if right.all():
+        self.eps = noise.eps
+        matrix = yield from self._first_matrix(view, noise)
+        view = replace(view, has_adjoint=self.has_adjoint)
+        for attempt in range(ATTEMPTS):
+            excess = self._check(replace(view, known=matrix), noise)
+            if excess.max() <= (CHECK_SLACK if attempt > 1 else SLACK):
                 self.forecast = Forecast(0, 0, matrix.size, isinstance(matrix, np.ndarray))
                 self.matrix = matrix
                 return
+            noise.require_linear(view, self.strict)
             self._require_room(matrix.size, matrix.size)
-            matrix = scipy.sparse.csr_array(matrix)
-            matrix.data[np.repeat(~right, np.diff(matrix.indptr))] = 0
-            matrix.eliminate_zeros()
-            matrix = yield from self._recover(replace(view, known=matrix), noise)
-        raise NotLinear
+            if attempt < ATTEMPTS - 1:
+                matrix = yield from self._correct(matrix, view, noise, excess)
+        raise TooDense("they differ too much from one time to the next")
+
+    def _correct(self, matrix: Any, view: View, noise: Noise, excess: Array) -> Rounds:
+        """Peel what is missing from rows with too much `excess`. If it is most, they begin anew."""
+        known = only_rows(excess * MARGINS * noise.relative < 1, matrix)
+        widening = np.where(
+            excess <= SLACK, np.maximum(excess, 1), 1
+        )  # keeps the other rows finished
+        noise.margins *= widening
+        equalizer = Equalizer(self._peel, replace(view, known=known), noise, self._rng)
+        matrix = yield from equalizer.recover()
+        noise.margins /= widening
+        return matrix
+
+    def _first_matrix(self, view: View, noise: Noise) -> Rounds:
+        """Test the adjoint, and recover A by its rows or by its columns, whichever are shorter."""
+        try:
+            combinations = noise.unit_row_combinations(view, self._rng)
+            self.has_adjoint, self.adjoint_is_wrong = bool(combinations), not combinations
+        except (NotImplementedError, NoAdjoint):
+            combinations = None
+        view = replace(view, has_adjoint=self.has_adjoint)
+        if self.has_adjoint and view.shape[0] < view.shape[1]:
+            flipped = replace(view, flipped=True)
+            flipped_noise = Noise(flipped, self._rng)
+            if flipped_noise.is_additive(flipped):
+                matrix = yield from self._recover(flipped, flipped_noise, None)
+                # Weights may have hidden entries, which the check of A's own rows would not miss.
+                excess = flipped_noise.excess(flipped_noise.images - matrix @ flipped_noise.tests)
+                if excess.max() > CHECK_SLACK:
+                    matrix = yield from self._correct(matrix, flipped, flipped_noise, excess)
+                matrix = matrix.conj().T
+                return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
+            self.has_adjoint, self.adjoint_is_wrong = False, True
+            view, combinations = replace(view, has_adjoint=False), None
+        return (yield from self._recover(view, noise, combinations))
+
+    def _recover(self, view: View, noise: Noise, combinations: list[Array] | None) -> Rounds:
+        if view.shape[1] <= FEW_COLUMNS:
+            return (yield from self._copy_columns(view, noise))
+        if view.flipped:
+            combinations = noise.unit_row_combinations(view, self._rng)
+        return (yield from Equalizer(self._peel, view, noise, self._rng).recover(combinations))
 
     def _check(self, view: View, noise: Noise) -> Array:
-        """Which rows agree with fresh products."""
+        """The tolerances by which each row misses fresh products, which become the new tests."""
         tests = [probe(self._rng, view.shape[1]) for _ in range(CHECKS)]
         images = [view.whole(v) for v in tests]
         for image in images:
             np.maximum(noise.margins, noise.relative * np.abs(image), out=noise.margins)
-        # They will also tell when the other rows are mended.
         noise.tests, noise.images = np.column_stack(tests), np.column_stack(images)
-        return noise.excess(view.less_known(noise.images, noise.tests)) <= SLACK
+        return noise.excess(view.less_known(noise.images, noise.tests))
 
-    def _recover(self, view: View, noise: Noise) -> Generator[None, None, Any]:
-        """The view's matrix, with what is known of it. Columns that were too faint for the first
-        rounds are sought again, with other weights."""
-        if view.known is None:
-            matrix, weights = yield from self._peel_evenly(view, noise)
-        else:
-            matrix, weights = (yield from self._peel(view, noise)), None
-        for _ in range(0 if isinstance(matrix, np.ndarray) else ATTEMPTS):
-            before, weights = weights, equalizing_weights(column_sizes(matrix), noise.eps)
-            change = weights if before is None else weights / before
-            if change.min() >= noise.eps ** (ROW_EXPONENT - LOOSE_EXPONENT) * change.max():
-                break
-            view = replace(view, known=matrix, weights=weights)
-            matrix = yield from self._peel(view, Noise(view, self._rng, noise.eps))
-        return matrix
-
-    def _peel_evenly(self, view: View, noise: Noise) -> Generator[None, None, tuple[Any, Any]]:
-        """The matrix, and the weights that it took, if any. The adjoint usually foretells the need
-        for them, which saves peeling twice."""
-        weights = foretold_weights(view, noise, self._rng) if view.has_adjoint else None
-        if weights is None:
-            matrix = yield from self._peel(view, noise)
-            if isinstance(matrix, np.ndarray) or not has_faint_columns(matrix, noise):
-                return matrix, None
-            weights, matrix = evening_weights(column_sizes(matrix), noise.eps), None
-        view = replace(view, weights=weights)
-        return (yield from self._peel(view, Noise(view, self._rng))), weights
-
-    def _peel(self, view: View, noise: Noise) -> Generator[None, None, Any]:
+    def _peel(self, view: View, noise: Noise) -> Rounds:
+        """The view's matrix without its weights, and with what is known of it."""
         held = 0 if view.known is None else view.known.nnz
         most = (self.memory - self._vector_bytes) / self._entry_bytes
         peeling = Peeling(view, noise, self._rng, most - held)
-        by_columns = not (peeling.plan.load or peeling.plan.by_rows) and view.known is None
+        by_columns = peeling.plan.is_by_columns and view.known is None
         if by_columns and peeling.expected_entries > DENSE_SHARE * math.prod(view.shape):
             matrix = yield from self._copy_columns(view, noise)
             return matrix if view.weights is None else np.divide(matrix, view.weights, out=matrix)
         for _ in peeling.steps():
             found, expected = held + peeling.found, held + peeling.expected_entries
-            self.forecast = self._forecast(peeling.plan.products, found, expected)
+            by_stencil = peeling.plan.stencil is not None
+            self.forecast = peeling_forecast(
+                self.size, peeling.products_left, found, expected, by_stencil
+            )
             self._require_room(max(found, expected / OVERESTIMATE), expected)
             yield
-        if held and not peeling.found:
+        if view.known is not None and not peeling.found:
             return view.known
         matrix = peeling.matrix()
-        if view.weights is not None:
-            matrix.data /= view.weights[matrix.indices]
-        return matrix + view.known if held else matrix
+        if view.weights is not None:  # an entry in a column of weight zero was misread
+            matrix.data /= np.where(view.weights > 0, view.weights, np.inf)[matrix.indices]
+        return matrix if view.known is None else _with_corrections(view, noise, matrix)
 
-    def _copy_columns(self, view: View, noise: Noise) -> Generator[None, None, Array]:
+    def _copy_columns(self, view: View, noise: Noise) -> Rounds:
         (m, n), dtype = view.shape, widened(self.dtype)
         self._require_room(2 * m * n * dtype.itemsize / self._entry_bytes, m * n)  # and a copy
         size, columns = max(BLOCK_ENTRIES // max(m, n), 1), np.empty((0, m), dtype)
         for start in range(0, n, size):
-            operations = (DENSE_ENTRY_COST * m + VECTOR_COST * n) * (n - start)
-            self.forecast = Forecast(n - start + CHECKS, operations, m * n, dense=True)
+            self.forecast = copying_forecast((m, n), n - start)
             yield
             if not start:
                 columns = np.empty((n, m), dtype)
@@ -327,6 +274,18 @@ def recovered(
         if watch:
             watch(recovery)
     return recovery
+
+
+def _with_corrections(view: View, noise: Noise, corrections: Any) -> Any:
+    """What is known, plus those. An entry that they take back leaves no rounding error behind."""
+    if corrections.nnz:
+        rows, columns = corrections.tocoo().row, corrections.indices
+        before = np.ravel(view.known[rows, columns])
+        weights = 1.0 if view.weights is None else view.weights[columns]
+        margins = np.maximum(noise.margins[rows], noise.relative * np.abs(weights * before))
+        taken_back = (before != 0) & (weights * np.abs(before + corrections.data) <= margins)
+        corrections.data[taken_back] = -before[taken_back]
+    return view.known + corrections
 
 
 def _stored_form(matrix: Any, working: np.dtype[Any]) -> Any:

@@ -50,7 +50,7 @@ def test_a_pylops_operator_that_reuses_its_output_array(pylops):
 
     A = pylops.FunctionOperator(product(M, outputs[0]), product(M.T, outputs[1]), *M.shape)
     assert np.array_equal(to_sparse(A).toarray(), M)
-    assert len(calls) <= 20
+    assert len(calls) <= 16
 
 
 def test_to_sparse_names_real_linearity(pylops):

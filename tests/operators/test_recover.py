@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from kzlinop import RowOperator, ark, solve, to_sparse
 from kzlinop._recovery import recover
+from kzlinop._recovery.forecast import OPENING_PRODUCTS
 from kzlinop._recovery.recover import Recovery, TooDense
 
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -330,7 +331,7 @@ def test_the_first_round_foretells_the_cost(length):
     recovery = Recovery(operator := hidden(A), A.dtype, 1e9)
     recovery.advance()
     first, forecast = recovery.products, recovery.forecast
-    assert first <= recover.OPENING_PRODUCTS + 2
+    assert first <= OPENING_PRODUCTS + 2
     while recovery.matrix is None:
         recovery.advance()
     assert recovery.products == operator.products
