@@ -50,18 +50,20 @@ class Driver:
         self._last: tuple[Run, int] | None = None  # the run of the last stage, and where it began
         self._note_recovery(monitor.recovery)
 
-    def analyse(self, preconditioner: Preconditioner, budget: Budget) -> Exception | None:
-        """Take a step of its analysis, or return why that failed."""
+    def analyse(self, preconditioner: Preconditioner, budget: Budget) -> str:
+        """Take a step of its analysis. Returns why that failed, if it did."""
         if self.halt:
             raise Halted
-        cost, failure = min(preconditioner.price.analysis or 0, budget.patience), None
+        cost, failure = min(preconditioner.price.analysis or 0, budget.patience), ""
         self._other_work = self._other_work.plus(Work(0, 2 * cost))
         try:
             preconditioner.analyse(budget)
         except (Unsuitable, MemoryError) as error:
-            failure = type(error)(str(error) or "memory ran out")  # without what its frames hold
+            failure = (
+                "memory ran out" if isinstance(error, MemoryError) else str(error) or "it failed"
+            )
         before = self._analysed.get(preconditioner, (0.0, ""))[0]
-        self._analysed[preconditioner] = before + cost, str(failure or "it was not worth its cost")
+        self._analysed[preconditioner] = before + cost, failure or "it was not worth its cost"
         return failure
 
     def build(

@@ -74,8 +74,8 @@ class Plan:
         """Find out more about the price of its set-up."""
         choice, preconditioner = self.choice, entry.preconditioner
         budget = choice.budget(preconditioner)._replace(patience=choice.patience())
-        error = self.driver.analyse(preconditioner, budget)
-        if error or not self.context.permits(preconditioner):
+        failure = self.driver.analyse(preconditioner, budget)
+        if failure or not self.context.permits(preconditioner):
             choice.close(choice.sharing(preconditioner))
 
     def _build(self, entry: Entry) -> bool:
