@@ -179,9 +179,10 @@ def against_libraries() -> None:
         f"Total variation to {NEAR:g}, with each peer's step tuned: milliseconds (and iterations)",
         "scan", "peer", "its time", "`solve`", "speed-up",
     )  # fmt: skip
+    # Counting splitbregman is slow, so it keeps the best of four couplings on et_needle.
     peers = [
         ("PyProximal's primal-dual, x ≥ 0", primal_dual, (0, None), (0.03, 0.1, 0.01)),
-        ("PyLops' `splitbregman`, no bounds", split_bregman, None, (0.003, 0.01, 0.001)),
+        ("PyLops' `splitbregman`, no bounds", split_bregman, None, (0.01,)),
     ]
     for name in scans():
         scan = Scan.named(name, TV_STRENGTHS[name])

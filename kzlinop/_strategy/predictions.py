@@ -5,9 +5,12 @@ They are beyond the price of its preconditioner. A row with one of these is bet 
 
 from __future__ import annotations
 
+import math
+
 from .. import _tuning as tuning
 from .._methods.clipped import cost_beside
 from .._methods.damped_ark import predicted_cost
+from .._methods.proximal.method import FEWEST_PASSES_FOR_A_FOLD
 from .._precondition import DenseLu, Factor, Preconditioner, Side, SparseLu
 from .._precondition.bounded import RFactor, ShiftedCholesky
 from .context import Context
@@ -22,6 +25,12 @@ def damped_ark(context: Context, system: Preconditioner) -> float:
     idle = max(context.workers / batch.groups, 1)
     cost = predicted_cost(system, columns, context.options, context.workers)
     return cost * (1 + tuning.THREAD_GAIN * (idle - 1))
+
+
+def proximal(context: Context, _: Preconditioner) -> float:
+    """The least that it takes. Its preconditioner declines unless CG would take far longer."""
+    passes = FEWEST_PASSES_FOR_A_FOLD * -math.log(max(context.options.rtol, context.operator.eps))
+    return max(passes, 1) * context.operator.pass_cost * len(context.problems)
 
 
 def factored(context: Context, factor: Factor) -> float:

@@ -19,6 +19,7 @@ from .._methods.dual import damps_rows
 from .._methods.interior_point import InteriorPoint
 from .._methods.preconditioned_cg import Craig, IterativeRefinement, PreconditionedCgls
 from .._methods.projected_cg import ProjectedCg, ProjectedNewton
+from .._methods.proximal import ProximalKaczmarz
 from .._methods.rk import Rk
 from .._operators import Rows
 from .._operators.symmetry import is_hermitian
@@ -44,11 +45,12 @@ from .._precondition.bounded import (
 from .._precondition.damped_rows import DampedRows
 from .._precondition.diagonal import UnevenColumns, column_spread
 from .._precondition.equilibrated import RowScaledQr
+from .._precondition.overlap import OverlappingRows
 from .._precondition.ssor import ColumnSweeps
 from . import predictions as predict
 from .candidate import Candidate, Role, Table, last_resort
 from .context import Context
-from .named import PLAIN, WITNESS, is_unscaled, named_table, second_stage_table
+from .named import PLAIN, PROXIMAL, WITNESS, is_unscaled, named_table, second_stage_table
 from .nonsmooth import nonsmooth_table
 from .selective import inequalities_table, outliers_table
 
@@ -112,9 +114,19 @@ def suits_dual(context: Context) -> bool:
     )
 
 
+def suits_proximal(context: Context) -> bool:
+    """Without a penalty, damping and bounds each have a row method of their own."""
+    is_served = (context.damped or context.bounded) and not context.options.penalty
+    return is_unscaled(context) and not (is_served or context.has_noise_level)
+
+
 _factored = partial(
     Candidate, predict=predict.factored, cold=True, accuracy=1,
     first_review=tuning.FACTORED_REVIEW, patience=0,
+)  # fmt: skip
+_PROXIMAL = PROXIMAL._replace(
+    preconditioner=OverlappingRows, predict=predict.proximal, applies=suits_proximal,
+    with_any_M=True,
 )  # fmt: skip
 
 # For every problem without constraints. Each other table below is a part of this one.
@@ -128,6 +140,7 @@ AUTO = [
         cold=True, with_any_M=True, first_review=tuning.ROW_REVIEW, patience=0,
     ),
     Candidate(Cgpcne, ColumnSweeps, applies=suits_unit_columns),
+    _PROXIMAL,
     Candidate(Cgnr, UnevenColumns, applies=suits_unit_columns),
     _factored(IterativeRefinement, DenseLu, minimizes=False),
     _factored(PreconditionedCgls, DenseGram),
@@ -152,6 +165,7 @@ BOUNDED = [
     # Their steps cost far more than those of coordinate descent, so beside it they only stand by.
     _SCALED_CG._replace(applies=has_descent, role=Role.STANDBY),
     _PLAIN_CG._replace(applies=has_descent, role=Role.STANDBY, first_review=8),
+    _PROXIMAL,
     Candidate(DenseActiveSet, CholeskyRFactor, predict.active_set, accuracy=1),
     Candidate(DenseActiveSet, QrRFactor, predict.active_set, accuracy=2),
     Candidate(ProjectedNewton, ShiftedCholesky, predict.newton, first_review=8),
@@ -190,7 +204,7 @@ def nearest_table(context: Context, unique: bool) -> Table:
         for row in (AUTO if context.may_build else _beside_callers_M(AUTO))
         if row.method.keeps_nearest
         and (row.preconditioner is None or row.preconditioner.keeps_nearest)
-        and row.method not in (CgmnUntilNoise, PlannedArk)
+        and row.method not in (CgmnUntilNoise, PlannedArk, ProximalKaczmarz)
     ]
     return [sweeps, *others]
 

@@ -11,10 +11,23 @@ import scipy.sparse
 from helpers import assert_close
 from scipy.optimize import LinearConstraint
 
-from kzlinop import L1, RowOperator, Status, Tikhonov, TotalVariation, ark, differences, solve
+from kzlinop import (
+    L1,
+    RowOperator,
+    Status,
+    Tikhonov,
+    TotalVariation,
+    _kernels,
+    ark,
+    differences,
+    solve,
+)
 from kzlinop._driver import gap_tracker
 from kzlinop._methods.packing import try_packing
 from kzlinop._methods.proximal import passes, rows
+from kzlinop._operators.stored import StoredRows
+from kzlinop._precondition import Unsuitable
+from kzlinop._precondition.overlap import OverlappingRows
 from kzlinop._strategy import nonsmooth, tables
 
 SIDE = 16
@@ -279,3 +292,42 @@ def test_workers_share_a_pass_and_repeat_their_bits():
 def test_a_start_near_the_minimum_saves_passes():
     cold = by_ark(SCAN, DATA, penalty=TV, rtol=1e-4)
     assert by_ark(SCAN, DATA, penalty=TV, rtol=1e-4, x0=cold.x).iterations < 0.8 * cold.iterations
+
+
+@pytest.fixture(scope="module")
+def many_views():
+    """A scan that is too large to factor quickly, with its smoothing penalty."""
+    A = problems.tomography(72, 72)
+    b = problems.with_noise(A @ problems.phantom(72).ravel(), 0.02)
+    return A, b, differences((72, 72))
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_auto_smooths_a_scan_in_fewer_passes_than_cg(many_views, by_hand):
+    A, b, L = many_views
+    stack = scipy.sparse.vstack([A, L], format="csr"), np.pad(b, (0, L.shape[0]))
+    result = solve(*stack, M=None) if by_hand else solve(A, b, penalty=Tikhonov(1, L), M=None)
+    by_cg = solve(*stack, method="cgnr", lstsq=True)
+    assert result.status is by_cg.status is Status.LEAST_SQUARES
+    assert result.method == "ark"
+    assert result.iterations < 0.7 * by_cg.iterations
+    assert_close(result.x, by_cg.x, 1e-4)
+
+
+def test_auto_smooths_a_scan_within_bounds(many_views):
+    A, b, L = many_views
+    result = solve(A, b, penalty=Tikhonov(0.5, L), bounds=(0, None), M=None)
+    assert (result.status, result.method, result.x.min()) == (Status.LEAST_SQUARES, "ark", 0)
+
+
+@pytest.mark.parametrize("kind", ["few views", "one large singular value", "raw units"])
+def test_the_analysis_leaves_other_matrices_to_cg(many_views, kind):
+    A = problems.tomography(72, 8) if kind == "few views" else many_views[0].copy()
+    if kind == "one large singular value":
+        A = RNG.random((400, 50))
+    elif kind == "raw units":
+        A.data *= np.logspace(0, 2, A.shape[1])[A.indices]
+    rows = StoredRows(A, A.dtype, _kernels.active)
+    rows.measure()
+    with pytest.raises(Unsuitable, match="scaling" if kind == "raw units" else "singular values"):
+        OverlappingRows(rows, 0.0).analyse()

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import _strategy, solve
 from kzlinop._driver import Driver
-from kzlinop._precondition import ColumnScaling
+from kzlinop._precondition import ColumnScaling, overlap
 from kzlinop._strategy import nearest as last_stage
 from kzlinop._strategy import tables
 
@@ -128,7 +128,11 @@ def key(row):
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_each_row_is_right_by_itself_or_declines(call):
+def test_each_row_is_right_by_itself_or_declines(call, monkeypatch):
+    # This row would decline every small matrix.
+    lifted = {"FEWEST_ENTRIES": 0, "SHORTEST_ROWS": 0, "LEAST_OVERLAP": 0, "LEAST_STABLE_RANK": 1}
+    for name, value in (lifted | {"EVEN_COLUMNS": np.inf}).items():
+        monkeypatch.setattr(overlap, name, value)
     options, kinds = CALLS[call]
     offered, served = set(), set()
     cases = itertools.product(TRAITS, kinds, [False, True])

@@ -14,6 +14,7 @@ from ..._precondition import Start
 from ..._problem import Problem
 from ..._stopping import NO_EVIDENCE, Evidence
 from ..._stopping.duality import Multipliers
+from ..._stopping.fit_error import STANDSTILL_RESOLUTION
 from ..._typing import Array
 from ..ark import Ark
 from ..base import Method, RandomStream, Setup, Tracks, Work
@@ -22,6 +23,11 @@ from .gap import GapEstimate
 from .passes import Objective, Passes, pass_cost
 from .rows import parts_of
 from .terms import Term
+
+# Well-conditioned scans take this many passes for each factor of e in `rtol`, with the test.
+FEWEST_PASSES_FOR_A_FOLD = 5
+# A forecast is at most this many times shorter than the trend suggests.
+MOST_HOPE = 3
 
 
 class ProximalKaczmarz(Method):
@@ -80,6 +86,12 @@ class ProximalKaczmarz(Method):
     def gradient_scale(self, column: int) -> tuple[float, float]:
         return (self.operator.frobenius / self.runs[column].row_norm or 1.0), self.operator.eps
 
+    def forecast(self, column: int, by_trend: float) -> float:
+        """The trend is too gloomy while ρ is settling, so the rate that ρ promises counts too."""
+        aim = STANDSTILL_RESOLUTION * max(self.setup.options.rtol, self.rows.eps)
+        folds = math.log(max(self.estimates.read(column)[1] / aim, 1))
+        return min(by_trend, max(folds / self.runs[column].slow_response, by_trend / MOST_HOPE))
+
     def correction(self, column: int) -> Array:
         """It is infinite for an unknown on a bound, which clipping then puts exactly there."""
         run = self.runs[column]
@@ -137,6 +149,10 @@ class NonsmoothKaczmarz(ProximalKaczmarz):
         gap = self.gaps[column]
         gap.update()
         self.estimates.report(column, gap.norm, gap.shortfall, termination)
+
+    def forecast(self, column: int, by_trend: float) -> float:
+        """The terms may converge more slowly than ρ promises."""
+        return by_trend
 
     def _moved(self, column: int) -> Array:
         return super()._moved(column) - self.starts[column].x

@@ -126,6 +126,11 @@ class Passes:
         return self.rho + self.damping
 
     @property
+    def slow_response(self) -> float:
+        """As `response`, for the long rows. At the right ρ, the error falls at this rate."""
+        return self.curvature / (self.curvature + self.mean_square)
+
+    @property
     def moves(self) -> float:
         """The squared length of the last pass's moves, which vanishes only at a solution."""
         return self.row_gain + self.term_gain + self.centre_gain
@@ -212,8 +217,7 @@ class Passes:
         imbalance = max(dual, primal / MOST_IMBALANCE) / max(primal, dual / MOST_IMBALANCE)
         # ρ must change no faster than y can respond. Lowering it magnifies the error in y, so that
         # waits for the long rows, which are the slowest.
-        slowest = self.curvature / (self.curvature + self.mean_square)
-        response = self.response if imbalance > 1 else slowest
+        response = self.response if imbalance > 1 else self.slow_response
         power = AGILITY * min(response, EARLY_PASSES / self.count)
         self.wanted_rho = min(max(self.wanted_rho * imbalance**power, LEAST_RHO), MOST_RHO)
 
