@@ -14,8 +14,8 @@ from ._typing import Array
 class Status(enum.Enum):
     """Why a solve ended. `CONVERGED` and `LEAST_SQUARES` are success.
 
-    Both tests of success use the residual ``r = b - A @ x``, recomputed for the returned x.
-    If a solve is cut short and its last iterate passes one, it is a success after all.
+    Success is judged from the residual ``r = b - A @ x``, recomputed for the returned x.
+    :doc:`success` gives the details, and what to do after each failure.
 
     Attributes
     ----------
@@ -29,52 +29,14 @@ class Status(enum.Enum):
     MAXITER
         The iterations ran out, or a row method plainly could not finish within the default limit.
     INCONSISTENT
-        No x, within any bounds, meets the tolerance, and least squares is not allowed. x is the
-        least-squares solution all the same, if the message says so. The status is also given if no
-        x satisfies the `constraints`.
+        No x meets the tolerance, and ``lstsq=False``; the message says if x is the least-squares
+        solution. Or no x satisfies the `constraints` or `inequalities`.
     STAGNATED
-        The tolerance is beyond this precision.
+        Rounding error keeps the tolerance out of reach.
     STOPPED
         The callback raised `StopIteration`.
     BREAKDOWN
         The iteration diverged, overflowed or ran out of memory, or ``rmatvec`` is not the adjoint.
-
-    Notes
-    -----
-    **Heavy rows.** Rows that are a hundred times longer than the light ones, such as penalties,
-    make ``rtol * norm(b)`` so large that the light rows could be ignored. So `CONVERGED` also
-    needs a relative residual within ``10 * rtol`` once the heavy rows are cut down to size, or
-    else a fit that is right. That does not apply where `atol` is the larger tolerance. The light
-    rows are the shortest tenth, or a smaller group far below the rest. In a tall A such a group
-    may be mere noise, so it counts only for an `rtol` up to 1e-3. For an operator, one random
-    product estimates the lengths. Penalties that cannot be met hide nothing from the fit either.
-
-    If the system has a solution, a penalty on the diagonal may have any size. Otherwise keep heavy
-    rows within 1e12 times the others; within 1e6 in single precision, or if they tie together the
-    unknowns of a large A; within 1e3 if both. Beyond that the solve may end `STAGNATED`.
-
-    **The fit.** Its test does not depend on the units of the columns. For a large problem it
-    rests on an estimate, which :doc:`algorithms` describes. The gradient must be small too:
-    ``norm(A^H @ r) <= rtol * norm(A, "fro") * norm(r)``. Rounding puts that out of reach if
-    ``rtol * norm(r)`` is below the rounding error of ``A @ x``. The solve then ends `STAGNATED`,
-    with an x that is as good as the precision allows. In single precision, where that would
-    happen at ordinary tolerances, the test allows for the rounding error.
-
-    Rounding in ``A @ x`` is allowed for up to a tenth of the residual. That allowance is bounded by
-    the data: by b and the start, times the condition number that a factorization measured, or else
-    1/√eps. An x that has blown up earns no more, and from plain CG none. On a large undamped
-    problem a row method has no evidence of its own for the fit, so CG on unit columns measures the
-    least residual for it.
-
-    **Failure.** The kernels' estimates only decide when to compute the true residual. Where
-    rounding could explain a success, as it often can in float32, a second computation in double
-    precision must agree. An operator with only products is taken at its word.
-
-    A method that has reached its rounding floor is restarted from the true residual. If that gains
-    less than 30%, the status is `STAGNATED`. A row method that gains less than 10% while its
-    iterations double takes turns with CG on unit columns. If that levels off, "auto" takes over.
-    The status is `INCONSISTENT` only if either certifies a fit to 1e-6, with a residual above the
-    tolerance. If it finds a solution, the row method goes on where it was.
 
     Examples
     --------
@@ -110,29 +72,7 @@ class History:
         The true ``norm(b - A @ x)``; one column for each right-hand side if b is 2-D.
     elapsed, passes, operations : ndarray
         Seconds, passes over A and floating-point operations since the call began,
-        without the cost of recording.
-
-    Notes
-    -----
-    `operations` counts those of the kernel that ran. A has nnz entries, and the density
-    δ = nnz / mn. For the row methods, nnz counts the rows that were drawn.
-
-    ============= ============================================== ========================
-    method        an iteration here                              the paper's, for m steps
-    ============= ============================================== ========================
-    rk            4·nnz + 6m; with bounds 6·nnz + 6m             4·nnz
-    ark           8·nnz + 17m, and 3n for each rescaling         3mn + 6·nnz
-    ark by blocks 4·nnz + 6m, and 5n for each mixing
-    sark          10·nnz + 17m, and its caches                   6√δ·mn + 10.5·nnz
-    cgnr          4·nnz + 8m + 8n                                4·nnz
-    cgmn          8·nnz + 14m + 6n, in two passes
-    lsqr, lsmr    taken as 4·nnz + 6m + 10n
-    ============= ============================================== ========================
-
-    The caches of sark take 2 for each of their entries at each step, and for each entry of a
-    flush. Each true residual or gradient that the solver takes adds 2·nnz, and complex arithmetic
-    counts four times. A factorization adds an estimate of its own operations. Left out are the
-    set-up, and the extra product of each two dense rows (nnz a pass).
+        without the cost of recording. :doc:`options` says how operations are counted.
 
     Examples
     --------
@@ -160,19 +100,20 @@ class History:
 class StageSummary(NamedTuple):
     """One stage of a solve: a method that ran with a preconditioner.
 
-    Some stages only measure the least residual, and x stands still during them. So "cgnr" can
-    appear even if you named another method. A factorization that only judges a fit, or that
-    failed, shows as a stage of no iterations.
+    "auto" gives its candidates turns, so a method can appear several times. Some stages only check
+    whether there is a solution, so "cgnr" can appear even if you named another method. A
+    factorization that only judges a fit, or that failed, is a stage of no iterations.
 
     Attributes
     ----------
     method : str
-        One of the names that ``Result.method`` can hold, "recovery" for finding the matrix of an
-        operator, or "analysis" for pricing a preconditioner that was then not used.
+        One of the names in ``Result.method``; "recovery", for finding the matrix of an operator;
+        or "analysis", for working out the cost of a preconditioner that was then not used.
     preconditioner : str or None
         "rows" or "columns" if those were scaled to norm 1, "ssor" for sweeps over the columns,
-        "factor" for a factorization, and "diagonal" or "operator" for your own M or
-        `normal_preconditioner`. "null space" is a search of A's rows for that space.
+        "factor" for a factorization, and "diagonal" or "operator" for your own `M` or
+        `normal_preconditioner`. "null space" is a search for that space, to find the solution
+        nearest `x0`.
     iterations : int
         Those of this stage alone.
     reason : str
@@ -215,15 +156,18 @@ class Result:
     info : int
         As in SciPy: 0 on success, -1 on breakdown, otherwise the iterations (at least 1).
     iterations : int
-        Of all stages: passes over the rows for rk, ark and sark; CG steps for cgnr and cgmn.
+        Of all stages: passes over the rows for rk, ark and sark, and steps for the other methods.
     residual_norm : float
         The true ``norm(b - A @ x)``. If b is 2-D, an array with one for each column.
     method : str
-        The method that produced x: "rk", "ark", "sark", "cgnr", "cgmn" or "minres". With `bounds`
-        it can also be "coordinate descent", "active set" or "interior point"; with `outliers`,
-        "huber";
-        with `constraints`, `L1` or `TotalVariation`, "augmented Lagrangian";
-        and from `compare`, "lsqr" or "lsmr". If b is 2-D, the one that produced most columns.
+        The method that produced x; if b is 2-D, most of its columns. It is one of these:
+
+        - "rk", "ark", "sark", "cgnr", "cgmn" or "minres". A factorization shows as "cgnr".
+        - With `bounds`: also "coordinate descent", "active set" or "interior point".
+        - With `L1`, `TotalVariation` or `constraints`: also "augmented Lagrangian" or
+          "coordinate descent".
+        - With `outliers`: also "huber".
+        - From `compare`: also "lsqr" or "lsmr".
     lam : float or None
         The last λ that ark or sark used.
     elapsed : float
@@ -247,18 +191,22 @@ class Result:
         limit rises. So it is positive at an upper limit, and negative at a lower one. They are NaN
         if the solve failed without any. Those of redundant rows are not unique.
     rank : int or None
-        That of A with its weights, to working precision, if a factorization measured it. With
-        `damp`, a penalty or constraints none does. ``M="factor"`` asks for one.
+        The rank of A with its weights, if a factorization measured it; ``M="factor"`` asks for
+        one. It is None with `damp`, a penalty or constraints.
 
     Examples
     --------
     >>> import numpy as np
     >>> from kzlinop import solve
     >>> A = np.random.default_rng(0).standard_normal((300, 100))
-    >>> result = solve(A, A @ np.ones(100), maxiter=3)
+    >>> b = A @ np.ones(100)
+    >>> result = solve(A, b, damp=0.5, maxiter=3)
     >>> result.success, result.status.name, result.method, result.iterations
     (False, 'MAXITER', 'cgnr', 3)
-    >>> solve(A, A @ np.ones(100), x0=result.x).success  # go on from there
+
+    Go on from there. `x0` is also the default centre of `damp`, so give the old centre as `prior`:
+
+    >>> solve(A, b, damp=0.5, x0=result.x, prior=0).success
     True
     """
 

@@ -53,7 +53,7 @@ def lsqr(
         Compute `var`. It takes a factorization, and is a `ValueError` past about a minute's
         work, or 1 GB.
     x0 : array_like, shape (n,), optional
-        The start, and the point towards which `damp` pulls.
+        The start, and also the centre of `damp`, as in SciPy. To part the two, use `kzlinop.solve`.
 
     Returns
     -------
@@ -75,29 +75,9 @@ def lsqr(
 
     Notes
     -----
-    The arguments, defaults, stopping rules and results are SciPy's. These are the differences:
-
-    - With no limit and no looser tolerance, A may be factored, as may the matrix that is
-      recovered from an operator. x is then the exact minimum, `itn` is small, and memory can
-      reach 40 times A's plus 64 MB. If you rely on the default tolerances to regularize, give a
-      limit.
-    - In the same case, once rounding shows in the iterates, the run goes on a little past a rule,
-      so as not to end on a worse fit: to 0.8 of the tolerances and then a sixteenth longer, or a
-      third past the default limit. That is a margin and no guarantee.
-    - The iteration is CGLS, which rounds differently. On a very ill-conditioned A, after some
-      dozens of iterations, it can need a quarter more of them for the same residual. With an
-      ``rmatvec`` that is not the adjoint, the iterates differ, and a run that diverges ends with
-      `istop` 6.
-    - The norms of the residual, the gradient and x are recomputed. So `xnorm` is ``norm(x)``,
-      where SciPy estimates ``norm(x - x0)``.
-    - `var` comes from a factorization. SciPy's is a partial sum, which can be far too small.
-    - With b = 0 and an `x0`, it goes on to the solution nearest `x0`, where SciPy's stops after
-      one iteration.
-    - A matrix is copied unless it is CSR or a C-ordered array in double precision. A long run may
-      make a faster copy of a sparse one. x is never `x0` itself, nor narrower than A and b.
-    - `longdouble` and `clongdouble` input is solved in double precision, and x is float64 or
-      complex128. Such an operator still gets vectors of its own precision.
-    - NaN, infinity and a wrong shape are errors.
+    The arguments, defaults, stopping rules and results are SciPy's, but for the few differences
+    that :doc:`from-scipy` lists. If you rely on the default tolerances to regularize, give an
+    `iter_lim`.
 
     Examples
     --------
@@ -144,9 +124,11 @@ def lsmr(
 
     Parameters
     ----------
-    A, b, damp, atol, btol, conlim, show, x0
-        As in `lsqr`, but the first test has ``norm(x)``. Without damping, b = 0 gives x = 0
-        unless `x0` is a solution.
+    A, b, damp, atol, btol, conlim, show
+        As in `lsqr`, but the first test has ``norm(x)``.
+    x0 : array_like, shape (n,), optional
+        The start, and also the centre of `damp`. Without damping, b = 0 gives x = 0 unless `x0`
+        is a solution.
     maxiter : int, optional
         The most iterations. By default ``min(m, n)``, or a third more to make up for rounding.
 
@@ -163,8 +145,7 @@ def lsmr(
 
     Notes
     -----
-    It differs from SciPy's as `lsqr` does. Also, `conda` does not depend on the scale of A, and
-    with b = 0 and `damp` it returns the minimum, where SciPy's returns 0.
+    :doc:`from-scipy` lists the few differences from SciPy's.
 
     Examples
     --------

@@ -50,7 +50,8 @@ def solve(
     comm : mpi4py.MPI.Intracomm, optional
         `MPI.COMM_WORLD` by default.
     x0 : array_like, shape (n,) or (n, k), optional
-        The whole start, the same on every rank. It is also the default centre of `damp`.
+        The whole start, the same on every rank. It is also the centre of `damp`, unless you give
+        a `prior`.
     **options
         Those of `kzlinop.solve`, with `method` one of "auto", "cgmn" and "cgnr". Only
         `callback`, `callback_type`, `history` and `progress` may differ between ranks,

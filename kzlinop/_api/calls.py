@@ -53,114 +53,82 @@ def solve(
 ) -> Result:
     """Solve ``A @ x = b``, in the least-squares sense if it has no exact solution.
 
-    Of many solutions, the one nearest `x0` is returned; the Notes list the exceptions.
-    No input is modified.
+    It minimizes ``F = norm(A @ x - b)**2 / 2 + norm(damp * (x - prior))**2 / 2 + penalty``, within
+    any `bounds` and `constraints`. Of many solutions it returns the one nearest `x0`, with the
+    exceptions in :doc:`success`. No input is modified.
 
     Parameters
     ----------
     A : sparse array or matrix, array_like or LinearOperator, shape (m, n)
-        Of any shape and rank. A canonical CSR matrix or a C-ordered array of the working type
-        is used where it lies.
+        Real or complex, of any shape and rank. See :doc:`inputs`.
     b : array_like, shape (m,) or (m, k)
         One right-hand side, or k of them.
     x0 : array_like, shape (n,) or (n, k), optional
-        The start; zero by default. Unless there is a `prior`, it is also the centre of `damp`.
+        The start; zero by default. It is also the default centre of `damp`: see `prior`.
     rtol, atol : float, optional
-        The tolerances of the two tests of success, which `Status` defines. The first asks for
-        ``norm(b - A @ x) <= max(rtol * norm(b), atol)``.
+        Succeed once ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, or once the least-squares
+        fit is right to `rtol`. See `Status`.
     maxiter : int, optional
-        The most iterations, for all stages together: passes over the rows for rk, ark and sark,
-        and steps for the others. The default is at least ``10 * n``, and several seconds'
-        worth for a small system; for rk with `bounds` it is 1,000 to 100,000. A small limit
-        gives CG's smooth early iterate: see :doc:`choosing`.
+        The most iterations, of all methods together. By default ``10 * n``, or more where they
+        are cheap. A small limit gives a smooth early iterate: see :doc:`choosing`.
     callback : callable, optional
-        Called after every iteration. Raising `StopIteration` ends the solve. Watching changes
-        no bit of the result.
+        Called after every iteration. Raising `StopIteration` ends the solve.
     callback_type : {"x", "state"}, optional
         Whether the callback gets a copy of the iterate, or a `State`.
     method : {"auto", "rk", "ark", "sark", "cgnr", "cgmn", "minres"}, optional
-        Randomized Kaczmarz; its accelerated form; the paper's sparse form of that; conjugate
-        gradients (CG) on the normal equations; CG over Kaczmarz sweeps; or, for a Hermitian A,
-        MINRES. "auto" chooses among those that honour the other options.
+        Randomized Kaczmarz; its accelerated form; a sparse form of that; conjugate gradients (CG)
+        on the normal equations; CG over Kaczmarz sweeps; or MINRES, for a Hermitian A. "auto"
+        chooses. :doc:`options` says which method takes which option.
     lstsq : {"auto", True, False}, optional
-        With "auto" or True, a least-squares solution is a success. True also says that you
-        expect noise, which saves finding that out. A residual within ``rtol * norm(b)`` then does
-        not end the solve: it goes on until the fit is right, or the residual is within
-        ``rtol**2 * norm(b)``, `atol` or rounding, and is ``CONVERGED`` even if it gets no further.
-        With False, a system with no solution fails, though x is its least-squares solution.
+        Whether a least-squares solution is a success; "auto" says yes. Pass True if b is noisy:
+        the solve then seeks the fit from the start, and goes on past ``rtol * norm(b)`` for it.
     damp : float or array_like of shape (n,), optional
-        Minimize ``norm(A @ x - b)**2 + norm(damp * (x - prior))**2``, whatever `lstsq` is. A zero
-        leaves its unknown free, as an intercept is. The tests of success then apply to A stacked
-        on ``diag(damp)``.
+        The strength of the pull towards `prior`, as in ridge regression. A zero leaves its
+        unknown free, which suits an intercept.
     prior : float or array_like of shape (n,) or (n, k), optional
-        The centre to which `damp` pulls x. By default it is `x0`, as in SciPy. For a warm start
-        that leaves the problem as it is, pass ``x0=previous, prior=0``.
+        The centre of `damp`; `x0` by default, as in SciPy. For a warm start that leaves the
+        problem as it is, pass ``x0=previous, prior=0``.
     penalty : Tikhonov, L1, TotalVariation, or a list of them, optional
-        Minimize ``F = norm(A @ x - b)**2 / 2 + norm(damp * (x - prior))**2 / 2`` plus these,
-        whatever `lstsq` is. See :doc:`penalties`.
+        Further terms of F, for an x that is smooth, sparse or flat. See :doc:`penalties`.
     constraints : scipy.optimize.LinearConstraint, or a list of them, optional
-        Minimize within ``lb <= C @ x <= ub``. Rows may be redundant, and in any units. If no x is
-        feasible, the status is ``INCONSISTENT``. See :doc:`constraints`.
+        Require ``lb <= C @ x <= ub``. Equal limits make an equality. See :doc:`constraints`.
     lam : float, "auto" or "warmup", optional
-        For ark and sark: the paper's λ, a lower bound on the least nonzero eigenvalue of
-        ``A^H A`` after the rows are scaled to norm 1. A number is cut down to m, the most that λ
-        can be. "auto" adapts it, and "warmup" is the paper's estimate.
+        For ark and sark: the λ that sets the momentum. It is not a regularizer. See `ark`.
     sampling : {"shuffle", "uniform", "norm", "cyclic", "greedy"}, optional
-        The order of rows for rk, ark and sark: a new permutation each pass, or independent
-        draws. For rk only: draws by squared row norm, the stored order, or the farthest from x
-        of every four random rows, which reads A four times in an iteration.
+        The order in which rk takes the rows; ark and sark have the first two. See :doc:`options`.
     cycle : int, optional
-        For sark: the steps between flushes of its caches. The default, ``sqrt(6 / density)``,
-        balances their cost against that of the steps.
+        For sark: the steps between flushes of its caches; ``sqrt(6 / density)`` by default.
     relax : float, optional
         For rk and cgmn: the length of a step, in (0, 2), where 1 is an exact projection.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
-        Each side is a number or n numbers, and None, alone or in a list, is no bound. Every
-        iterate keeps to them. "auto" and cgnr find the minimum within them, and so does rk with
-        `damp`. Without it, rk only projects, and refuses ``lstsq=True``. See :doc:`constraints`.
+        Limits on x, which every iterate keeps. Each side is a number or n numbers, and None is no
+        limit. With bounds x is real, even if A is complex. See :doc:`constraints`.
     rng : seed or numpy.random.Generator, optional
-        Passed to `numpy.random.default_rng`. The same seed, options, release and machine give
-        the same bits. Without it, the ark that "auto" runs on a damped problem has a fixed seed.
+        Passed to `numpy.random.default_rng`. Give a seed to repeat a run of rk, ark or sark.
     history : bool, optional
         Record the true residual, time and operations of every iteration, as a `History`.
     progress : bool, optional
-        Show a tqdm bar. It says how far the residual has come, on a log scale, and when A is
-        being factored or recovered from an operator.
+        Show a progress bar. Needs tqdm.
     workers : int, optional
-        Threads: for cgnr, cgmn and minres, and for every method if b is 2-D. -1 means all that
-        ``OMP_NUM_THREADS`` and threadpoolctl allow.
+        The most threads; -1 for all that are allowed. See :doc:`scaling`.
     M : {"auto", None, "columns", "factor"}, 1-D array, matrix or LinearOperator, optional
-        A right preconditioner: the method works on ``A @ M``, while x, callbacks and every test
-        stay in your own variables.
-
-        - "auto": ``method="auto"`` chooses one, and a named method has none.
-        - None: none, so memory stays O(m + n). "auto" may still scale the rows.
-        - "columns", a 1-D array or a diagonal matrix: scale the columns to norm 1, or by that
-          diagonal, which must hold no zero. These suit every method, and A is not copied.
-        - "factor": factor A, however long that takes. An operator is first recovered as a
-          matrix. Needs cgnr or "auto".
-        - Any other n-by-n matrix or operator is applied as it is, by cgnr or "auto". Unlike the
-          M of `gmres`, it needs ``rmatvec``, unless random products show it to be Hermitian.
+        A right preconditioner. "auto" may factor A where that pays, and "factor" always does.
+        None never does, and keeps memory to a few dozen vectors. "columns" scales the columns to
+        norm 1. For your own, see :doc:`options`.
     normal_preconditioner : matrix or LinearOperator, shape (n, n), optional
-        A Hermitian positive definite P that approximates the inverse of ``A^H A``, with any
-        `weights`, `damp` and `Tikhonov` terms, such as PyAMG's ``aspreconditioner()``. For cgnr or
-        "auto", in place of `M`, and not with `bounds`. It needs no ``rmatvec``.
+        In place of `M`: a Hermitian positive definite approximation to the inverse of ``A^H A``
+        with its weights and quadratic terms, such as PyAMG's ``aspreconditioner()``.
     weights : array_like, shape (m,), optional
-        Numbers ≥ 0: minimize ``sum(weights * abs(b - A @ x)**2)``. Every test and norm is then
-        the weighted one. A row of weight zero is ignored, and may hold NaN or infinity.
+        Numbers ≥ 0 that multiply the squared residuals, in F and in every test and norm. A row of
+        weight zero is ignored, and may hold NaN or infinity.
     inequalities : True or array_like of bool, shape (m,), optional
-        These rows mean ``A[i] @ x <= b[i]``, and only their violations count in the residual.
-        For "auto" and rk, on real systems. See :doc:`constraints`.
+        These rows mean ``A[i] @ x <= b[i]``, and any feasible x will do. See :doc:`constraints`.
     outliers : float, optional
-        The share of rows, below 0.5, that may be wrong. The test of success covers the rest,
-        and ``Result.rejected`` marks those left out. If the rest are noisy, add ``lstsq=True``.
-        For "auto" and rk. See :doc:`regression`.
+        The share of rows, below 0.5, that may be wrong. ``Result.rejected`` marks those left out.
+        If the others are noisy, add ``lstsq=True``. See :doc:`regression`.
     reorthogonalize : "auto", bool or int, optional
-        For cgnr: keep each gradient orthogonal to the first ones, which saves products for
-        memory and arithmetic. A number is the most vectors of length n to keep, and True keeps
-        up to 1 GB of them. For an operator, unless ``M=None``, "auto" keeps nine, or more
-        if n is small, and drops them if no singular value stands out. minres does the same with
-        16, also for a dense A. Not with `bounds`, or an M that mixes the unknowns.
+        For cgnr and minres: keep this many vectors of length n, to save products with a costly
+        operator. True keeps up to 1 GB of them. See :doc:`operators`.
 
     Returns
     -------
@@ -170,144 +138,42 @@ def solve(
     Raises
     ------
     ValueError, TypeError
-        For bad input, such as NaN, infinity, masked entries or malformed sparse indices. Also
-        for an option that the method cannot honour; the message names the methods that can.
+        For bad input, or options that do not combine. A failure to converge raises nothing.
 
     See Also
     --------
     ark : The same solver, called as SciPy's are.
     Solver : Prepare A once and solve many times.
-
-    Notes
-    -----
-    **Which solution.** These are the exceptions to the one nearest `x0`:
-
-    - b = 0 gives x = 0, as in SciPy, unless `damp`, `bounds` or `inequalities` says otherwise.
-    - With ``M="columns"``, or your own M, x has the least ``norm(inv(M) @ (x - x0))``. A
-      `normal_preconditioner` counts as ``M @ M^H``.
-    - With `bounds`, `constraints`, `inequalities`, `L1` or `TotalVariation`, x may be any of
-      those that do equally well.
-    - With `outliers`, if no factorization fits in memory and the columns' norms differ more than
-      30-fold, "auto" scales the columns as ``M="columns"`` does. ``Result.stages`` shows it.
-
-    **A damp for each unknown** copies nothing: CG and the factorizations see A stacked on
-    ``diag(damp)``, and row methods scale the columns as they read them. rk and ark project up to
-    eight free columns out of the rows. With more, or with any for sark, cgmn or greedy steps, a row
-    method sweeps a transposed copy of A. rk with `bounds` needs every damp above zero. Values that
-    span many decades slow a row method, so leave those to "auto". A wide A is factored on its long
-    side, where a single damp would use the short one.
-
-    **Bounds.** A minimum is ``LEAST_SQUARES``, or ``CONVERGED`` if its residual meets the
-    tolerance; with ``lstsq=False`` one above the tolerance is ``INCONSISTENT``. Without `damp` or
-    ``lstsq=True``, rk may run first, while it looks set to reach a solution or the noise level
-    `atol`. `relax` and `sampling` imply rk. ``method="cgnr"``, ``M=None`` and a diagonal M give
-    projected CG, and an M that mixes the unknowns is refused. A sparse factorization and a whole
-    active-set solve each count as one iteration. If the columns that are not at a bound have a
-    condition number above about 10⁶, it takes a dense factorization or `damp` to finish.
-
-    **Inequalities, outliers and greedy rows** combine with each other, and with `bounds`, `relax`,
-    `weights`, a diagonal M, float32, many right-hand sides and any form of A. None takes another
-    method than rk, any other M, or MPI. Inequalities take no ``lstsq=True``. Only greedy rows take
-    `damp`, or an operator that is linear only over the reals. The residual norm, the history and
-    the progress bar count only violations and kept rows, as the test does.
-
-    With `inequalities`, a feasible `x0` is returned as it is. If b and `atol` are zero, `x0` is
-    still the start, and the tolerance is the rounding error of ``A @ x0``, which is
-    ``4 * eps * norm(A, "fro") * norm(x0)``. A run that stands still without a proof that no point
-    is feasible ends as ``MAXITER``.
-
-    With `outliers`, the test leaves out the ``k = floor(outliers * m)`` rows with the largest
-    ``abs(r[i]) / norm(A[i])``, where m counts no row of weight zero. Those that agree with x are
-    taken back, as far as the tolerance has room for them. The tolerance takes ``norm(b)`` without
-    its k largest entries, so that a gross error cannot loosen it; the least nonzero entry always
-    stays. On exact data, x is right to rounding level where A is factored, and otherwise to 1e-4
-    of the tolerance. With ``method="rk"``, an x that meets the tolerance and that the L1 fit
-    confirms is returned as it is. Otherwise, on noisy data, x is the least-squares fit of the kept
-    rows. With ``lstsq=True`` that fit is the success, and a row is rejected only if its residual
-    is too large for the noise, whose size the median residual shows.
-
-    **Types.** The working type is float32, float64, complex64 or complex128, promoted over A, b
-    and x0. Integers and booleans count as float64, and only `kzlinop.compat` takes `longdouble`.
-    The sparse matrices of pandas, pydata/sparse, PyTorch and JAX stay sparse. An A that cannot be
-    used where it lies, such as a float32 A with a float64 b, is copied once, and success is then
-    confirmed on your own A. Do not change A from another thread during a solve.
-
-    **Operators.** ``aslinearoperator(B)`` and PyLops' ``MatrixMult``, also scaled, transposed or
-    conjugated, are used as the matrix itself; their subclasses are not. For others, see
-    :doc:`operators`. A least-squares verdict takes nine more products. They measure the column
-    norms, the adjoint, and the precision in which the operator really computes, which may be lower
-    than its ``dtype``.
-
-    An operator that is linear only over the reals, such as a real FFT, is solved on real and
-    imaginary parts. Its ``rmatvec`` must be the adjoint for ``Re(y^H x)``. If it takes only real
-    vectors, x is real, and `x0` must be. An operator with a real ``dtype`` that returns complex
-    values is a `TypeError`, unless it is PyLops' ``toreal`` or ``toimag``, or sets
-    ``clinear=False``.
-
-    **Missing data.** `weights` copy nothing, unless A has NaN or infinity in a row of weight
-    zero. A matrix in memory is then copied once, with those rows set to zero; a mapped file or
-    a `RowOperator` is not. An operator costs one more product, which finds those rows. If its
-    ``rmatvec`` spreads the NaN over its result, it is recovered as a matrix.
-
-    **A real x for a complex system.** With `bounds`, x is real even if A or b is complex, in the
-    precision of the working type. ``bounds=(None, None)`` asks only for that. It suits every
-    method, and gives the real solution nearest `x0`. `x0` must be real, and `inequalities` and
-    `outliers` are refused. Each row becomes two, its real and then its imaginary part, and
-    residual norms stay those of the complex system. The cost in memory is:
-
-    - One copy for a matrix in memory: of the size of a complex A if it is dense, and with each
-      index twice if it is sparse and complex.
-    - No more than for a real system for a real CSR matrix, for any real matrix if b has no
-      imaginary part, and for an operator.
-    - Nothing for a mapped file or a `RowOperator`, nor under ``M=None`` for a large dense or
-      CSR matrix. Their rows are split as they are read, which is slower.
-
-    **Threads.** The same `workers` gives the same bits, however many threads really run. A build
-    without OpenMP runs the parts in turn, and so does a process with no address space left for
-    the threads' stacks. Threads also work in a forked process, where they take longer to start.
-    "auto" uses fewer than `workers` if each would get under 250,000 + 8n nonzeros. cgnr adds up
-    the products of the parts. In cgmn each part sweeps its own copy of x, and CG runs on the sum
-    of the corrections, which keeps the nearest solution.
-
-    **When memory runs short**, as under ``ulimit -v``:
-
-    - In a factorization, a copy of A or the start of a later stage, the solve goes on with
-      another stage. ``Result.stages`` says "out of memory", and so does the message of a failure.
-      A `Solver` tries again on its next solve.
-    - In an iteration or a check, that stage ends, and another goes on from its x. If none is left,
-      the status is ``BREAKDOWN``, and x is the best that could be checked. Under MPI, all ranks
-      raise `MemoryError` instead.
-    - In preparing the input or the first stage's vectors, or for the ``calc_var`` of
-      `compat.lsqr`, it is a `MemoryError`, before any iteration.
-
-    OpenBLAS hangs or ends the process if it cannot map its buffer. So ``import kzlinop`` has
-    NumPy's and SciPy's copies map theirs, if that leaves 64 MB free. With the wheels they take
-    64 MB of address space, and no memory until they are used. Without them nothing is factored.
-    Solves that run at once in several Python threads need a buffer each, which is not reserved.
+    path : Choose the strength of `damp` or a penalty.
 
     Examples
     --------
     Fit a line to noisy measurements, of which one is missing:
 
     >>> import numpy as np
-    >>> from kzlinop import solve
+    >>> from kzlinop import L1, solve
+    >>> rng = np.random.default_rng(0)
     >>> t = np.linspace(0, 10, 200)
     >>> A = np.column_stack([np.ones(200), t])
-    >>> b = 3 + 0.5 * t + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> b = 3 + 0.5 * t + rng.normal(0, 0.1, 200)
     >>> b[17] = np.nan
     >>> result = solve(A, b, weights=np.isfinite(b))
     >>> result.success, result.status.name, result.x.round(1)
     (True, 'LEAST_SQUARES', array([3. , 0.5]))
 
-    Precondition a square system by an incomplete LU factorization, with its adjoint:
+    Find the few unknowns that are not zero, from fewer equations than unknowns:
 
-    >>> import scipy.sparse
-    >>> from scipy.sparse.linalg import LinearOperator, spilu
-    >>> A = scipy.sparse.diags([-1.5, 2, -0.5], [-1, 0, 1], shape=(500, 500), format="csc")
-    >>> ilu = spilu(A)
-    >>> M = LinearOperator(A.shape, ilu.solve, rmatvec=lambda y: ilu.solve(y, "H"))
-    >>> solve(A, np.ones(500), M=M, rtol=1e-10).success
-    True
+    >>> A = rng.standard_normal((60, 200))
+    >>> b = 2 * A[:, 7] + A[:, 42] + rng.normal(0, 0.1, 60)
+    >>> np.flatnonzero(solve(A, b, penalty=L1(5.0), bounds=(0, None)).x)
+    array([ 7, 42])
+
+    Go on from a rough solution of a damped problem. `prior` keeps the problem the same:
+
+    >>> rough = solve(A, b, damp=3.0, maxiter=2)
+    >>> result = solve(A, b, damp=3.0, x0=rough.x, prior=0)
+    >>> rough.success, result.success
+    (False, True)
     """
     began = perf_counter()
     if unknown:
@@ -385,8 +251,8 @@ def ark(
     """Solve ``A @ x = b`` by accelerated randomized Kaczmarz, called as SciPy's solvers are.
 
     It also takes every option of `solve`, with ``method="ark"`` and ``lstsq=False`` by default.
-    So a system with no solution, as with noisy data, gives ``info > 0``, unless you pass
-    ``lstsq=True`` or `damp`. x is then still the least-squares solution.
+    So noisy data, which no x fits exactly, give the least-squares x with ``info > 0``. Pass
+    ``lstsq=True`` to count that as a success, as it is with `damp` or a `penalty`.
 
     Parameters
     ----------
@@ -398,6 +264,12 @@ def ark(
         Two names for the relative tolerance, 1e-5 by default. Give one at most.
     callback : callable, optional
         Called with a copy of the iterate after every iteration, which is a pass over the rows.
+    x0 : array_like, shape (n,), optional
+        The start; zero by default. It is also the centre of `damp`, unless you give a `prior`.
+    lam : float, "auto" or "warmup", optional
+        The paper's λ, which sets the momentum: a lower bound on the least nonzero eigenvalue of
+        ``A^H A``, once the rows have norm 1. "auto" adapts it during the run, and "warmup" uses
+        the paper's estimate. See :doc:`options`.
     compare : bool, optional
         Also run CG on the normal equations, and return the two side by side.
     history : bool, optional
@@ -408,31 +280,18 @@ def ark(
     x : ndarray, shape (n,)
         The solution, chosen as in `solve`; always finite.
     info : int
-        0 if the recomputed residual meets the tolerance, and -1 on breakdown. Otherwise it is the
-        number of iterations. Then either no x meets the tolerance, and x is the least-squares
-        solution nearest `x0`; or `maxiter`, rounding error or the callback ended the solve. To
-        tell which, read the status of ``solve(A, b, method="ark", lstsq=False)``.
+        0 on success, -1 on breakdown, and otherwise the number of iterations. On noisy data a
+        positive `info` only says that no x meets the tolerance, and x is the least-squares
+        solution. It is also positive if `maxiter`, rounding error or the callback ended the
+        solve. To tell which, read the status of ``solve(A, b, method="ark", lstsq=False)``.
     comparison : Comparison
         Only with ``compare=True``.
 
     Notes
     -----
-    Kaczmarz's steps cannot settle on noisy data. When they stall, a few dozen steps of CG look for
-    a solution, while x stands still. If their residual levels off, "auto" finds the least-squares
-    solution, and the callback sees its iterates. It may factor A for that, unless ``M=None``.
-
-    The momentum depends on λ, which `lam` sets:
-
-    - A number runs the paper's coefficients exactly.
-    - "warmup" runs plain Kaczmarz for a tenth of `maxiter`, 300 passes at most, and applies the
-      paper's cautious estimate to the last ten. If the residual did not fall, λ is 0.
-    - "auto" starts as plain Kaczmarz. It lowers λ, by up to four times, whenever the residual
-      falls at less than 0.8 of the rate that λ promises.
-
-    "auto" also takes more momentum than the paper does. The paper allows for a row with leverage
-    1, which is a row that alone determines some direction of x. "auto" assumes a leverage of n/m
-    for tall matrices, and at most 0.7 under shuffling. If the residual rises, it assumes more,
-    and restarts the momentum.
+    Kaczmarz's steps cannot settle on noisy data. When they stall, other methods check that there
+    is no solution, and find the least-squares one. They may factor A, unless ``M=None``. The
+    callback sees x stand still during the check, and then sees their iterates.
 
     References
     ----------
@@ -453,6 +312,15 @@ def ark(
     (0, True)
     >>> print(errors[-1] < 1e-6 * errors[0])
     True
+
+    With noise in b there is no exact solution. `info` says so, and x is the best fit:
+
+    >>> noisy = A @ truth + np.random.default_rng(0).normal(0, 0.01, 2000)
+    >>> x, info = ark(A, noisy)
+    >>> info > 0, np.allclose(x, truth, atol=0.05)
+    (True, True)
+    >>> ark(A, noisy, lstsq=True)[1]
+    0
     """
     began = perf_counter()
     if unknown:

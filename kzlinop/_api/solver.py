@@ -24,13 +24,9 @@ from .._typing import Array
 class Solver:
     """Prepare A once, and solve for many right-hand sides in turn.
 
-    It keeps the row norms, any converted or recovered copy of A, the transpose, any
-    factorization, the method that "auto" chose and the λ that ark learnt. It does so for the two
-    newest combinations of `damp`, `Tikhonov` penalties and `weights`. Later solves start from what
-    it has kept, so a seed need not repeat their bits.
-
-    The ordering and the symbolic part of a sparse factorization depend only on where A has
-    entries. They are kept when `damp`, `weights` or the values in A change.
+    It keeps any copy or factorization of A, and the method that "auto" chose, for the two newest
+    combinations of `damp`, `Tikhonov` penalties and `weights`. The ordering of a sparse
+    factorization is kept even when those, or the values in A, change.
 
     Parameters
     ----------
@@ -47,7 +43,8 @@ class Solver:
     -----
     You may change A between solves. Each solve takes a checksum of A's entries, and starts
     afresh if it differs from the last. A recovered operator is compared by four products instead.
-    An array of `damp` is copied, so pass a new one to `solve`.
+    An array of `damp` is copied, so pass a new one to `solve`. Later solves use what earlier ones
+    learnt, such as the λ of ark, so a seed need not repeat their bits.
 
     Threads may share a `Solver`. A pickle or copy of one holds A and the options, and prepares
     A again when it is first used.
@@ -160,7 +157,7 @@ class Solver:
         b : array_like, shape (m,) or (m, k)
             One right-hand side, or k of them.
         x0 : array_like, shape (n,) or (n, k), optional
-            The start; zero by default. Unless there is a `prior`, it is also the centre of `damp`.
+            The start; zero by default. It is also the centre of `damp`, unless you give a `prior`.
         rtol, atol : float, optional
             The tolerances of the two tests of success, which `Status` defines.
         maxiter : int, optional

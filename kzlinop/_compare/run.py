@@ -53,8 +53,10 @@ def compare(
 
     Parameters
     ----------
-    A, b, x0, rtol, atol, maxiter, lstsq, damp
+    A, b, rtol, atol, maxiter, lstsq, damp
         As in `ark`, so b is one column.
+    x0 : array_like, shape (n,), optional
+        The start; zero by default. It is also the centre of `damp`, unless you give a `prior`.
     methods : iterable of str, optional
         Any of "rk", "ark", "sark", "cgnr", "cgmn", "minres" and "auto", and of SciPy's
         "lsqr" and "lsmr".

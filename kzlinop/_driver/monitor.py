@@ -40,7 +40,7 @@ class State:
     Attributes
     ----------
     x : ndarray
-        The iterate.
+        The iterate of the method that is ahead. It stands still while "auto" tries another.
     iteration : int
         Counted from 1.
     residual_norm : float
@@ -48,7 +48,8 @@ class State:
     elapsed : float
         Seconds since the call began.
     method : str
-        The method that made this iteration.
+        The method that made this iteration. During a trial it is the one on trial, while `x` and
+        `residual_norm` stay those of the method that is ahead.
     lam : float or None
         The λ in use, for ark and sark.
 
