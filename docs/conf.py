@@ -60,6 +60,12 @@ def hide_unknown(app, what, name, obj, options, signature, returns):
     return signature and signature.replace(", **unknown", ""), returns
 
 
+def link_from_the_top(app, what, name, obj, options, lines):
+    """A docstring names a guide as the manual's top folder does, but its page lies below that."""
+    lines[:] = [re.sub(r":doc:`(?=[\w-]+`)", ":doc:`/", line) for line in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", link_from_the_top)
     app.connect("autodoc-process-signature", hide_unknown)
     app.connect("doctree-read", mark_examples)

@@ -14,6 +14,9 @@ from kzlinop._precondition import Preconditioner
 
 CALLS = ["solve", "Solver", "Solver.solve", "to_sparse", "compat.lsqr", "compat.lsmr", "mpi.solve"]
 EXPORTED = [name for name in kzlinop.__all__ if not inspect.ismodule(getattr(kzlinop, name))]
+IN_MODULES = [
+    f"{module}.{name}" for module in ("compat", "mpi") for name in getattr(kzlinop, module).__all__
+]
 
 
 def public(name):
@@ -54,6 +57,22 @@ def test_every_name_that_a_result_can_show_is_listed(base, holder):
     assert names <= set(re.findall(r'"(.*?)"', holder.__doc__))
 
 
-def test_the_reference_shows_every_export():
-    page = (Path(__file__).parents[2] / "docs/reference.md").read_text("utf-8")
-    assert set(EXPORTED) <= set(re.findall(r"\.\. auto\w+:: kzlinop\.(\w+)", page))
+def test_every_export_has_a_page_of_its_own():
+    docs = Path(__file__).parents[2] / "docs"
+    contents = (docs / "reference.md").read_text("utf-8")
+    shown = [
+        re.findall(r"\.\. auto\w+:: kzlinop\.([\w.]+)", (docs / f"{page}.md").read_text("utf-8"))
+        for page in re.findall(r"^reference/\S+", contents, re.MULTILINE)
+    ]
+    names = sorted(EXPORTED + IN_MODULES)
+    assert sorted(shown) == [[name] for name in names]
+    assert sorted(re.findall(r"^   ([\w.]+)$", contents, re.MULTILINE)) == names
+
+
+def test_the_gallery_links_every_script():
+    root = Path(__file__).parents[2]
+    linked = re.findall(
+        r"\(\.\./examples/(\w+)\.py\)", (root / "docs/gallery.md").read_text("utf-8")
+    )
+    scripts = {script.stem for script in root.glob("examples/*.py")} - {"problems", "reader"}
+    assert set(linked) == scripts

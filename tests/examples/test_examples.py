@@ -30,6 +30,13 @@ def test_the_built_in_problem():
     assert "Converged" in output("solve.py")
 
 
+def test_total_variation_deblurs_best(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data, damped, flat = map(int, re.findall(r"error (\d+)%", output("deblurring.py")))
+    assert data > damped > 1.5 * flat
+    assert (tmp_path / "figures/deblurring.png").exists()
+
+
 @pytest.fixture
 def solve(tmp_path, monkeypatch):
     """Runs solve.py in this process, in a folder of its own, and returns its x."""
