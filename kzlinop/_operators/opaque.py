@@ -28,7 +28,7 @@ NORM_MARGIN = 2.0
 # The first products, one in each direction, are inspected for signs of float32.
 INSPECTED_PRODUCTS = 2
 # CG meets the largest singular values first, so only so many of a run's steps measure the gain.
-MEASURED_STEPS = 16
+MEASURED_STEPS = 4
 # Vectors that a product may allocate, and the most bytes that glibc learns from.
 TEMPORARIES, LARGEST_BLOCK = 8, 30 << 20
 
@@ -198,7 +198,9 @@ class Opaque(Products):
         dtype = input_type(self.operator, self.dtype)
         parts = 2 if dtype.kind == "c" else 1
         bound = math.sqrt(3 / parts) / NORM_PROBES
-        v = rng.uniform(-bound, bound, parts * self.shape[not adjoint])
+        count = parts * self.shape[not adjoint]
+        bits = rng.bit_generator.random_raw((count + 1) // 2).view(np.int32)[:count]
+        v = bits * (bound / 2**31)
         return v.view(widened(dtype)).astype(dtype, copy=False)
 
     def _call(self, v: Array, adjoint: bool) -> Array:
