@@ -180,7 +180,8 @@ def posed(dice, A, b, methods=METHODS, Ms=(None, "columns", "factor"), known=Non
         case.in_reach = condition(weighted / (lengths(weighted) if scales else 1), eps) <= reach
     case.in_reach &= not (method == "rk" and "bounds" in options)
     # A hopeless run takes seconds to reach the default limit, so few are left to.
-    if dice.random() < (0.1 if case.in_reach else 0.9 if method == "auto" else 1):
+    is_quick = method == "auto" and case.operator is None
+    if dice.random() < (0.1 if case.in_reach else 0.9 if is_quick else 1):
         options["maxiter"] = pick(10, 300, 300 if form in ("rows", "opaque") else 3000)
         case.in_reach = False
     return case

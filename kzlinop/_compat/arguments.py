@@ -83,6 +83,7 @@ class Request:
         # caller's own code gets vectors of the type that SciPy would give it.
         dtype = dtype if source.opaque else widened(dtype)
         self.system = System(source)
+        self.system.may_recover_at_once = False  # a quick solve keeps SciPy's own iterations
         self.operator = operator = self.system.operator(dtype, False, 1)
         self.b = self.residual = np.array(b, dtype)
         self.b_norm = self.residual_norm = operator.norm(self.b)

@@ -18,6 +18,10 @@ from .._stopping.residual import DIRECT_ACCURACY
 from .._stopping.success import earned_status
 from .._strategy import Context, carry_out
 
+# A solve that is already a success should not run for many seconds to improve on it. Without a
+# maxiter, it gets this many times the iterations so far or the unknowns, and at least that many.
+MOST_EFFORT, LEAST_ITERATIONS = 10, 5000
+
 
 def follow_up(context: Context, driver: Driver) -> list[Solution]:
     """Solve the context's problems, while the other right-hand sides stand still. Collective."""
@@ -68,7 +72,11 @@ def finish_fits(context: Context, driver: Driver) -> None:
     ]
     if driver.halt or not problems:
         return
-    for fit in follow_up(Context(context.cache, context.setup, context.names, problems), driver):
+    if context.options.maxiter is None:
+        further = max(MOST_EFFORT * max(driver.iterations, len(problems[0].x0)), LEAST_ITERATIONS)
+        driver.maxiter = min(driver.maxiter, driver.iterations + further)
+    setup = context.setup._replace(maxiter=driver.maxiter)
+    for fit in follow_up(Context(context.cache, setup, context.names, problems), driver):
         solution = driver.solutions[fit.problem.column]
         grant_small_residual(solution.problem, fit)
         if fit.best.status is Status.CONVERGED and fit.best.fits_as_well(solution.best, 0):

@@ -33,6 +33,7 @@ KEPT_CACHES = 2
 
 class Matrix:
     recovers_rows = False  # from an operator, even for a method that can do without
+    may_recover_at_once = True  # where that is cheap, before any method has run
 
     def __init__(self, A: Any, comm: Communicator = SERIAL, analyses: Analyses = NONE_KEPT) -> None:
         self.source = A if isinstance(A, Source) else Source(A)
@@ -117,6 +118,7 @@ class Matrix:
             self._real_matrices[form] = Matrix(form.source, self.comm, self.analyses)
         real = self._real_matrices[form]
         real.kernels, real.recovers_rows = self.kernels, self.recovers_rows
+        real.may_recover_at_once = self.may_recover_at_once
         return real
 
     @lazy

@@ -80,7 +80,8 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
     names = candidates(options, b.ndim == 2)
     projects = bounds is not None and METHODS[names[0]].method is Rk
     workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
-    if matrix.source.opaque and comm.serial and wants_rows(options, count, m, n):
+    recoverable = matrix.source.opaque and comm.serial and matrix.may_recover_at_once
+    if recoverable and wants_rows(options, count, m, n):
         with contextlib.suppress(ValueError, MemoryError):  # then its products must do
             matrix.operator(dtype, True, workers, watch)
     needs_rows = matrix.needs_rows(names, options)

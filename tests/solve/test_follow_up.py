@@ -99,3 +99,11 @@ def test_a_fit_that_is_cut_short_is_still_converged(halt):
     assert (result.status, result.info, result.iterations) == (Status.CONVERGED, 0, limit)
     assert result.residual_norm < first.residual_norm
     assert np.array_equal(seen[-1], result.x)
+
+
+def test_a_fit_that_is_out_of_reach_is_given_up_soon():
+    A = with_spectrum(120, 100, np.geomspace(1, 1e-9, 100))
+    result = solve(A, A @ random(100, seed=2), rtol=1e-2, lstsq=True, method="rk", rng=0)
+    assert result.status is Status.CONVERGED
+    assert result.iterations <= 11 * max(result.stages[0].iterations, 500)
+    assert result.stages[-1].reason == "reached maxiter"

@@ -12,7 +12,6 @@ from verdict_cases import FORMS, Dice
 from kzlinop import L1, Solver, Tikhonov, TotalVariation, compare, differences, path, solve
 from kzlinop._methods import METHODS
 
-
 PER_SOLVE = "x0", "maxiter", "atol", "history"
 
 

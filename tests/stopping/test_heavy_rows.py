@@ -140,7 +140,7 @@ def test_no_penalty_hides_a_wrong_x(form, make, dtype, penalty, options):
     if "M" not in options:
         within_reach = diagonal or moderate
     elif isinstance(A, LinearOperator) and not isinstance(A, RowOperator):
-        within_reach = diagonal and (moderate or dtype == "d")  # its columns can be scaled
+        within_reach = diagonal and (penalty <= 1e4 or dtype == "d")  # by scaling its columns
     else:
         within_reach = diagonal or make is constrained  # sweeps solve any that has a solution
     assert result.success or not within_reach
