@@ -35,8 +35,21 @@ NULL_CANDIDATE = 1e-4
 COMBINATIONS = 3
 # A null vector with errors below this needs no refinement.
 ACCURATE_NULL = 1e-11
+# If the columns' norms differ by more than the first factor, the shortest is scaled to the second.
+EVEN_COLUMNS, LEAST_PREFERENCE = 1e4, 0.25
 # The factor is copied out of the Gram matrix in strips of this many columns.
 STRIP = 64
+
+
+def pivot_preference(scale: Array) -> Array | float:
+    """Factors for the unit columns, so that of several that point the same way, the longest is
+    the pivot. A far shorter one costs the null vectors as many digits as the lengths differ by."""
+    logs = np.log(scale[scale > 0])
+    if not len(logs) or (spread := np.ptp(logs)) < math.log(EVEN_COLUMNS):
+        return 1.0
+    preference = np.ones(len(scale), scale.dtype)
+    preference[scale > 0] = LEAST_PREFERENCE ** ((logs - logs.min()) / spread)
+    return preference
 
 
 class Trapezoid:
@@ -116,6 +129,7 @@ class DenseGram(Judge):
         require_room(self.price.bytes)
         norms = self._norms()
         self.scale = inverses(np.hypot(norms, self.damp), widened(self.operator.dtype))
+        self.scale *= pivot_preference(self.scale)
         self.null: NullSpace | None = None
         try:
             others, X = self._split(norms > 0)

@@ -78,3 +78,11 @@ def test_an_operator_with_a_short_side_is_as_accurate_as_its_matrix(wide):
     A, x = (A.T, A @ [1, 1e-5]) if wide else (A, np.array([1500.0, 1500]))
     result = solve(LinearOperator(A.shape, A.dot, A.T.dot, dtype=float), A @ x)
     assert np.allclose(result.x, x, 1e-8, 0)
+
+
+@pytest.mark.parametrize("n", [54, 300])
+def test_the_faint_columns_beside_a_gap_do_not_spoil_the_nearest_solution(n):
+    taps = np.exp(-4.7 * np.arange(-8, 9).clip(0)) * (np.arange(-8, 9) >= 0)
+    A = convolution((n,), taps).masked(np.arange(n) % 27 < 19).matrix
+    b = A @ random(n)
+    assert np.abs(solve(A, b, M="factor", rtol=1e-10).x - nearest(A, b)).max() < 1e-12
