@@ -5,13 +5,12 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
-from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from .._driver import Monitor, Solution
+from .._driver import Monitor
 from .._factorization import Analyses
 from .._floats import power_of_two
 from .._inputs.arrays import as_damping, as_root_weights
@@ -19,44 +18,17 @@ from .._inputs.products import apply
 from .._operators import Operator, Rows
 from .._operators.origin import MatrixOrigin
 from .._options import Options
-from .._precondition import Factor
-from .._recovery import Watch
 from .._result import Result
-from .._solve import System
-from .._solve.posing import Posed
 from .._source import Source
-from .._strategy import Cache
 from .._typing import Array
 from .regularizer import Regularizer, total_norm
-from .starts import Starts
+from .starts import Guess, Starts
+from .system import PathSystem
 
 # A smooth x may cost a penalty nothing, so this share of noise is added to gauge the penalty by.
 ROUGHNESS = 0.01
 # An A with at most this many columns may be a table in raw units, and is cheap at any damping.
 TABLE_COLUMNS = 1000
-
-
-class PathSystem(System):
-    """It hands `duals` to the problems of the next solve, and keeps that solve's `solutions`.
-
-    Each damping has a cache of its own. The candidate that won in the last opens in the next,
-    unless a factorization has taken over.
-    """
-
-    _latest: Cache | None = None
-    duals: Sequence[Array | None] = ()
-    solutions: list[Solution]
-
-    def pose(self, b: Any, x0: Any, options: Options, watch: Watch | None = None) -> Posed:
-        posed = super().pose(b, x0, options, watch)
-        latest, self._latest = self._latest and self._latest.on_rows(), posed.cache
-        if latest and self.duals and not any(isinstance(p, Factor) for p in latest.built.values()):
-            posed.cache.winner = posed.cache.winner or latest.winner
-        # Columns that were solved together needed no start, and leave none.
-        self.solutions = [] if posed.shape.settled else posed.solutions
-        for solution, dual in zip(self.solutions, self.duals, strict=False):
-            solution.problem = solution.problem._replace(dual=dual)
-        return posed
 
 
 class Family:
@@ -108,15 +80,14 @@ class Family:
         began, system = perf_counter(), self.system
         options = dataclasses.replace(self.options, **self.regularizer.options(scale), **changes)
         # Without regularization, only the caller's start gives the solution that is nearest it.
-        start, system.duals = self.starts.at(scale, options) if scale else (None, [])
+        system.guess = self.starts.at(scale, options) if scale else Guess()
+        start = self.x0 if system.guess.x is None else system.guess.x
         b = self.b[:, 0] if self.is_vector else self.b
-        result = system.solve(
-            b, self.x0 if start is None else start, options, Monitor(options, began)
-        )
+        result = system.solve(b, start, options, Monitor(options, began))
         if result.success and scale:
             solutions = system.solutions if self.is_quadratic else []
             self.starts.learn(scale, self.as_columns(result.x), solutions, options)
-        system.solutions, system.duals = [], []
+        system.solutions, system.guess = [], Guess()
         return result
 
     def without(self, rows: Array) -> Family:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._driver import Solution
 from .._floats import widened
+from .._methods import Cgnr, candidates
+from .._operators import Operator
 from .._options import Options
 from .._problem import Problem
 from .._source import RealForm
@@ -17,6 +20,12 @@ from .._typing import Array
 from .regularizer import Regularizer
 from .shifts import ShiftedLsqr
 from .subspace import Sample, Subspace
+
+
+class Guess(NamedTuple):
+    x: Array | None = None
+    duals: Sequence[Array | None] = ()
+    is_converged: bool = False  # by CG's own estimate
 
 
 class Starts:
@@ -35,18 +44,17 @@ class Starts:
         self.subspaces: list[Subspace] = []
         self.shifted: list[ShiftedLsqr] = []
 
-    def at(self, scale: float, options: Options) -> tuple[Array | None, list[Array | None]]:
-        """An x, and any guesses at the dual solutions."""
+    def at(self, scale: float, options: Options) -> Guess:
         if not self.ends:
-            return None, []
+            return Guess()
         if (x := self._by_shifts(options)) is not None:
-            return x, []
+            return Guess(x, is_converged=True)
         x = self.ends[min(self.ends, key=lambda end: abs(math.log(end) - math.log(scale)))]
         if not self.subspaces:
-            return x, []
+            return Guess(x)
         starts = (subspace.primal(scale) for subspace in self.subspaces)
         x = np.stack([x[:, k] if s is None else s for k, s in enumerate(starts)], axis=1)
-        return x, [subspace.dual(scale) for subspace in self.subspaces]
+        return Guess(x, [subspace.dual(scale) for subspace in self.subspaces])
 
     def _by_shifts(self, options: Options) -> Array | None:
         if not self.shifted or self.shifted[0].operator.recovered():
@@ -81,14 +89,25 @@ class Starts:
             return
         residuals = [_centre_residual(problem) for problem in problems]
         self.subspaces = [Subspace(residual, operator.eps) for residual in residuals]
-        only_cg = options.method == "cgnr" or (options.method == "auto" and operator.opaque)
-        # A caller's limit, preconditioner or stored vectors are for the solves that have them.
-        plain = options.M_kind in ("auto", None) and options.reorthogonalize in ("auto", False)
-        if only_cg and plain and options.maxiter is None and isinstance(damp, float):
-            damps = damp * np.array(sorted(s for s in self.planned if 0 < s < scale))
-            with contextlib.suppress(MemoryError):
-                pairs = zip(problems, residuals, strict=True)
-                self.shifted = [ShiftedLsqr(*pair, damps) for pair in pairs if len(damps)]
+        weaker = np.array(sorted(other for other in self.planned if 0 < other < scale))
+        if not (len(weaker) and isinstance(damp, float) and _may_share_cg(operator, options)):
+            return
+        with contextlib.suppress(MemoryError):
+            pairs = zip(problems, residuals, strict=True)
+            self.shifted = [ShiftedLsqr(*pair, damp * weaker) for pair in pairs]
+
+
+def _may_share_cg(operator: Operator, options: Options) -> bool:
+    """On rows, ARK from a guess at the dual is faster. A caller's limit, M or stored vectors are
+    for the solves that have them.
+    """
+    return (
+        (options.method == Cgnr.name or operator.opaque is not None)
+        and candidates(options, many_columns=True)[0] == Cgnr.name
+        and options.maxiter is None
+        and options.M_kind in ("auto", None)
+        and options.reorthogonalize in ("auto", False)
+    )
 
 
 def _centre_residual(problem: Problem) -> Array:
