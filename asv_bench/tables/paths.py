@@ -37,7 +37,7 @@ SMALL = {"small text": small_text, "dense 2000 × 300": table}
 def lsqr_loop(A: Any, b: Any, found: Any) -> float:
     """Seconds for a cold start at each damp, with the least iterations that reach our tolerance.
 
-    Those are counted on the same recurrence, and take the time of each of the first thirty.
+    They are counted on our own CG, which has the same iterates, and timed by thirty of `lsqr`'s.
     """
     iterations = 0
     for damp, result in zip(found.scales, found.results, strict=True):
@@ -80,7 +80,7 @@ def path_row(name: str, operator: bool) -> None:
         name + ", as an operator" * operator, milliseconds(dearest),
         milliseconds(plain), f"{plain / dearest:.1f}",
         milliseconds(scored), f"{scored / dearest:.1f}",
-        milliseconds(lsqr_loop(A, b, found)), "" if operator else ridge_cv(A, b, damps),
+        *(("", "") if operator else (milliseconds(lsqr_loop(A, b, found)), ridge_cv(A, b, damps))),
     )  # fmt: skip
 
 
@@ -89,8 +89,7 @@ def against_loops() -> None:
         "Twenty damps over two decades, in ms", "problem", "dearest `solve`", "`path`", "÷ dearest",
         "with GCV", "÷ dearest", "loop over `lsqr`", "`RidgeCV`",
     )  # fmt: skip
-    real = [name for name in ("news20_tfidf", "et_needle") if name in problems.large_index()]
-    for name in [*SMALL, "text", "scan", *real]:
+    for name in [*SMALL, "text", "scan"]:
         path_row(name, False)
     for name in "text", "scan":
         path_row(name, True)
