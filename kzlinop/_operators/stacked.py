@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.products import apply
 from .._kernels import Call, Kernel, Step
+from .._lazy import lazy
 from .._typing import Array
 from .base import BLOCK_ENTRIES, ROW, Operator, Parts, Products, Rows, Stack
 from .opaque import Opaque
@@ -144,6 +145,10 @@ class StackedRows(StreamedRows):
         self.is_copy = self.top.is_copy
         self.pass_cost = self.top.pass_cost + self.added_entries + ROW * self.added_rows + HANDOVER
 
+    @lazy
+    def _bottom_matrix(self) -> Any:
+        return self.bottom.whole()
+
     def take(self, indices: Array) -> Any:
         m = self.top.shape[0]
         upper = indices < m
@@ -182,6 +187,9 @@ class StackedRows(StreamedRows):
     def blocks(self) -> Iterator[tuple[slice, Any]]:
         yield from self.top.blocks()
         m, total = self.top.shape[0], self.shape[0]
+        if 0 < total - m <= self.block_rows:  # picking rows takes SciPy longer than a small solve
+            yield slice(m, total), self._in_own_form(self._bottom_matrix)
+            return
         for start in range(m, total, self.block_rows):
             stop = min(start + self.block_rows, total)
             block = self.bottom.take(np.arange(start - m, stop - m))
@@ -195,7 +203,7 @@ class StackedRows(StreamedRows):
 
     def whole(self) -> Any:
         matrix = self.top.whole()
-        return None if matrix is None else self._joined(matrix, self.bottom.whole())
+        return None if matrix is None else self._joined(matrix, self._bottom_matrix)
 
     def transposed(self) -> Rows | None:
         if (matrix := self.whole()) is None:

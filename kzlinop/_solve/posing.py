@@ -37,7 +37,15 @@ from .batched import wants_rows
 from .batched_terms import Columns, settle
 from .matrix import Matrix
 from .selected import begin_selected
-from .terms import NO_TERMS, Terms, in_real_form, needs_real_x, penalty_rows, pose_terms
+from .terms import (
+    NO_TERMS,
+    Terms,
+    in_real_form,
+    needs_real_x,
+    penalty_rows,
+    pose_terms,
+    require_moderate,
+)
 
 VECTOR = Shaping(vector=True)
 
@@ -108,7 +116,9 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
         base = cache.built.setdefault(kind, base) if kind == "columns" else base
         build(base)
 
-    maxiter = options.maxiter or default_maxiter(operator, projects, bounds is not None)
+    maxiter = options.maxiter or default_maxiter(
+        operator, projects, bool(bounds or terms.nonsmooth)
+    )
     setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
     if settled := settle(matrix, cache, setup, names, terms, Columns(b, x0, prior, roots, damp)):
         b = b[:, settled.rest]
@@ -227,8 +237,11 @@ def _begin(problem: Problem, atol: float, selection: Selection | None) -> Soluti
     if problem.origin is not problem.x0:
         # A warm start that is worse than the centre of the damping is of no use.
         start = min(start, _measured(problem, problem.origin, "prior"), key=attrgetter("norm"))
-    test = Residual() if problem.nonsmooth is None else Gap()
-    return Solution(problem, test.check(problem, start))
+    if problem.nonsmooth is None:
+        return Solution(problem, Residual().check(problem, start))
+    require_moderate("A", float(problem.column_norms().max(initial=0)))
+    require_moderate("b", problem.b_norm)
+    return Solution(problem, Gap().check(problem, start))
 
 
 def _measured(problem: Problem, x: Array, name: str) -> Iterate:

@@ -21,6 +21,7 @@ from .._typing import Array
 # An operator L is recovered if it has no more entries than this many for each row and column, and
 # this many besides. Each takes up to the third number of bytes on the way.
 ENTRIES_FOR_EACH, FEW_ENTRIES, ENTRY_BYTES = 16, 250_000, 64
+EXTREME = 1e60
 
 
 class Terms(NamedTuple):
@@ -38,16 +39,34 @@ NO_TERMS = Terms()
 def pose_terms(options: Options, n: int, dtype: np.dtype[Any]) -> tuple[Terms, np.dtype[Any]]:
     """And the working type, which a complex Tikhonov penalty makes complex unless x is real."""
     quadratic, nonsmooth = read_terms(options.penalty, options.constraints, n)
+    if not n:  # there is no x, and every row's product is 0
+        if nonsmooth is not None and nonsmooth.constraints is not None:
+            raise ValueError("constraints need at least one unknown, and A has no columns")
+        nonsmooth = None
     if options.bounds is not None:
         quadratic = tuple(in_real_form(one, False) for one in quadratic)
     if any(map(_is_complex, quadratic)):
         dtype = np.promote_types(dtype, np.complex64)
+    for one in quadratic:
+        entries = one.L.data if scipy.sparse.issparse(one.L) else one.L
+        largest = float(np.abs(entries).max(initial=0)) if is_stored(one.L) else 1.0
+        if one.strength * largest > float(np.finfo(dtype).max):
+            raise ValueError(f"strength * L overflows {dtype}; lower the strength")
     if options.nonsmooth and dtype.kind == "c":
         raise needs_real_x()
     for block in nonsmooth.blocks if nonsmooth is not None else ():
         if not block.has_rows:
             block.given = with_rows(block.given, options, options.method not in ("auto", "cgnr"))
     return Terms(quadratic, nonsmooth), dtype
+
+
+def require_moderate(name: str, size: float) -> None:
+    """The methods for non-smooth terms take squares of products of A and b."""
+    if size and not 1 / EXTREME <= size <= EXTREME:
+        raise ValueError(
+            f"with L1, TotalVariation or constraints, the norm of {name} must lie within "
+            f"{1 / EXTREME:.0e} and {EXTREME:.0e}; got {size:.1e}. Scale the problem"
+        )
 
 
 def needs_real_x() -> ValueError:

@@ -7,7 +7,7 @@ from .._methods.coordinate_descent import LassoDescent
 from .._methods.lagrangian import AugmentedLagrangian
 from .._methods.lagrangian.method import iteration_cost
 from .._methods.proximal import NonsmoothKaczmarz
-from .._precondition import Preconditioner
+from .._precondition import Budget, Preconditioner, Unsuitable
 from .._precondition.bounded import StoredColumns
 from .._precondition.newton import DenseNewton, NewtonSystem, SparseNewton
 from .candidate import Candidate, Table, last_resort
@@ -39,7 +39,8 @@ LASSO = Candidate(LassoDescent, StoredColumns, applies=is_lasso, first_review=tu
 KACZMARZ = Candidate(NonsmoothKaczmarz, applies=has_rows, first_review=64)
 ITERATIVE = [Candidate(AugmentedLagrangian, first_review=tuning.ROW_REVIEW)]
 DENSE = Candidate(AugmentedLagrangian, DenseNewton, lagrangian_cost, has_rows, first_review=64)
-FACTORED = [DENSE, DENSE._replace(preconditioner=SparseNewton)]
+SPARSE = DENSE._replace(preconditioner=SparseNewton)
+FACTORED = [DENSE, SPARSE]
 
 
 def nonsmooth_table(context: Context) -> Table:
@@ -49,14 +50,31 @@ def nonsmooth_table(context: Context) -> Table:
         return [KACZMARZ, *map(last_resort, ITERATIVE)]
     if not context.may_build:
         return [KACZMARZ, *ITERATIVE] if context.chooses else ITERATIVE
-    if _is_small(context):
-        return [DENSE, *map(last_resort, [FACTORED[1], *ITERATIVE])]
+    if _is_small(context, DenseNewton):
+        return [DENSE, *map(last_resort, [SPARSE, *ITERATIVE])]
+    # A race cannot rank iterates that violate constraints, and first-order methods are slow there.
+    if _is_constrained(context) and _is_small(context, SparseNewton):
+        return [*FACTORED, *map(last_resort, [KACZMARZ, *ITERATIVE])]
     return [LASSO, KACZMARZ, *ITERATIVE, *FACTORED]
 
 
-def _is_small(context: Context) -> bool:
-    """Whether dense factorizations cost less than even an easy solve by CG would."""
-    if not has_rows(context) or (system := context.preconditioner(DenseNewton)) is None:
+def _is_constrained(context: Context) -> bool:
+    return context.nonsmooth is not None and context.nonsmooth.constraints is not None
+
+
+def _is_small(context: Context, kind: type[NewtonSystem]) -> bool:
+    """Whether those factorizations cost less than even an easy solve by CG would. That takes about
+    twice the steps if there are constraints to meet."""
+    if not has_rows(context) or (system := context.preconditioner(kind)) is None:
         return False
-    cost = lagrangian_cost(context, system) + (0 if system.ready else system.price.cost)
-    return cost <= lagrangian_cost(context, context.base)
+    iterating = lagrangian_cost(context, context.base) * (2 if _is_constrained(context) else 1)
+    while (analysis := system.price.analysis) is not None:
+        if analysis * NEWTON_STEPS > iterating:  # each step takes about as long as that
+            return False
+        try:
+            system.analyse(Budget(context.memory))
+        except Unsuitable:
+            return False
+    return (
+        lagrangian_cost(context, system) + (0 if system.ready else system.price.cost) <= iterating
+    )

@@ -295,6 +295,16 @@ def test_what_cannot_be_honoured_is_refused(options, words):
         solve(A, B, constraints=SUM_TO_ONE, **options)
 
 
+def test_scales_whose_squares_could_overflow_are_refused():
+    x = solve(A, B, constraints=SUM_TO_ONE).x
+    for scale in 1e-55, 1e55:
+        assert_close(solve(scale * A, scale * B, constraints=SUM_TO_ONE).x, x, 1e-7)
+    with pytest.raises(ValueError, match="the norm of A must lie within"):
+        solve(1e-200 * A, 1e-200 * B, constraints=SUM_TO_ONE)
+    with pytest.raises(ValueError, match="overflows float32"):
+        solve(A.astype("f"), B.astype("f"), penalty=Tikhonov(1e50, np.eye(N)))
+
+
 def test_a_wrong_adjoint_earns_no_success():
     wrong = LinearOperator(A.shape, A.dot, (A + 0.1 * random(A.shape, seed=7)).T.dot)
     assert solve(wrong, B, penalty=L1(1), M=None).status is Status.BREAKDOWN

@@ -33,6 +33,8 @@ MOST_STEPS = 100
 EASY_STEPS = 30
 # If it has reached its aim and x has not passed the test, the aim falls by this factor.
 TIGHTER = 1e-3
+# A column that is this much shorter than the longest counts as zero, as its square may vanish.
+UNSEEN = 1e-60
 # The estimate of a column's norm is seldom off by more than this factor.
 CHANCE = 4.0
 # The start is guessed if there are no more than this many limits, or if the cube of their number is
@@ -144,7 +146,7 @@ class Lagrangian:
             steps += 1
             self._leave_trail()
             short = self._assess()
-            if not self.objective + newton.gain_left < math.inf:
+            if not self.objective + newton.gain_left < math.inf or math.isnan(short.factor):
                 return
             self.estimate = short.factor
             if short.factor <= 1:  # what remains is to bring the gradient to zero
@@ -229,6 +231,7 @@ def _units(problem: Problem) -> Array:
     """The columns' norms. The usual norm stands in where the data do not see an unknown, and where
     an operator's estimate may differ from it only by chance."""
     norms, is_exact = problem.column_norms(), isinstance(problem.operator, Rows)
+    norms = norms * (norms > UNSEEN * norms.max())
     if is_exact and norms.all():
         return norms
     usual = float(np.median(norms[norms > 0])) if norms.any() else 1.0
