@@ -36,6 +36,10 @@ cdef enum:
 # Rounding leaves about eps * growth of each q in any null space, and so an error in xi. A run ends
 # once xi is within this many times that. With less than 1, it would go on to fit the null space.
 cdef double MARGIN = 2
+# The error in q passes into p, and so into x, where lifting cannot remove it. A run ends before
+# that exceeds both the allowance and eps * |A| * |p|, which any method leaves. The estimate
+# assumes the worst, and is taken to be this many times too large.
+cdef double OVERSTATED = 16
 # A gradient that has risen this far above its least shows that xi = p . g has lost its accuracy.
 cdef double REBOUND = 1000
 # The share of a threshold that a residual is given, so that the true one is likely to meet it too.
@@ -52,6 +56,8 @@ cdef struct Column:
     double size  # a lower bound on |A|
     double growth  # the largest |A| * |nu| so far
     double noise  # the error of xi, relative to that of q . r
+    double moved  # how far x had come before this run
+    double strayed  # about the most that rounding has moved x in any null space
     double at_zero  # the polynomial that gives x, at zero: the sum of xi * nu
     double nu_squares  # their sum
     double lift  # the iterate is x - lift * u
@@ -178,14 +184,15 @@ cdef class MinresRecurrence(Step):
         self.first_product, self.second_product, self.third_product = first, second, third
 
     def begin(
-        self, Py_ssize_t column, double residual, double gradient, double size, bint restricted
+        self, Py_ssize_t column, double residual, double gradient, double moved, double size,
+        bint restricted,
     ):
         """The norms at the start, a lower bound on that of A, and whether p is the gradient."""
         cdef Estimate* estimate = self.estimates.column(column)
         cdef Column* own = &self.columns[column]
         estimate.residual, estimate.gradient = residual, gradient / residual if residual else 0
         own.size, own.restricted, own.by_gradient = size, restricted, restricted and not self.damp
-        own.residual = residual
+        own.residual, own.moved = residual, moved
         own.beta = own.old_beta = own.noise = 1
         if own.by_gradient and gradient:
             own.noise = min(self.eps * size / estimate.gradient, 1.0)
@@ -282,10 +289,9 @@ cdef class MinresRecurrence(Step):
             column.nu_squares += nu * nu
 
     cdef void choose_iterate(
-        self, Column* column, Estimate* estimate, double square, double x_norm
+        self, Column* column, Estimate* estimate, double square, double x_norm, double p_norm
     ) noexcept nogil:
-        """From |r|**2. It is lifted in full, unless it meets its threshold with a share of that.
-        Only then is `x_norm` needed."""
+        """From |r|**2. It is lifted in full, unless it meets its threshold with a share of that."""
         cdef double lift = column.at_zero / column.nu_squares if column.nu_squares else 0
         cdef double rise = lift * column.at_zero  # in the square, from lifting in full
         cdef double aim = AIM * max(estimate.residual_threshold, 0.0), share = 1, bound
@@ -298,6 +304,13 @@ cdef class MinresRecurrence(Step):
             share = min(share, 1.0)
         column.lift, column.last_step = share * lift, column.xi - lift * column.nu
         column.residual = sqrt(square)
+        if not column.restricted and estimate.termination == RUNNING:
+            column.strayed = hypot(
+                column.strayed, self.eps * column.growth * column.last_step * p_norm
+            )
+            bound = OVERSTATED * max(self.allowance, self.eps * column.size * p_norm)
+            if column.strayed > bound * x_norm:
+                estimate.termination = ROUNDING
         estimate.residual = sqrt(square + share * share * rise)
 
 
@@ -314,10 +327,11 @@ cdef int iterate(MinresRecurrence self, Arrays* arrays, real* x, Py_ssize_t firs
     cdef Estimate* estimates = self.estimates.columns + first
     cdef Column* column
     cdef double[4][PERIOD] sums
+    cdef double[PERIOD] p_norms
     cdef real[PERIOD] a, b, c
     cdef double damp = self.damp, beta, along
     cdef Py_ssize_t chunk, i, k, lane, count, chunks = (self.length + CHUNK - 1) // CHUNK
-    cdef bint moves = False, arrives = False, aided = False, by_gradient = False
+    cdef bint moves = False, aided = False, by_gradient = False
 
     for lane in range(self.lanes):
         columns[lane].moves = estimates[lane].watched and estimates[lane].termination == RUNNING
@@ -365,13 +379,14 @@ cdef int iterate(MinresRecurrence self, Arrays* arrays, real* x, Py_ssize_t firs
         combine(old_p + i, c, b, p + i, a, q + i, count)
         add_dot(sums[0], t + i, t + i, count)
         add_dot(sums[1], t + i, r + i, count)
+        add_dot(sums[2], old_p + i, old_p + i, count)
         if damp or by_gradient:
-            add_dot(sums[2], old_p + i, old_p + i, count)
             add_dot(sums[3], old_p + i, u + i, count)
     q, p = t, old_p
     for lane in range(self.lanes):
         if columns[lane].moves:
             beta = sqrt(self.total(sums[0], lane) + damp * damp * self.total(sums[2], lane))
+            p_norms[lane] = sqrt(self.total(sums[2], lane))
             along = self.total(sums[3], lane)
             if not columns[lane].by_gradient:
                 along = self.total(sums[1], lane) + damp * along
@@ -389,17 +404,14 @@ cdef int iterate(MinresRecurrence self, Arrays* arrays, real* x, Py_ssize_t firs
         add_multiple(r + i, b, q + i, count)
         add_multiple(u + i, c, p + i, count)
         add_dot(sums[0], r + i, r + i, count)
+        add_dot(sums[1], x + i, x + i, count)
         if damp:
             add_dot(sums[0], u + i, u + i, count)
-    for lane in range(self.lanes):
-        arrives |= sqrt(self.total(sums[0], lane)) <= estimates[lane].residual_threshold
-    for chunk in range(chunks if arrives else 0):
-        i, count = chunk * CHUNK, min(<Py_ssize_t>CHUNK, self.length - chunk * CHUNK)
-        add_dot(sums[1], x + i, x + i, count)
     for lane in range(self.lanes):
         if columns[lane].moves:
             self.choose_iterate(
                 &columns[lane], &estimates[lane], self.total(sums[0], lane),
-                sqrt(self.total(sums[1], lane)),
+                hypot(columns[lane].moved, sqrt(self.total(sums[1], lane))),
+                p_norms[lane] / columns[lane].beta,
             )
     return 0

@@ -7,10 +7,11 @@ range-restricted MINRES (Hanke's MR-II), which tends to the nearest least-square
 
 Lifted iterates take about a fifth more iterations to reach a tolerance. But `|b₀| <= |r|`, so
 `|P(0)| |r|` bounds the null-space part of MINRES's own. Once the residual meets the tolerance and
-that bound is small, the run ends, with x lifted as far as is cheap or needed.
+that bound is within `rtol` of x, the run ends, with x lifted as far as is cheap or needed.
 
 Rounding keeps a run on a system with no solution from halving the digits of its gradient more than
-once. The driver then restarts it. A run that starts with a small gradient, or has damping, takes
+once, and on an ill-conditioned one it leads x into the null space. The run ends before either
+does harm, and the driver restarts it. A run that starts with a small gradient, or has damping, takes
 the gradient for its first direction, and needs no lifting.
 """
 
@@ -41,7 +42,7 @@ from .compiled import CompiledMethod
 from .features import ANY_ROWS
 from .reorthogonalization import capacity
 
-# Whatever the tolerance, the bound on the null-space part may be no more than this share of x.
+# The bound on the null-space part must be within rtol of x, and within this share of it.
 MOST_NULL_SHARE = 1e-2
 # The gradient is small if it is below this many times √eps, relative to |A| |r|.
 SMALL_GRADIENT = 30
@@ -93,10 +94,7 @@ class Minres(CompiledMethod):
         gain = typical_gain(operator)
         self.weight = 1 / power_of_two(math.hypot(gain, damp), operator.dtype)
         self.damp, self.gain = damp * self.weight, gain * self.weight
-        tolerances = [
-            s.problem.tolerance / s.problem.b_norm for s in starts if s.problem and s.problem.b_norm
-        ]
-        allowance = min(tuning.PINNED * min(tolerances, default=0), MOST_NULL_SHARE)
+        allowance = min(setup.options.rtol, MOST_NULL_SHARE) / 2
         self.step = self.recurrence = MinresRecurrence(
             self.batch, self.estimates, self.damp, allowance
         )
@@ -136,7 +134,9 @@ class Minres(CompiledMethod):
                 self.further_products = 1
                 if not self.damp:
                     self.lane(recurrence.u, column)[:] = gradient
-            recurrence.begin(column, residual, slope, self.gain, restricted)
+            moved = norm(start.x - start.problem.origin) if start.problem else 0.0
+            moved /= self.scales[column]
+            recurrence.begin(column, residual, slope, moved, self.gain, restricted)
         if self.further_products:
             self.products[0]()
 

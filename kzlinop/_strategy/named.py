@@ -87,6 +87,8 @@ def method_on_columns(context: Context, method: type[Method]) -> Candidate:
 
 def second_stage_table(context: Context, unique: bool) -> Table:
     """The columns may be swept again if A x = A x̂ has only one solution."""
+    if context.method is Minres:
+        return method_on_rows(context, Minres), last_resort(PLAIN)
     if not Transposed.suits(context.operator, 0.0):
         return (PLAIN._replace(method=_method(context)) if context.method is Cgnr else PLAIN,)
     method = _method(context)

@@ -80,7 +80,7 @@ def test_the_null_part_is_within_its_bound_on_random_systems():
         share = rtol * rng.random() if seed % 4 == 0 else 10 ** rng.uniform(-4, 0.5)
         b += noise * (share * np.linalg.norm(b) / np.linalg.norm(noise))
         result = solve(hidden(A) if seed % 7 < 3 else A, b, method="minres", rtol=rtol)
-        allowed = min(1000 * rtol, 0.01) if result.status is Status.CONVERGED else 1e-7
+        allowed = rtol if result.status is Status.CONVERGED else 1e-7
         assert result.success, seed
         assert np.linalg.norm(null.conj().T @ result.x) <= allowed * np.linalg.norm(result.x), seed
 
