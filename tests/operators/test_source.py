@@ -222,12 +222,12 @@ def test_an_operator_that_is_not_linear():
         ark(LinearOperator((4, 4), np.abs, dtype=float), np.ones(4))
 
 
-@pytest.mark.parametrize("name", ["cgnr", "auto"])
-def test_cgnr_never_probes(name):
+@pytest.mark.parametrize(("name", "ran"), [("cgnr", "cgnr"), ("auto", "minres")])
+def test_cgnr_never_probes(name, ran):
     diagonal = np.resize([1.0, 2, 3], 10**5)
     operator = Counted(scipy.sparse.diags(diagonal).tocsr())
     result = solve(operator, np.ones(10**5), rtol=1e-10, method=name)
-    assert (result.method, result.iterations) == ("cgnr", 3)
+    assert (result.method, result.iterations) == (ran, 3)
     assert operator.forward + operator.backward < 12
     assert_close(result.x, 1 / diagonal, 1e-9)
 
