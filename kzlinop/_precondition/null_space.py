@@ -19,11 +19,6 @@ def known_null_vectors(operator: Operator) -> NullVectors:
     return found[0] if found else zero_columns(operator.unit_scale(0.0))
 
 
-def has_known_null_space(operator: Operator) -> bool:
-    """If so, any minimum can be moved to the nearest one without a further solve."""
-    return NullVectors in operator.facts and bool(operator.facts[NullVectors][0].complete)
-
-
 def find_null_vectors(operator: Rows, memory: float, thorough: bool = False) -> NullVectors:
     if not _has_searched(operator, thorough):
         rows, scale = Compressed.of(operator.whole()), operator.unit_scale(0.0)
