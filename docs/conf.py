@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from docutils import nodes
@@ -37,6 +38,12 @@ doctest_show_successes = False
 doctest_global_setup = "import warnings; warnings.filterwarnings('ignore', '.*non-interactive')"
 
 
+def lacks_library(code):
+    """JAX and PyTorch are too large for the `docs` extra, so their examples run only if at hand."""
+    imported = re.findall(r"^import (jax|torch)$", code, re.MULTILINE)
+    return not all(map(find_spec, imported))
+
+
 def mark_examples(app, doctree):
     """Hand each `python` block to the doctest builder, with the `text` block after it as output.
 
@@ -47,7 +54,7 @@ def mark_examples(app, doctree):
         if setup := re.fullmatch(r"<!-- setup\n(.*)-->\s*", raw.astext(), re.DOTALL):
             raw.replace_self(nodes.comment("", setup[1], testnodetype="testsetup"))
     for block in doctree.findall(nodes.literal_block):
-        if block.get("language") != "python":
+        if block.get("language") != "python" or lacks_library(block.astext()):
             continue
         block["testnodetype"] = "testcode"
         after = block.next_node(descend=False, siblings=True)
