@@ -37,6 +37,7 @@ cdef class Point:
     cdef void* upper
     cdef npy_intp n
     cdef int typenum
+    cdef bint bounds_alike  # then only the first of each need be read
 
     def __init__(self, ndarray w not None, ndarray centre not None, ndarray lower, ndarray upper):
         self.held = [w, centre, lower, upper]
@@ -47,6 +48,7 @@ cdef class Point:
         if lower is not None and upper is not None:
             self.lower = data_of(lower, self.typenum, self.n)
             self.upper = data_of(upper, self.typenum, self.n)
+            self.bounds_alike = self.n and lower.min() == lower.max() and upper.min() == upper.max()
 
     def move_centre(self, double share, double pull):
         """Add `share * (x - centre)` to the centre, and `pull` times that to w.
@@ -74,6 +76,11 @@ cdef inline const real* iterate(
     cdef npy_intp j
     if point.lower == NULL:
         return w
+    cdef real low = (<real*>point.lower)[0], high = (<real*>point.upper)[0]
+    if point.bounds_alike:
+        for j in range(count):
+            room[j] = within(w[j], low, high)
+        return room
     cdef const real* lower = <real*>point.lower + first
     cdef const real* upper = <real*>point.upper + first
     for j in range(count):
@@ -326,10 +333,12 @@ cdef inline void step_on_stretch(
         u, trial = <real*>term.u + axis * term.point.n + first, <real*>term.trials + axis * STRETCH
         if term.isotropic:
             for j in range(paired):
-                trial[j] *= factors[j]
-        for j in range(paired):
-            room[j] = trial[j] - u[j]
-            u[j] = trial[j]
+                room[j] = trial[j] * factors[j] - u[j]
+                u[j] = trial[j] * factors[j]
+        else:
+            for j in range(paired):
+                room[j] = trial[j] - u[j]
+                u[j] = trial[j]
         for j in range(paired):
             gains[j] += room[j] * room[j]
             w[first + j] += room[j]

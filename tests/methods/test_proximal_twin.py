@@ -63,6 +63,8 @@ def compare(make_terms, n, dtype, damp, bounded, passes, tolerance, m=45, dense=
     A = (A * 10 ** rng.uniform(0, 1, (m, 1))).astype(dtype)
     b, prior = (30 * rng.standard_normal(m)).astype(dtype), rng.standard_normal(n).astype(dtype)
     bounds = (-rng.random(n).astype(dtype), np.full(n, np.inf, dtype)) if bounded else None
+    if bounded == "alike":
+        bounds[0][:] = -0.25
     start = rng.random(n).astype(dtype)
     penalty, limits, twin_terms = make_terms(rng, n)
 
@@ -92,7 +94,7 @@ def compare(make_terms, n, dtype, damp, bounded, passes, tolerance, m=45, dense=
     return run, first_rho
 
 
-@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("bounded", [False, True, "alike"])
 @pytest.mark.parametrize("damp", [0.0, 4.0])
 @pytest.mark.parametrize("name", TERMS)
 def test_the_iterates_are_the_twins(name, damp, bounded):
