@@ -43,18 +43,8 @@ def carry_out(context: Context, driver: Driver, on_noise: OnNoise | None = None)
 
 
 def _pursue(context: Context, driver: Driver, goals: list[Goal], on_noise: OnNoise | None) -> None:
-    operator = context.operator
     for goal in goals:
-        problem = goal.problem
-        if problem.nonsmooth is not None:
-            if (block := problem.nonsmooth.constraints) is not None and block.has_empty_range:
-                goal.fail(Status.INCONSISTENT, Outcome.INFEASIBLE)
-        elif _zero_rows_rule_out(goal):
-            goal.fail(Status.INCONSISTENT)
-        elif isinstance(operator, Rows) and not operator.frobenius:  # every x is a minimum
-            test = fit_test(context, Residual(), final=True)
-            driver.accept(problem.column, test.check(problem, goal.start.iterate), "")
-            goal.fail(Status.INCONSISTENT)
+        _settle_at_sight(context, driver, goal)
     plan = Plan(context, driver, table_for, goals)
     fits = context.minimizes or context.method.tracks.minimizes or context.options.selects
     if on_noise and not fits and plan.run(until_noise=True) and plan.goals:
@@ -73,6 +63,20 @@ def _pursue(context: Context, driver: Driver, goals: list[Goal], on_noise: OnNoi
             unfinished.append(goal)
     if unfinished and not (context.takes_any_minimum or context.options.selects):
         move_to_nearest(context, driver, unfinished, plan.choice.spent)
+
+
+def _settle_at_sight(context: Context, driver: Driver, goal: Goal) -> None:
+    """Some problems show without any iteration that no x can do better than the start."""
+    problem, operator = goal.problem, context.operator
+    if problem.nonsmooth is not None:
+        if (block := problem.nonsmooth.constraints) is not None and block.has_empty_range:
+            goal.fail(Status.INCONSISTENT, Outcome.INFEASIBLE)
+    elif _zero_rows_rule_out(goal):
+        goal.fail(Status.INCONSISTENT)
+    elif isinstance(operator, Rows) and not operator.frobenius:  # every x is a minimum
+        test = fit_test(context, Residual(), final=True)
+        driver.accept(problem.column, test.check(problem, goal.start.iterate), "")
+        goal.fail(Status.INCONSISTENT)
 
 
 def _zero_rows_rule_out(goal: Goal) -> bool:

@@ -87,6 +87,11 @@ class Entry:
         return self.report.forecast * self.solves + (self.solves - 1) * self.report.cost
 
     @property
+    def has_levelled(self) -> bool:
+        """Whether its residual has stopped falling, as it does on noisy data."""
+        return self.report is not None and self.report.levelled
+
+    @property
     def handicap(self) -> float:
         """Its work counts this many times in a race. A newcomer must be clearly the faster."""
         return self.solves * (1 if self.candidate.baseline else tuning.NEWCOMER_HANDICAP)

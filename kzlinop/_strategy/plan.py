@@ -57,12 +57,7 @@ class Plan:
                 return True
             elif entry.report or self._build(entry):
                 self._take_turn(entry)
-                if (
-                    until_noise
-                    and entry.candidate.witness
-                    and entry.report
-                    and entry.report.levelled
-                ):
+                if until_noise and entry.candidate.witness and entry.has_levelled:
                     return True
         return False
 

@@ -35,7 +35,7 @@ def challenger(leader: Entry, entries: Sequence[Entry], forecast: float) -> Entr
     context = leader.context
     allowance = min(forecast, tuning.ADVANCE * leader.spent)
     allowance *= tuning.OPERATOR_RACE_SHARE if context.operator.opaque else tuning.RACE_SHARE
-    noisy = context.expects_noise or bool(leader.report and leader.report.levelled)
+    noisy = context.expects_noise or leader.has_levelled
     due = []
     for entry in entries:
         row = entry.candidate
