@@ -4,26 +4,29 @@ A new row is tested here as soon as it is in a table. A new kind of problem need
 """
 
 import contextlib
+import dataclasses
 import itertools
 
 import numpy as np
+import penalized_cases
 import pytest
 import scipy.optimize
 import scipy.sparse
 from helpers import METHODS, assert_close, nearest, random
+from penalized_verdicts import fault_of
 from scipy.sparse.linalg import LinearOperator
 
-from kzlinop import _strategy, solve
+from kzlinop import L1, Tikhonov, TotalVariation, _strategy, solve
 from kzlinop._driver import Driver
 from kzlinop._precondition import ColumnScaling, overlap
 from kzlinop._strategy import nearest as last_stage
-from kzlinop._strategy import tables
+from kzlinop._strategy import nonsmooth, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 # What makes a problem awkward. Each is tried by itself, and the last has all at once.
 TRAITS = ["plain", "deficient", "damped", "damp for each", "weighted", "complex", "single", "many"]
-TRAITS += ["deficient damped weighted complex many"]
+TRAITS += ["smoothed", "deficient damped weighted complex many"]
 SHAPES = {"tall": (200, 66), "square": (70, 70), "wide": (66, 150)}
 FORMS = {
     "dense": np.asarray,
@@ -59,6 +62,9 @@ class Case:
             self.b += 1  # so that the feasible set has an interior
         if "outliers" in options:
             self.b[20] += 50
+        self.L = 0.7 * np.diff(np.eye(n), axis=0)[: n * ("smoothed" in traits)]
+        if "smoothed" in traits:
+            self.options["penalty"] = Tikhonov(1.0, scipy.sparse.csr_array(self.L))
         self.A, self.form = A, FORMS[form]
 
     def solve(self):
@@ -70,8 +76,8 @@ class Case:
         columns = (np.atleast_2d(v.T) for v in (result.x, self.b, self.x0, self.x))
         for x, b, x0, truth in zip(*columns, strict=True):
             b = self.A @ truth if "outliers" in self.options else b
-            K = np.vstack([self.A * self.roots[:, None], np.eye(n) * self.damp])
-            c = np.concatenate([b * self.roots, self.damp * x0])
+            K = np.vstack([self.A * self.roots[:, None], np.eye(n) * self.damp, self.L])
+            c = np.concatenate([b * self.roots, self.damp * x0, np.zeros(len(self.L))])
             if "inequalities" in self.options:
                 assert np.max(K @ x - c) <= tolerance * np.linalg.norm(c)
             elif "bounds" in self.options:
@@ -82,12 +88,42 @@ class Case:
                 assert_close(x, nearest(K.astype(np.result_type(self.A, "f")), c, x0), tolerance)
 
 
+class NonsmoothCase(Case):
+    """Clarabel judges these."""
+
+    def __init__(self, traits, shape, form, noisy, options):
+        super().__init__(traits, shape, form, noisy, options)
+        more = [self.options["penalty"]] if "smoothed" in traits else []
+        self.options["penalty"] = [*options.get("penalty", []), *more]
+        self.options |= {"rtol": max(self.options["rtol"], 1e-5), "lstsq": True}
+
+    def check(self, result):
+        assert result.success, result.message
+        given = self.options.get("constraints")
+        limits = () if given is None else (given.A, given.lb, given.ub)
+        objectives = np.atleast_1d(result.objective)
+        columns = (np.atleast_2d(v.T) for v in (result.x, self.b, self.x0))
+        for x, b, x0, objective in zip(*columns, objectives, strict=True):
+            case = penalized_cases.Case(
+                "", self.A.astype(float), b.astype(float), self.roots**2, self.damp, x0, None,
+                self.options["penalty"], *limits,
+            )  # fmt: skip
+            one = dataclasses.replace(result, x=x, objective=objective)
+            assert fault_of(case, one, self.options["rtol"], penalized_cases.minimum(case)) is None
+
+
 def is_allowed(traits, noisy, options):
     """Whether the interface takes this combination."""
-    if "complex" in traits and options.keys() & {"bounds", "inequalities"}:
+    if "complex" in traits and options.keys() & {"bounds", "inequalities", *NONSMOOTH}:
         return False
-    return not (options.keys() & {"inequalities", "outliers"} and (noisy or "damp" in traits))
+    if options.keys() & NONSMOOTH:
+        return noisy
+    regularized = "damp" in traits or "smoothed" in traits
+    return not (options.keys() & {"inequalities", "outliers"} and (noisy or regularized))
 
+
+NONSMOOTH = {"penalty", "constraints"}
+LIMITS = scipy.optimize.LinearConstraint(random((3, 66), seed=4), [1, -1, -np.inf], [1, 1, 0])
 
 # The calls that lead to each table, with the shapes and forms that its rows need.
 EVERY_SHAPE = list(itertools.product(SHAPES, ["dense", "sparse"]))
@@ -99,6 +135,9 @@ CALLS = {
     "bounds, M=None": ({"bounds": (0, None), "M": None}, [*TALL, ("tall", "products")]),
     "inequalities": ({"inequalities": True}, TALL),
     "outliers": ({"outliers": 0.02}, TALL),
+    "lasso": ({"penalty": [L1(2.0)]}, TALL),
+    "total variation": ({"penalty": [TotalVariation(1.0, (6, 11))]}, TALL),
+    "constraints": ({"constraints": LIMITS}, TALL),
     **{name: ({"method": name}, TALL) for name in METHODS},
 }
 
@@ -133,13 +172,16 @@ def test_each_row_is_right_by_itself_or_declines(call, monkeypatch):
     lifted = {"FEWEST_ENTRIES": 0, "SHORTEST_ROWS": 0, "LEAST_OVERLAP": 0, "LEAST_STABLE_RANK": 1}
     for name, value in (lifted | {"EVEN_COLUMNS": np.inf}).items():
         monkeypatch.setattr(overlap, name, value)
+    monkeypatch.setattr(nonsmooth, "_is_small", lambda *_: False)  # which gives a shorter table
     options, kinds = CALLS[call]
+    if is_nonsmooth := options.keys() & NONSMOOTH:
+        pytest.importorskip("clarabel")
     offered, served = set(), set()
     cases = itertools.product(TRAITS, kinds, [False, True])
     for traits, (shape, form), noisy in cases:
         if not is_allowed(traits, noisy, options):
             continue
-        case = Case(traits, shape, form, noisy, options)
+        case = (NonsmoothCase if is_nonsmooth else Case)(traits, shape, form, noisy, options)
         for index in itertools.count():
             with only_row(index, _strategy, "table_for") as (table, ran):
                 table_of(case, table)
@@ -147,7 +189,7 @@ def test_each_row_is_right_by_itself_or_declines(call, monkeypatch):
                     break
                 row = table[index]
                 offered.add(key(row))
-                if (noisy or np.any(case.damp)) and not row.minimizes:
+                if (noisy or np.any(case.damp) or len(case.L)) and not row.minimizes:
                     continue
                 result = case.solve()
             where = f"{key(row)}: {traits}, {shape}, {form}, noisy={noisy}"
@@ -158,7 +200,8 @@ def test_each_row_is_right_by_itself_or_declines(call, monkeypatch):
                     raise AssertionError(where) from error
             if ran:
                 served.add(key(row))
-    assert offered - served <= FOR_SPECIAL_MATRICES
+    others = set() if call == "lasso" else {key(nonsmooth.LASSO)}
+    assert offered - served <= FOR_SPECIAL_MATRICES | others
 
 
 # Rows that none of these problems calls for. Each has its own tests.
