@@ -550,5 +550,7 @@ def test_only_a_long_automatic_solve_repacks(monkeypatch):
     assert not repacked
     x = solve(A, b, **options).x
     assert_close(x, expected, 1e-6)
+    unwatched = repacked.copy()
+    assert unwatched
     assert np.array_equal(solve(A, b, callback=lambda state: None, **options).x, x)
-    assert len(repacked) == 2
+    assert repacked == 2 * unwatched

@@ -67,8 +67,9 @@ def test_kernel_matches_its_twin(build, dtype, storage, sample):
 
 def test_a_pass_over_inequalities_matches_the_twin(layout):
     A, b, mask = random((60, 9)), random(60, seed=1), np.arange(60) % 5 > 0
-    result = solve(layout(A), b, inequalities=mask, sampling="cyclic", relax=1.3, maxiter=1)
-    assert_close(result.x, twin(A, b, np.arange(60), 1, mask, relax=(1.3, 1.3))[0], 1e-13)
+    seen, options = [], {"sampling": "cyclic", "relax": 1.3, "maxiter": 1}
+    solve(layout(A), b, inequalities=mask, callback=lambda x: seen.append(x.copy()), **options)
+    assert_close(seen[-1], twin(A, b, np.arange(60), 1, mask, relax=(1.3, 1.3))[0], 1e-13)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -57,7 +57,7 @@ def test_it_ends_at_the_nearest_solution_even_past_the_last_direction(rank, rtol
     b = random(200, seed=1)
     result = solve(hidden(A), b, rtol=rtol, method="cgnr", lstsq=True, reorthogonalize=True)
     assert result.status in (Status.LEAST_SQUARES, Status.STAGNATED)
-    assert result.iterations < 1000
+    assert max(stage.iterations for stage in result.stages) < 800
     assert_close(result.x, np.linalg.pinv(A, 1e-10) @ b, 1e-6)
 
 

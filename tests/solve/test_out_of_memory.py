@@ -88,7 +88,7 @@ assert norm(b - A @ result.x) < 0.8 * norm(b)
 def test_a_solver_factors_once_there_is_room_again():
     passes("""
 import kzlinop
-A, b = laplacian(150), np.ones(150**2)
+A, b = laplacian(150)[np.roll(np.arange(150**2), 1)], np.ones(150**2)  # not for MINRES
 solver = kzlinop.Solver(A)
 leave(12)
 first = solver.solve(b, maxiter=2000)
