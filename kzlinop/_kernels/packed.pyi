@@ -2,10 +2,9 @@ from .._typing import Array
 from .arrays import Batch, Matrix
 from .team import Team
 
-MOST_BYTES: int
+MOST_CHUNKS: int
 MOST_COLUMNS: int
 
-def chunk_bytes(n: int, parts: int, single: bool) -> int: ...
 def chunks_by_row(lengths: Array, parts: int) -> Array: ...
 
 class PackedRows(Team):

@@ -12,7 +12,7 @@ from libc.string cimport memcpy, memset
 
 from .arrays cimport CACHE_LINE, Batch, Matrix, address, aligned
 from .jobs cimport CHECKED
-from .packed_jobs cimport CHUNK, LINE, LONGEST_BATCH, WORD, PackedTable, Piece, Route, Trays
+from .packed_jobs cimport CHUNK, LINE, LONGEST_BATCH, PackedTable, Piece, Route, Trays
 from .team cimport Team
 
 import numpy as np
@@ -24,22 +24,13 @@ cdef enum:
     ROUND = 1 << 21  # entries that are packed between two looks for Ctrl-C
     MOST_PARTS = 1 << 10
 
-MOST_BYTES = <int64_t>WORD << 32  # that a piece's start can reach
+MOST_CHUNKS = (<int64_t>1 << 32) // LONGEST_BATCH  # that a `ChunkList` can name
 MOST_COLUMNS = 1 << 30
 
 
 cdef inline uint64_t scrambled(uint64_t k) noexcept:
     k = (k + 1) * 0x9E3779B97F4A7C15ULL
     return (k ^ (k >> 32)) * 0x9E3779B97F4A7C15ULL >> 40
-
-
-cdef Py_ssize_t part_width(Py_ssize_t n, Py_ssize_t parts) noexcept:
-    cdef Py_ssize_t page = PAGE_LINES * LINE
-    return max((n + parts * page - 1) // (parts * page), 1) * page
-
-
-def chunk_bytes(Py_ssize_t n, Py_ssize_t parts, bint single):
-    return CHUNK * ((4 if single else 8) + (2 if part_width(n, parts) <= 1 << 16 else 4))
 
 
 def chunks_by_row(lengths, Py_ssize_t parts):
@@ -75,13 +66,13 @@ cdef class PackedRows(Team):
         counts = chunks_by_row(np.diff(starts), parts)
         rooms = np.cumsum(counts) - counts
         self.longest = counts.max(initial=1)
-        self.nbytes = int(counts.sum()) * chunk_bytes(self.n, parts, single)
-        if self.nbytes >= MOST_BYTES:
+        if (count := int(counts.sum())) > MOST_CHUNKS:
             raise ValueError("these rows are too many to pack")
+        self.job.format.single, self.job.format.narrow = single, self.width <= 1 << 16
+        self.nbytes = count * CHUNK * ((4 if single else 8) + (2 if self.job.format.narrow else 4))
         self.chunks = np.empty(self.nbytes + CACHE_LINE, np.uint8)
         self.pieces = np.empty((parts, self.m, 2), np.uint32)
         scales = rows / unit
-        self.job.format.single, self.job.format.narrow = single, self.width <= 1 << 16
         self.job.row_scales = <double*>address(scales, cnp.NPY_FLOAT64, self.m, False)
         self.job.column_scales = <double*>address(columns, cnp.NPY_FLOAT64, self.n, False)
         self.job.rooms = <int64_t*>address(rooms, cnp.NPY_INT64, self.m, False)
@@ -99,7 +90,8 @@ cdef class PackedRows(Team):
         cdef Py_ssize_t line, turn, part, place, parts = self.parts
         cdef Py_ssize_t count = (self.n + LINE - 1) // LINE
         cdef Route* routes = <Route*>self.allocate(count, sizeof(Route))
-        self.width = part_width(self.n, parts)
+        self.width = max((count + parts * PAGE_LINES - 1) // (parts * PAGE_LINES), 1) * PAGE_LINES
+        self.width *= LINE
         self.lines = <int64_t*>self.allocate(parts * self.width // LINE, sizeof(int64_t))
         memset(self.lines, -1, parts * self.width // LINE * sizeof(int64_t))
         for line in range(count):

@@ -1,13 +1,12 @@
 # The interface between packed.pyx and its arithmetic, as jobs.pxd is for the other kernels.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint32_t
 
 from .jobs cimport Importance
 
 cdef enum:
     CHUNK = 8  # entries
     LINE = 8  # neighbouring columns that stay together: a cache line of x
-    WORD = 8  # bytes in the unit that addresses chunks
     LIST_BURST = 32  # chunks that are listed at once, as in `count_up`
     LAG = 2  # turns from sending a message to receiving it, and from measuring a batch to its steps
     LISTS = 4  # batches that a part has in hand: from the one it moves by to the next it measures
@@ -15,7 +14,7 @@ cdef enum:
 
 # One part's entries of one row. Zeros in the piece's own first column pad its first chunk.
 cdef struct Piece:
-    uint32_t start  # in words
+    uint32_t start  # in chunks
     uint32_t length  # at least 1
 
 cdef struct Format:
@@ -53,8 +52,7 @@ cdef struct Trays:
 # The chunks of a batch of rows, in one list, so that a loop over them has no end of a row to
 # mispredict.
 cdef struct ChunkList:
-    uint32_t* words
-    uint8_t* slots  # the place of each chunk's row in the batch
+    uint32_t* items  # a chunk's number * LONGEST_BATCH + the slot of its row in the batch
     size_t size
 
 # Steps on the equations weights[i] * [unit * A[i], damp * e_i] @ x = rhs[i], for the packed A.

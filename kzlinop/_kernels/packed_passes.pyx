@@ -8,7 +8,7 @@ before the last. The batches begin anew after each mixing, and at each call.
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
-from libc.stdint cimport uint8_t, uint32_t
+from libc.stdint cimport uint32_t
 
 from .arrays cimport address
 from .formulas cimport Mixing, block_mixing, keeping_v, note_gap, note_pass, step_rate
@@ -82,8 +82,7 @@ cdef class PackedSteps(Team):
         if self.parts == 1:
             part.kept = self.new_vector(self.rows.longest * CHUNK)
         for k in range(LISTS):
-            part.lists[k].words = <uint32_t*>self.allocate_apart(room * sizeof(uint32_t))
-            part.lists[k].slots = <uint8_t*>self.allocate_apart(room)
+            part.lists[k].items = <uint32_t*>self.allocate_apart(room * sizeof(uint32_t))
         return part
 
     def aim(self, cnp.ndarray order not None):

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._floats import inverses, is_single, power_of_two
+from .._floats import TINY, inverses, is_single, power_of_two
 from .._kernels import Batch, PackedRows, cpu_count, packed_table
-from .._kernels.packed import MOST_BYTES, MOST_COLUMNS, chunk_bytes, chunks_by_row
+from .._kernels.packed import MOST_CHUNKS, MOST_COLUMNS, chunks_by_row
 from .._operators import Rows
 from .._operators.scaled import ScaledRows
 from .._operators.stored import StoredRows
@@ -31,7 +31,7 @@ SHORTEST_PIECE = 64
 # And this many entries in all, to repay the waking of its thread in each pass.
 SMALLEST_PART = 250_000
 # Rows in a batch. Shorter ones leave no time for a message to travel, and longer ones save none.
-SHORTEST_BATCH, LONGEST_BATCH = 3, 15
+SHORTEST_BATCH, LONGEST_BATCH = 3, 11
 # A batch's rows times their coherence. Up to this the passes do not grow; at 1 they diverge.
 MOST_OVERLAP = 0.25
 # In passes over A where it lies: what packing costs, and a packed pass.
@@ -70,12 +70,11 @@ def can_pack(rows: Rows) -> bool:
     # Dense rows and runs of columns fill the registers as they are.
     if stored.dense or stored.matrix.runs or stored.mapped or not stored.comm.serial:
         return False
-    padded = 8 * int(chunks_by_row(rows.lengths(), 1).sum())
-    size = MOST_PADDING * rows.entries / 8 * chunk_bytes(rows.shape[1], 1, False)
+    chunks = int(chunks_by_row(rows.lengths(), 1).sum())
     return (
         rows.dtype.kind == "f"
-        and padded <= MOST_PADDING * rows.entries
-        and 2 * size < MOST_BYTES  # parts add to the padding
+        and 8 * chunks <= MOST_PADDING * rows.entries
+        and 2 * chunks <= MOST_CHUNKS  # parts add to the padding
         and rows.shape[1] <= MOST_COLUMNS
     )
 
@@ -91,7 +90,7 @@ def choose_layout(rows: Rows, workers: int, rounded: bool, loads: Array | None =
     filled = max(int(np.count_nonzero(rows.norms)), 1)
     parts = min(workers, rows.entries // (SHORTEST_PIECE * filled), rows.entries // SMALLEST_PART)
     if parts > 1:
-        batch = int(MOST_OVERLAP / max(coherence(rows, loads), MOST_OVERLAP / LONGEST_BATCH))
+        batch = int(min(MOST_OVERLAP / max(coherence(rows, loads), TINY), LONGEST_BATCH))
         if batch >= SHORTEST_BATCH:
             return Layout(single, parts, batch)
     return Layout(single)

@@ -21,17 +21,11 @@ template <class W> struct Octet {
     Sum strips[count];
 
     KZ_INLINE void collect(const double* x, const Places& places) {
-        KZ_EACH(i, count) {
-            if constexpr (span == 1) strips[i].load(x + places.at[i] * W::lanes);
-            else strips[i].collect(x, places.at + i * span);
-        }
+        KZ_EACH(i, count) strips[i] = gathered(x, places.at + i * span);
     }
     // In order, so where a column repeats, its last value counts.
     KZ_INLINE void distribute(double* x, const Places& places) const {
-        KZ_EACH(i, count) {
-            if constexpr (span == 1) strips[i].store(x + places.at[i] * W::lanes);
-            else strips[i].distribute(x, places.at + i * span);
-        }
+        KZ_EACH(i, count) scatter(strips[i], x, places.at + i * span);
     }
     // A chunk's values, repeated for each lane.
     KZ_INLINE void spread(const double* values) {
@@ -49,7 +43,8 @@ template <class W> struct Octet {
         }
     }
     KZ_INLINE void fill(const Pack<double, W>& value) { KZ_EACH(i, count) strips[i].fill(value); }
-    KZ_INLINE void assign(const Octet& other) { KZ_EACH(i, count) strips[i].v[0] = other.strips[i].v[0]; }
+    // GCC would copy the whole struct in halves of a register.
+    KZ_INLINE void assign(const Octet& o) { KZ_EACH(i, count) strips[i].v[0] = o.strips[i].v[0]; }
 
     KZ_INLINE void clip(const Octet& lower, const Octet& upper) {
         KZ_EACH(i, count) {
@@ -64,9 +59,32 @@ template <class W> struct Octet {
         KZ_EACH(i, count - 1) sum.add_product(entries.strips[i + 1], strips[i + 1]);
         return sum;
     }
+    // x[columns] -= this * step, a register at a time, which leaves enough for the addresses
+    template <class I>
+    KZ_INLINE void subtract_from(double* x, const I* columns, const Sum& step) const {
+        KZ_EACH(i, count) {
+            std::int64_t places[span];
+            KZ_EACH(k, span) places[k] = index_at(columns, i * span + k);
+            Sum values = gathered(x, places);
+            values.subtract_conjugate_product(strips[i], step);
+            scatter(values, x, places);
+        }
+    }
     // this -= entries * step
     KZ_INLINE void subtract(const Octet& entries, const Sum& step) {
         KZ_EACH(i, count) strips[i].subtract_conjugate_product(entries.strips[i], step);
+    }
+
+  private:
+    static KZ_INLINE Sum gathered(const double* x, const std::int64_t* places) {
+        Sum values;
+        if constexpr (span == 1) values.load(x + *places * W::lanes);
+        else values.collect(x, places);
+        return values;
+    }
+    static KZ_INLINE void scatter(const Sum& values, double* x, const std::int64_t* places) {
+        if constexpr (span == 1) values.store(x + *places * W::lanes);
+        else values.distribute(x, places);
     }
 };
 

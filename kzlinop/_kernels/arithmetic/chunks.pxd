@@ -20,6 +20,8 @@ cdef extern from "chunks.h" namespace "kz" nogil:
         void assign(Octet[W])
         void clip(Octet[W], Octet[W])
         Strip[double, W] dot(Octet[W])
+        void subtract_from(double*, const uint16_t*, Strip[double, W])
+        void subtract_from(double*, const uint32_t*, Strip[double, W])
         void subtract(Octet[W], Strip[double, W])
 
     const double ZERO_OR_ONE[2]

@@ -1,12 +1,11 @@
 # Row steps on packed rows: one after another, or in batches whose dot products are summed over
 # the parts. The formulas are those of sweep.pxd for `One`, and of momentum.pxd for `Two`.
 
-from libc.stdint cimport uint8_t, uint32_t
-from libc.string cimport memset
+from libc.stdint cimport uint32_t
 
 from ..jobs cimport Importance
 from ..packed_jobs cimport (
-    CHUNK, LAG, LIST_BURST, LISTS, LONGEST_BATCH, WORD, ChunkList, Part, Piece, StepJob,
+    CHUNK, LAG, LIST_BURST, LISTS, LONGEST_BATCH, ChunkList, Part, Piece, StepJob,
 )
 from .chunks cimport ZERO_OR_ONE, Octet, Places, chunk, count_up
 from .lanes cimport One, Pack, Strip, Two, prefetch
@@ -28,10 +27,6 @@ cdef struct Tally:
     double e
     double squares
     Py_ssize_t entries
-
-
-cdef inline const chunk* chunk_at(const chunk* chunks, size_t word) noexcept nogil:
-    return <const chunk*>(<const char*>chunks + word * WORD)
 
 
 cdef inline size_t chunks_in(Piece piece) noexcept nogil:
@@ -124,16 +119,16 @@ cdef inline void sweep_rows(
     cdef Py_ssize_t i, position, last = job.readable - 1
     for position in range(job.steps):
         prefetch_row(&job, &part, position + ROW_LEAD, _vectors)
-        ahead = <size_t>part.pieces[job.order[min(position + HEAD_LEAD, last)]].start * WORD
+        ahead = part.pieces[job.order[min(position + HEAD_LEAD, last)]].start * sizeof(chunk)
         prefetch(chunks, ahead)
         prefetch(chunks, ahead + 64)
         # A burst of prefetches stalls the core, so each chunk asks for one line of a later row.
         piece = part.pieces[job.order[min(position + BODY_LEAD, last)]]
-        ahead = <size_t>piece.start * WORD + 128
-        end = <size_t>piece.start * WORD + chunks_in(piece) * sizeof(chunk) - 1
+        ahead = piece.start * sizeof(chunk) + 128
+        end = (piece.start + chunks_in(piece)) * sizeof(chunk) - 1
         i = job.order[position]
         piece = part.pieces[i]
-        row, count = chunk_at(chunks, piece.start), chunks_in(piece)
+        row, count = chunks + piece.start, chunks_in(piece)
         total.clear()
         for k in range(count):
             prefetch(chunks, min(ahead, end))
@@ -153,14 +148,14 @@ cdef inline void sweep_rows(
         for k in range(count):
             prefetch(chunks, min(ahead, end))
             ahead += 64
-            places.read(row[k].columns)
-            if vectors is One:
-                x.assign(kept[k])
-            else:
-                x.collect(part.x, places)
             entries.spread(row[k].values)
-            x.subtract(entries, total)
-            x.distribute(part.x, places)
+            if vectors is One:
+                places.read(row[k].columns)
+                x.assign(kept[k])
+                x.subtract(entries, total)
+                x.distribute(part.x, places)
+            else:
+                entries.subtract_from(part.x, row[k].columns, total)
         while ahead < end:
             prefetch(chunks, ahead)
             ahead += 64
@@ -171,19 +166,17 @@ cdef inline void list_chunks(
     const StepJob* job, Part* part, Py_ssize_t batch, const chunk* chunks, vectors* _vectors
 ) noexcept nogil:
     cdef ChunkList* listed = &part.lists[batch & (LISTS - 1)]
-    cdef uint32_t* words = listed.words
-    cdef uint8_t* slots = listed.slots
+    cdef uint32_t* items = listed.items
     cdef Piece piece
-    cdef size_t k, size = 0, stride = sizeof(chunk) // WORD
+    cdef size_t k, size = 0
     cdef Py_ssize_t slot, entries = 0, first = batch * job.batch
     for slot in range(min(job.batch, job.steps - first)):
         prefetch_row(job, part, first + slot + ROW_LEAD, _vectors)
         piece = part.pieces[job.order[first + slot]]
-        prefetch(chunk_at(chunks, piece.start), 0)
+        prefetch(chunks + piece.start, 0)
         k = 0
         while True:  # the next row overwrites what this writes too much
-            count_up(words + size + k, piece.start + k * stride, stride)
-            memset(slots + size + k, slot, LIST_BURST)
+            count_up(items + size + k, (piece.start + k) * LONGEST_BATCH + slot, LONGEST_BATCH)
             k += LIST_BURST
             if k >= chunks_in(piece):
                 break
@@ -193,38 +186,40 @@ cdef inline void list_chunks(
     part.entries += entries
 
 
-cdef inline void prefetch_chunk(const chunk* chunks, size_t word) noexcept nogil:
-    prefetch(chunk_at(chunks, word), sizeof(chunk) - 1)
+cdef inline void prefetch_chunk(const chunk* chunks, size_t item) noexcept nogil:
+    prefetch(chunks + item // LONGEST_BATCH, sizeof(chunk) - 1)
     if sizeof(chunk) > 64:
-        prefetch(chunk_at(chunks, word), sizeof(chunk) - 65)
+        prefetch(chunks + item // LONGEST_BATCH, sizeof(chunk) - 65)
 
 
-cdef inline void measure_chunk(
-    Strip[double, vectors]* total, const chunk* at, bint continues, const double* unknowns,
-    const StepJob* job, const Part* part, bint bounded,
+cdef inline size_t measure_chunk(
+    Strip[double, vectors]* totals, Strip[double, vectors]* total, const chunk* chunks, size_t item,
+    size_t previous, const double* unknowns, const StepJob* job, const Part* part, bint bounded,
 ) noexcept nogil:
+    """Add to the dot product of the item's row. Returns that row's slot."""
+    cdef size_t slot = item % LONGEST_BATCH
     cdef Octet[vectors] x, entries
     cdef Places places
-    places.read(at.columns)
+    chunks += item // LONGEST_BATCH
+    places.read(chunks.columns)
     x.collect(unknowns, places)
     if bounded:
         clip(&x, job, part, &places)
-    entries.spread(at.values)
-    total[0] = total[0] * ZERO_OR_ONE[continues] + x.dot(entries)
+    entries.spread(chunks.values)
+    total[0] = total[0] * ZERO_OR_ONE[slot == previous] + x.dot(entries)
+    totals[slot] = total[0]
+    return slot
 
 
-cdef inline void move_chunk(
-    Pack[double, vectors]* step, const chunk* at, double* unknowns
+cdef inline void move_by_chunk(
+    Pack[double, vectors]* steps, const chunk* chunks, size_t item, double* x
 ) noexcept nogil:
-    cdef Octet[vectors] x, entries
-    cdef Strip[double, vectors] steps
-    cdef Places places
-    places.read(at.columns)
-    x.collect(unknowns, places)
-    entries.spread(at.values)
-    steps.fill(step[0])
-    x.subtract(entries, steps)
-    x.distribute(unknowns, places)
+    cdef Octet[vectors] entries
+    cdef Strip[double, vectors] step
+    chunks += item // LONGEST_BATCH
+    entries.spread(chunks.values)
+    step.fill(steps[item % LONGEST_BATCH])
+    entries.subtract_from(x, chunks.columns, step)
 
 
 cdef inline void take_turn(
@@ -239,7 +234,7 @@ cdef inline void take_turn(
     cdef Strip[double, vectors] totals[LONGEST_BATCH]
     cdef Pack[double, vectors] steps[LONGEST_BATCH]
     cdef double* x = own.x
-    cdef size_t k, slot, previous = 0, lanes = 2 if vectors is Two else 1
+    cdef size_t k, slot = 0, lanes = 2 if vectors is Two else 1
     cdef Py_ssize_t row, first = (turn - LAG) * job.batch
     if turn == 0:
         list_chunks(&job, own, 0, chunks, _vectors)
@@ -258,24 +253,16 @@ cdef inline void take_turn(
     cdef size_t both = min(measured.size, moved.size)
     total.clear()
     for k in range(both):
-        prefetch_chunk(chunks, coming.words[k])
-        slot = measured.slots[k]
-        measure_chunk(
-            &total, chunk_at(chunks, measured.words[k]), slot == previous, x, &job, own, bounded
-        )
-        totals[slot], previous = total, slot
-        move_chunk(&steps[moved.slots[k]], chunk_at(chunks, moved.words[k]), x)
+        prefetch_chunk(chunks, coming.items[k])
+        slot = measure_chunk(totals, &total, chunks, measured.items[k], slot, x, &job, own, bounded)
+        move_by_chunk(steps, chunks, moved.items[k], x)
     for k in range(both, measured.size):
-        prefetch_chunk(chunks, coming.words[k])
-        slot = measured.slots[k]
-        measure_chunk(
-            &total, chunk_at(chunks, measured.words[k]), slot == previous, x, &job, own, bounded
-        )
-        totals[slot], previous = total, slot
+        prefetch_chunk(chunks, coming.items[k])
+        slot = measure_chunk(totals, &total, chunks, measured.items[k], slot, x, &job, own, bounded)
     for k in range(both, moved.size):
-        prefetch_chunk(chunks, coming.words[k])
-        move_chunk(&steps[moved.slots[k]], chunk_at(chunks, moved.words[k]), x)
+        prefetch_chunk(chunks, coming.items[k])
+        move_by_chunk(steps, chunks, moved.items[k], x)
     for k in range(max(measured.size, moved.size), coming.size):
-        prefetch_chunk(chunks, coming.words[k])
+        prefetch_chunk(chunks, coming.items[k])
     for row in range(min(job.batch, job.steps - turn * job.batch)):
         totals[row].total().store(dots + row * lanes)

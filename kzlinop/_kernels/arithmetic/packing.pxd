@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint32_t
 
-from ..packed_jobs cimport CHUNK, LINE, WORD, PackJob, Piece, Route, Trays
+from ..packed_jobs cimport CHUNK, LINE, PackJob, Piece, Route, Trays
 from .chunks cimport chunk, convert_eight
 
 
@@ -41,7 +41,7 @@ cdef inline void pack_rows(
             for k in range(CHUNK):
                 trays.columns[start - CHUNK + k] = column
             length = max(end - start, <size_t>1)
-            job.pieces[part * job.m + i] = Piece(room * (sizeof(chunk) // WORD), length)
+            job.pieces[part * job.m + i] = Piece(room, length)
             k = end - (length + CHUNK - 1) // CHUNK * CHUNK
             while k < end:
                 convert_eight(chunks[room].values, trays.values + k)
