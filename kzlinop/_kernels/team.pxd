@@ -13,7 +13,8 @@ cdef class Team(Step):
     cdef readonly int threads
     cdef int playing
     cdef Py_ssize_t turns, message_length
-    cdef int64_t played  # turns of all earlier calls
+    cdef readonly int64_t played  # turns of all earlier calls
+    cdef readonly int64_t shared  # those that the last part took on a thread of the team
     cdef char* mail
     cdef int64_t* disbanded
 

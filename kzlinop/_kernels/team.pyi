@@ -5,3 +5,5 @@ def forget_losses() -> None: ...
 class Team(Step):
     parts: int
     threads: int
+    played: int
+    shared: int

@@ -189,6 +189,7 @@ cdef class Team(Step):
             for part in range(1, self.threads):
                 busy = min(busy, progress(self, part).busy)
             book(self.threads * busy - (seconds() - began))
+            self.shared += progress(self, self.parts - 1).turns
         self.playing = 1
         take_turns(self, 0)  # whatever is left
         self.played += turns
