@@ -32,16 +32,22 @@ SHORTEST_PIECE = 64
 SMALLEST_PART = 250_000
 # Rows in a batch. Shorter ones leave no time for a message to travel, and longer ones save none.
 SHORTEST_BATCH, LONGEST_BATCH = 3, 11
-# A batch's rows times their coherence. Up to this the passes do not grow; at 1 they diverge.
-MOST_OVERLAP = 0.25
+# A batch's rows times their coherence. At this the passes grow by 2 to 10%, and at three times
+# as much they double.
+MOST_OVERLAP = 0.35
 # In passes over A where it lies: what packing costs, and a packed pass.
 PACKING_COST, PACKED_PASS = 3, 0.7
 # Parts take this many times as long in all as a single one.
 SPLIT_PASS = 1.45
-# A run is packed if it is expected to take this many passes, and so to save more than the cost.
-FEWEST_PASSES = 16
+# A run is packed if it is expected to take this many passes. Fewer would often save the cost too,
+# but memory that is new to the process can take ten times as long to fill.
+FEWEST_PASSES = 32
 # Rows that are enough to show the coherence, and the steps of the power method on them.
 SAMPLE, POWER_STEPS = 256, 6
+
+# Who solves with the same rows many times may put a dict under this key of their `facts`. It then
+# keeps the last packed copy.
+KEEP_PACKED = "packed rows"
 
 
 class Layout(NamedTuple):
@@ -85,30 +91,29 @@ def may_pack(rows: Rows, options: Options, columns: int) -> bool:
 
 
 def choose_layout(rows: Rows, workers: int, rounded: bool, loads: Array | None = None) -> Layout:
-    """For rows that `can_pack`. `loads` is as for `coherence`."""
+    """For rows that `can_pack`. `loads` is as for `coherence`, and by default 1 for each row."""
     single = rounded or is_single(rows.dtype)
-    filled = max(int(np.count_nonzero(rows.norms)), 1)
-    parts = min(workers, rows.entries // (SHORTEST_PIECE * filled), rows.entries // SMALLEST_PART)
-    if parts > 1:
+    if (parts := min(workers, rows.entries // SMALLEST_PART)) < 2:
+        return Layout(single)
+    loads = (rows.norms > 0) * (np.ones(1) if loads is None else loads)
+    length = (loads * rows.lengths()).sum() / max(loads.sum(), 1)
+    if (parts := min(parts, int(length // SHORTEST_PIECE))) > 1:
         batch = int(min(MOST_OVERLAP / max(coherence(rows, loads), TINY), LONGEST_BATCH))
         if batch >= SHORTEST_BATCH:
             return Layout(single, parts, batch)
     return Layout(single)
 
 
-def coherence(rows: Rows, loads: Array | None = None) -> float:
+def coherence(rows: Rows, loads: Array) -> float:
     """The share of its error that a step removes from the direction that rows have most in common.
 
     That is the largest eigenvalue of the mean of `load * a aᵀ`, over the rows `a` at norm 1. A
     row's load is its visits in a pass, times `relax / (2 - relax)`. Steps that do not see each
     other all correct the same error in that direction, so 1 / coherence of them would overshoot.
-    A sample errs on the high side.
+    Where a few nearly parallel rows make up that direction, any two of them in a batch overshoot,
+    so it counts up to three times. A sample errs on the high side.
     """
-    filled = rows.norms > 0
-    loads = filled * (1.0 if loads is None else loads)
     reach = np.cumsum(loads)
-    if not reach[-1] > 0:
-        return 0.0
     rng = np.random.default_rng(0)
     # One draw from each of as many equal shares of the load.
     chosen = np.searchsorted(reach, (np.arange(SAMPLE) + rng.random(SAMPLE)) * reach[-1] / SAMPLE)
@@ -124,7 +129,10 @@ def coherence(rows: Rows, loads: Array | None = None) -> float:
     transposed, y = sample.T, rng.standard_normal(SAMPLE) + 1
     for _ in range(POWER_STEPS):
         y = sample @ (transposed @ (y / math.sqrt(y @ y)))
-    return math.sqrt(y @ y) / SAMPLE * float(reach[-1]) / int(np.count_nonzero(filled))
+    largest = math.sqrt(y @ y)
+    squared_cosines = y**2 / largest  # of each row with that direction
+    typical = float(squared_cosines @ squared_cosines) / largest
+    return (1 + 2 * typical) * largest / SAMPLE * float(reach[-1]) / int(np.count_nonzero(loads))
 
 
 def pack(rows: Rows, layout: Layout) -> PackedRows:
@@ -147,8 +155,12 @@ def pack(rows: Rows, layout: Layout) -> PackedRows:
 
 def try_packing(rows: Rows, layout: Layout) -> PackedRows | None:
     """None if there is no memory for the copy."""
+    kept = rows.facts.get(KEEP_PACKED, {})
     try:
-        return pack(rows, layout)
+        if layout not in kept:
+            kept.clear()
+            kept[layout] = pack(rows, layout)
+        return kept[layout]
     except MemoryError:
         return None
 

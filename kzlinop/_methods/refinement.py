@@ -19,7 +19,7 @@ from .._typing import Array
 # A refinement is sure to divide the error by this much, or else the values are not rounded.
 LEAST_GAIN = 100
 # It is due once the error is within this factor of what the rounding typically causes.
-MARGIN = 30
+MARGIN = 8
 
 
 def may_round(rows: Rows, damp: float) -> bool:
