@@ -2,6 +2,7 @@ from .._typing import Array
 from .arrays import Batch, Matrix
 from .team import Team
 
+CHUNK_ENTRIES: int
 MOST_CHUNKS: int
 MOST_COLUMNS: int
 

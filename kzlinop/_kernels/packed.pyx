@@ -22,8 +22,8 @@ cnp.import_array()
 cdef enum:
     PAGE_LINES = 64  # lines of x that fall into different sets of the first-level cache
     ROUND = 1 << 21  # entries that are packed between two looks for Ctrl-C
-    MOST_PARTS = 1 << 10
 
+CHUNK_ENTRIES = CHUNK
 MOST_CHUNKS = (<int64_t>1 << 32) // LONGEST_BATCH  # that a `ChunkList` can name
 MOST_COLUMNS = 1 << 30
 
@@ -54,7 +54,7 @@ cdef class PackedRows(Team):
         self.m, self.n, self.entries = A.block.rows, A.block.n, A.block.entries
         if (
             indices is None or values.dtype.kind != "f" or doubles.type_num != cnp.NPY_FLOAT64
-            or parts > MOST_PARTS or not 1 <= batch <= LONGEST_BATCH or self.n > MOST_COLUMNS
+            or not 1 <= batch <= LONGEST_BATCH or self.n > MOST_COLUMNS
         ):
             raise ValueError("these rows cannot be packed so")
         self.assemble(parts, threads)
@@ -69,6 +69,7 @@ cdef class PackedRows(Team):
         if (count := int(counts.sum())) > MOST_CHUNKS:
             raise ValueError("these rows are too many to pack")
         self.job.format.single, self.job.format.narrow = single, self.width <= 1 << 16
+        self.job.format.short_rows = 2 * count < 3 * self.m
         self.nbytes = count * CHUNK * ((4 if single else 8) + (2 if self.job.format.narrow else 4))
         self.chunks = np.empty(self.nbytes + CACHE_LINE, np.uint8)
         self.pieces = np.empty((parts, self.m, 2), np.uint32)

@@ -20,6 +20,7 @@ cdef struct Piece:
 cdef struct Format:
     bint single  # whether values have 32 bits, or 64
     bint narrow  # whether columns have 16 bits, or 32
+    bint short_rows  # whether most rows are a single chunk
 
 # Where a line of the caller's x goes.
 cdef struct Route:
@@ -63,6 +64,7 @@ cdef struct StepJob:
     const double* weights
     const double* rhs
     double damp
+    bint damped
     const double* coupling  # as in `Equations`
     Py_ssize_t rank
     Py_ssize_t width  # of a part's x, before the slack variables

@@ -56,7 +56,7 @@ cdef class PackedSteps(Team):
         self.job.unit, self.job.width, self.job.m = rows.unit, rows.width, m
         self.job.weights = <double*>address(weights, cnp.NPY_FLOAT64, m, False)
         self.job.rhs = <double*>address(rhs, cnp.NPY_FLOAT64, m, False)
-        self.job.damp, self.job.batch = damp, rows.batch
+        self.job.damp, self.job.damped, self.job.batch = damp, damp != 0, rows.batch
         if coupling is not None:
             self.job.rank = cnp.PyArray_SIZE(coupling) // (2 * m or 1)
             self.job.coupling = <double*>address(
@@ -252,7 +252,7 @@ cdef class PackedProjections(PackedSteps):
 
     @damp.setter
     def damp(self, double damp):
-        if (damp == 0) != (self.job.damp == 0):
+        if (damp == 0) != (not self.job.damped):
             raise ValueError("damping cannot be added or removed")
         self.job.damp = damp
 

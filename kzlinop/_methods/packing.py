@@ -13,7 +13,7 @@ import scipy.sparse
 
 from .._floats import TINY, inverses, is_single, power_of_two
 from .._kernels import Batch, PackedRows, cpu_count, packed_table
-from .._kernels.packed import MOST_CHUNKS, MOST_COLUMNS, chunks_by_row
+from .._kernels.packed import CHUNK_ENTRIES, MOST_CHUNKS, MOST_COLUMNS, chunks_by_row
 from .._operators import Rows
 from .._operators.scaled import ScaledRows
 from .._operators.stored import StoredRows
@@ -23,13 +23,15 @@ from .base import Setup
 
 # With fewer entries, a pass takes about as long as the fixed cost of packing.
 FEWEST_ENTRIES = 50_000
-# Rows that are padded to more than this many times their entries gain nothing.
-MOST_PADDING = 1.5
+# The most entries that a copy may have for each of A's, with the zeros that pad it.
+MOST_PADDING = 2
 # Each part needs this many entries of a row. With fewer, one thread that must do the work of all
 # parts takes more than 1.5 times as long as without parts.
 SHORTEST_PIECE = 64
 # And this many entries in all, to repay the waking of its thread in each pass.
 SMALLEST_PART = 250_000
+# Each part reads every other's message for each batch, so more than these gain nothing.
+MOST_PARTS = 32
 # Rows in a batch. Shorter ones leave no time for a message to travel, and longer ones save none.
 SHORTEST_BATCH, LONGEST_BATCH = 3, 11
 # A batch's rows times their coherence. At this the passes grow by 2 to 10%, and at three times
@@ -76,13 +78,13 @@ def can_pack(rows: Rows) -> bool:
     # Dense rows and runs of columns fill the registers as they are.
     if stored.dense or stored.matrix.runs or stored.mapped or not stored.comm.serial:
         return False
-    chunks = int(chunks_by_row(rows.lengths(), 1).sum())
-    return (
-        rows.dtype.kind == "f"
-        and 8 * chunks <= MOST_PADDING * rows.entries
-        and 2 * chunks <= MOST_CHUNKS  # parts add to the padding
-        and rows.shape[1] <= MOST_COLUMNS
-    )
+    return rows.dtype.kind == "f" and rows.shape[1] <= MOST_COLUMNS and _room_for_parts(rows) > 0
+
+
+def _room_for_parts(rows: Rows) -> int:
+    """Each further part may add a chunk to each row."""
+    most = min(MOST_PADDING * rows.entries // CHUNK_ENTRIES, MOST_CHUNKS)
+    return 1 + (most - int(chunks_by_row(rows.lengths(), 1).sum())) // rows.shape[0]
 
 
 def may_pack(rows: Rows, options: Options, columns: int) -> bool:
@@ -97,7 +99,7 @@ def choose_layout(rows: Rows, workers: int, rounded: bool, loads: Array | None =
         return Layout(single)
     loads = (rows.norms > 0) * (np.ones(1) if loads is None else loads)
     length = (loads * rows.lengths()).sum() / max(loads.sum(), 1)
-    if (parts := min(parts, int(length // SHORTEST_PIECE))) > 1:
+    if (parts := min(parts, int(length // SHORTEST_PIECE), _room_for_parts(rows), MOST_PARTS)) > 1:
         batch = int(min(MOST_OVERLAP / max(coherence(rows, loads), TINY), LONGEST_BATCH))
         if batch >= SHORTEST_BATCH:
             return Layout(single, parts, batch)

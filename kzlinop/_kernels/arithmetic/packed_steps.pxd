@@ -20,6 +20,7 @@ cdef enum:
     ROW_LEAD = 16
     HEAD_LEAD = 6
     BODY_LEAD = 2
+    SHORT_LEAD = 9  # for the entries of a short row
 
 # What the steps add up. A local copy stays in registers across the stores to x.
 cdef struct Tally:
@@ -34,13 +35,12 @@ cdef inline size_t chunks_in(Piece piece) noexcept nogil:
 
 
 cdef inline void prefetch_row(
-    const StepJob* job, const Part* part, Py_ssize_t position, vectors* _vectors
+    const StepJob* job, const Part* part, Py_ssize_t i, vectors* _vectors
 ) noexcept nogil:
-    cdef Py_ssize_t i = job.order[min(position, job.readable - 1)]
     prefetch(part.pieces, i * sizeof(Piece))
     prefetch(job.weights, i * sizeof(double))
     prefetch(job.rhs, i * sizeof(double))
-    if job.damp != 0:
+    if job.damped:
         prefetch(part.x, (job.width + i) * sizeof(Pack[double, vectors]))
         if job.rank:
             prefetch(job.coupling, i * 2 * job.rank * sizeof(double))
@@ -69,37 +69,37 @@ cdef inline void find_step(
 ) noexcept nogil:
     """Turn row i's dot product into the multiple of it to subtract, and move the variables that
     are not columns of A."""
-    cdef Pack[double, vectors] other, total = dot[0] * job.unit
+    cdef double s, push, w = job.weights[i]
+    cdef Pack[double, vectors] other, total = dot[0] * (w * job.unit)
     cdef double* slack = x + (job.width + i) * other.lanes()
     cdef double* tail = x + (job.width + job.m) * other.lanes()
     cdef const double* coupling = job.coupling + 2 * job.rank * i
-    cdef double s, push, w = job.weights[i]
     cdef Py_ssize_t k
-    if job.damp != 0:
+    if job.damped:
         other.load(slack)
-        total = total + other * job.damp
+        total = total + other * (w * job.damp)
         for k in range(job.rank):
             other.load(tail + k * other.lanes())
-            total = total + other * coupling[k]
+            total = total + other * (w * coupling[k])
     if vectors is One:
-        s = total.at(0) * w - job.rhs[i]
+        s = total.at(0) - job.rhs[i]
         tally.squares += s * s
-        total.put(0, s * w)
+        total.put(0, s)
     else:
         tally.e += job.alpha * tally.c
         tally.c *= job.decay
-        s = (total.at(0) + total.at(1) * tally.e) * w - job.rhs[i]
+        s = (total.at(0) + total.at(1) * tally.e) - job.rhs[i]
         tally.squares += (s * job.importance[i].emphasis) * (s * job.importance[i].emphasis)
         push = (job.importance[i].gamma - 1) / tally.c
-        total.put(0, s * (w * (1 - tally.e * push)))
-        total.put(1, s * (w * push))
-    if job.damp != 0:
+        total.put(0, s * (1 - tally.e * push))
+        total.put(1, s * push)
+    if job.damped:
         other.load(slack)
-        (other - total * job.damp).store(slack)
+        (other - total * (w * job.damp)).store(slack)
         for k in range(job.rank):
             other.load(tail + k * other.lanes())
-            (other - total * coupling[job.rank + k]).store(tail + k * other.lanes())
-    dot[0] = total * job.unit
+            (other - total * (w * coupling[job.rank + k])).store(tail + k * other.lanes())
+    dot[0] = total * (w * job.unit)
 
 
 cdef inline void sweep_rows(
@@ -118,7 +118,7 @@ cdef inline void sweep_rows(
     cdef size_t k, count, ahead, end
     cdef Py_ssize_t i, position, last = job.readable - 1
     for position in range(job.steps):
-        prefetch_row(&job, &part, position + ROW_LEAD, _vectors)
+        prefetch_row(&job, &part, job.order[min(position + ROW_LEAD, last)], _vectors)
         ahead = part.pieces[job.order[min(position + HEAD_LEAD, last)]].start * sizeof(chunk)
         prefetch(chunks, ahead)
         prefetch(chunks, ahead + 64)
@@ -162,6 +162,56 @@ cdef inline void sweep_rows(
     own.c, own.e, own.squares, own.entries = tally.c, tally.e, tally.squares, tally.entries
 
 
+cdef inline void sweep_short_rows(
+    const StepJob* shared, Part* own, const chunk* chunks, bint damped
+) noexcept nogil:
+    """As `sweep_rows`, where most rows are a single chunk, whose step needs no loop."""
+    cdef StepJob job = shared[0]
+    cdef Part part = own[0]
+    cdef Tally tally = Tally(part.c, part.e, part.squares, part.entries)
+    cdef Octet[One] x, entries
+    cdef Strip[double, One] total
+    cdef Pack[double, One] step
+    cdef Places places
+    cdef Piece piece
+    cdef const chunk* row
+    cdef size_t k
+    cdef Py_ssize_t i, position, last = job.readable - 1
+    job.damped = damped
+    for position in range(job.steps):
+        prefetch_row(&job, &part, job.order[min(position + ROW_LEAD, last)], <One*>NULL)
+        row = chunks + part.pieces[job.order[min(position + SHORT_LEAD, last)]].start
+        prefetch(row, 0)
+        prefetch(row, sizeof(chunk) - 1)
+        i = job.order[position]
+        piece = part.pieces[i]
+        row = chunks + piece.start
+        tally.entries += piece.length
+        if piece.length <= CHUNK:
+            places.read(row.columns)
+            x.collect(part.x, places)
+            entries.spread(row.values)
+            step = x.dot(entries).total()
+            find_step(&step, &job, part.x, i, &tally)
+            total.fill(step)
+            x.subtract(entries, total)
+            x.distribute(part.x, places)
+            continue
+        total.clear()
+        for k in range(chunks_in(piece)):
+            places.read(row[k].columns)
+            x.collect(part.x, places)
+            entries.spread(row[k].values)
+            total = total + x.dot(entries)
+        step = total.total()
+        find_step(&step, &job, part.x, i, &tally)
+        total.fill(step)
+        for k in range(chunks_in(piece)):
+            entries.spread(row[k].values)
+            entries.subtract_from(part.x, row[k].columns, total)
+    own.squares, own.entries = tally.squares, tally.entries
+
+
 cdef inline void list_chunks(
     const StepJob* job, Part* part, Py_ssize_t batch, const chunk* chunks, vectors* _vectors
 ) noexcept nogil:
@@ -171,7 +221,7 @@ cdef inline void list_chunks(
     cdef size_t k, size = 0
     cdef Py_ssize_t slot, entries = 0, first = batch * job.batch
     for slot in range(min(job.batch, job.steps - first)):
-        prefetch_row(job, part, first + slot + ROW_LEAD, _vectors)
+        prefetch_row(job, part, job.order[min(first + slot + ROW_LEAD, job.readable - 1)], _vectors)
         piece = part.pieces[job.order[first + slot]]
         prefetch(chunks + piece.start, 0)
         k = 0

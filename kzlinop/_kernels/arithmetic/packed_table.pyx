@@ -5,7 +5,7 @@ from cpython.pycapsule cimport PyCapsule_New
 from ..packed_jobs cimport Format, PackedTable, PackJob, Part, StepJob, Trays
 from .chunks cimport DoubleNarrow, DoubleWide, SingleNarrow, SingleWide, chunk
 from .lanes cimport One, Two, flattened
-from .packed_steps cimport sweep_rows, take_turn
+from .packed_steps cimport sweep_rows, sweep_short_rows, take_turn
 from .packing cimport pack_rows
 
 # The arguments of each function of the table.
@@ -44,8 +44,12 @@ cdef inline void with_chunks(call* c, chunk* chunks) noexcept nogil:
             sweep_rows(c.job, c.part, chunks, <Two*>NULL, False)
         elif c.job.bounded:
             sweep_rows(c.job, c.part, chunks, <One*>NULL, True)
-        else:
+        elif not c.job.format.short_rows:
             sweep_rows(c.job, c.part, chunks, <One*>NULL, False)
+        elif c.job.damped:
+            sweep_short_rows(c.job, c.part, chunks, True)
+        else:
+            sweep_short_rows(c.job, c.part, chunks, False)
     elif c.job.importance != NULL:
         take_turn(c.job, c.part, c.number, c.whole, c.dots, chunks, <Two*>NULL, False)
     elif c.job.bounded:
