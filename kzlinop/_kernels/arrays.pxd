@@ -18,6 +18,7 @@ cdef cnp.ndarray new_zeros(Py_ssize_t size, int dtype)
 cdef class Workspace:
     cdef void** blocks
     cdef void* allocate(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL
+    cdef void* allocate_apart(self, Py_ssize_t size) except NULL
 
 
 cdef class Arithmetic:

@@ -60,6 +60,11 @@ cdef class Workspace:
         self.blocks = block
         return block + 2
 
+    cdef void* allocate_apart(self, Py_ssize_t size) except NULL:
+        """For one thread's own use: it shares no pair of cache lines with anything else."""
+        cdef char* room = <char*>self.allocate(size + 4 * CACHE_LINE, 1)
+        return room + (-<size_t>room & (2 * CACHE_LINE - 1))
+
     def __dealloc__(self):
         cdef void** block
         while self.blocks != NULL:

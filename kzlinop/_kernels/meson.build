@@ -31,11 +31,12 @@ subdir('arithmetic')
 bindings = [
   'passes', 'cgls', 'coordinates', 'arrays', 'steps', 'kernel', 'sampler', 'slices', 'tasks', 'cpu',
   'peel', 'ssor', 'substitution', 'minres',
-  'team', 'packed', 'packed_passes',
+  'cores', 'team', 'packed', 'packed_passes',
 ]
 interfaces = files(
   'arrays.pxd', 'cpu.pxd', 'jobs.pxd', 'kernel.pxd', 'ritz.pxd', 'steps.pxd', 'tasks.pxd',
-  'formulas.pxd', 'packed.pxd', 'packed_jobs.pxd', 'team.pxd', 'bounded.pxi', 'scalars.pxi',
+  'cores.pxd', 'formulas.pxd', 'packed.pxd', 'packed_jobs.pxd', 'team.pxd',
+  'bounded.pxi', 'scalars.pxi',
 )
 sources = []
 outputs = []

@@ -1,14 +1,14 @@
 cimport numpy as cnp
 from libc.stdint cimport int64_t
 
-from .arrays cimport Batch
+from .arrays cimport Batch, Workspace
 from .packed_jobs cimport PackedTable, PackJob, Trays
-from .team cimport Team
 
 
-cdef class PackedRows(Team):
+cdef class PackedRows(Workspace):
     cdef readonly Batch doubles
-    cdef readonly Py_ssize_t m, n, width, batch, entries, nbytes
+    cdef readonly Py_ssize_t m, n, parts, width, batch, entries, nbytes
+    cdef readonly int threads
     cdef readonly bint single
     cdef readonly double unit
     cdef Py_ssize_t longest  # row, in chunks

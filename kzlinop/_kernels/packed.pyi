@@ -1,6 +1,5 @@
 from .._typing import Array
 from .arrays import Batch, Matrix
-from .team import Team
 
 CHUNK_ENTRIES: int
 MOST_CHUNKS: int
@@ -8,9 +7,10 @@ MOST_COLUMNS: int
 
 def chunks_by_row(lengths: Array, parts: int) -> Array: ...
 
-class PackedRows(Team):
+class PackedRows:
     m: int
     n: int
+    parts: int
     batch: int
     nbytes: int
     single: bool

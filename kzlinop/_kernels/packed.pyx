@@ -10,10 +10,10 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from .arrays cimport CACHE_LINE, Batch, Matrix, address, aligned
+from .arrays cimport CACHE_LINE, Batch, Matrix, Workspace, address, aligned
+from .cores cimport share_out
 from .jobs cimport CHECKED
 from .packed_jobs cimport CHUNK, LINE, LONGEST_BATCH, PackedTable, Piece, Route, Trays
-from .team cimport Team
 
 import numpy as np
 
@@ -38,7 +38,14 @@ def chunks_by_row(lengths, Py_ssize_t parts):
     return np.maximum(lengths - 1, 0) // CHUNK + parts
 
 
-cdef class PackedRows(Team):
+cdef void pack_share(void* rows, Py_ssize_t k) noexcept nogil:
+    cdef const Py_ssize_t* cuts = (<PackedRows>rows).cuts
+    (<PackedRows>rows).table.pack(
+        &(<PackedRows>rows).job, cuts[k], cuts[k + 1], (<PackedRows>rows).trays + k
+    )
+
+
+cdef class PackedRows(Workspace):
     """Of `diag(rows) @ A @ diag(columns)`, where the columns' scales may be None.
 
     The values are stored over `unit`, and with `single` they are rounded to single precision.
@@ -54,10 +61,11 @@ cdef class PackedRows(Team):
         self.m, self.n, self.entries = A.block.rows, A.block.n, A.block.entries
         if (
             indices is None or values.dtype.kind != "f" or doubles.type_num != cnp.NPY_FLOAT64
-            or not 1 <= batch <= LONGEST_BATCH or self.n > MOST_COLUMNS
+            or min(parts, threads) < 1 or not 1 <= batch <= LONGEST_BATCH
+            or self.n > MOST_COLUMNS
         ):
             raise ValueError("these rows cannot be packed so")
-        self.assemble(parts, threads)
+        self.parts, self.threads = parts, min(threads, parts)
         self.doubles, self.unit, self.single, self.batch = doubles, unit, single, batch
         self.table = <PackedTable*>PyCapsule_GetPointer(table, "kzlinop.PackedTable")
         self.lay_out_columns()
@@ -131,14 +139,9 @@ cdef class PackedRows(Team):
             self.job.values = <double*>cnp.PyArray_DATA(some_values)
             self.job.columns = <int32_t*>cnp.PyArray_DATA(some_columns)
             with nogil:
-                self.play(1, 0)
+                share_out(pack_share, <void*>self, parts, self.threads)
             PyErr_CheckSignals()
         return 0
-
-    cdef void take_turn(
-        self, Py_ssize_t part, Py_ssize_t turn, const double* totals, double* message
-    ) noexcept nogil:
-        self.table.pack(&self.job, self.cuts[part], self.cuts[part + 1], self.trays + part)
 
     def owners(self):
         """The part of each column."""

@@ -4,7 +4,7 @@ cimport cython
 from libc.string cimport memcpy
 
 from .arrays cimport Batch
-from .cpu cimport run_tasks
+from .cores cimport share_out
 from .jobs cimport ADD, MEASURE, TURN, TURN_AND_COPY, Vectors
 from .steps cimport Step
 
@@ -20,13 +20,7 @@ cdef class Tasks(Step):
         pass
 
     cdef void perform_all(self, Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t task
-        cdef int threads = min(count, self.batch.threads)
-        if threads > 1:
-            run_tasks(perform_one, <void*>self, count, threads)
-        else:
-            for task in range(count):
-                self.perform(task)
+        share_out(perform_one, <void*>self, count, min(count, self.batch.threads))
 
 
 @cython.final

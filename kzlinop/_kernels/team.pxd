@@ -19,7 +19,6 @@ cdef class Team(Step):
     cdef int64_t* disbanded
 
     cdef int assemble(self, Py_ssize_t parts, int threads) except -1
-    cdef void* allocate_apart(self, Py_ssize_t size) except NULL
     cdef void play(self, Py_ssize_t turns, Py_ssize_t message_length) noexcept nogil
 
     # For a subclass to override.

@@ -1,7 +1,5 @@
 from .steps import Step
 
-def forget_losses() -> None: ...
-
 class Team(Step):
     parts: int
     threads: int

@@ -2,12 +2,12 @@
 
 Such an exchange must spin, and a thread that spins while its partner has no core only delays it.
 So a thread that has waited too long disbands the team, and the calling thread finishes all parts.
-The process then runs without teams until it has made up for the time lost. A clock thus decides
-which thread works on a part, and never what is computed.
+The time lost goes to the account in cores.pyx. None of this changes what is computed.
 """
 
 from libc.stdint cimport int64_t
 
+from .cores cimport book, cores_seem_free
 from .cpu cimport run_tasks, seconds
 from .packed_jobs cimport LAG
 from .steps cimport Step
@@ -31,8 +31,6 @@ cdef extern from * nogil:
     #endif
 
     #define KZ_PATIENCE 3e-4
-    #define KZ_MOST_CREDIT 1e-2
-    #define KZ_ALLOWED_LOSS 0.02
     """
     int64_t peek "kz_peek"(const int64_t*)
     void publish "kz_raise"(int64_t*, int64_t)
@@ -42,9 +40,6 @@ cdef extern from * nogil:
     # Seconds to wait: longer than an interrupt or the waking of a thread, and far shorter than a
     # slice of the scheduler.
     const double PATIENCE "KZ_PATIENCE"
-    # Seconds that teams may lose before they pause, and the share of all time that they may lose.
-    const double MOST_CREDIT "KZ_MOST_CREDIT"
-    const double ALLOWED_LOSS "KZ_ALLOWED_LOSS"
 
 cdef enum:
     LINE = 64
@@ -52,29 +47,6 @@ cdef enum:
     BOX = 384  # bytes for a turn's number and its message, in pairs of lines as CPUs fetch them
     BOXES = 8  # for each part; it is never more than LAG turns ahead of another
     SPINS = 16  # between two looks at the clock
-
-# When teams may run again, in microseconds of `seconds`. A time that is long past is a credit.
-cdef int64_t resume = 0
-
-
-cdef bint cores_seem_free() noexcept nogil:
-    return seconds() * 1e6 >= peek(&resume)
-
-
-cdef void book(double saved) noexcept nogil:
-    """Note the seconds that a team has saved, or lost. A race here loses one note at worst."""
-    cdef double earliest = seconds() - MOST_CREDIT / ALLOWED_LOSS
-    cdef double when = max(peek(&resume) * 1e-6, earliest)
-    # A process that was suspended has lost more than any team is to blame for.
-    publish(&resume, <int64_t>((when - max(saved, -2 * MOST_CREDIT) / ALLOWED_LOSS) * 1e6))
-
-
-def forget_losses():
-    """Let teams run again at once. For tests and benchmarks."""
-    publish(&resume, -(1 << 60))
-
-
-forget_losses()
 
 
 cdef inline Progress* progress(Team team, Py_ssize_t part) noexcept nogil:
@@ -163,11 +135,6 @@ cdef class Team(Step):
         self.disbanded = <int64_t*>self.allocate_apart(sizeof(int64_t))
         self.mail = <char*>self.allocate_apart(parts * (BOXES + 1) * BOX)
         return 0
-
-    cdef void* allocate_apart(self, Py_ssize_t size) except NULL:
-        """Zeros that share no pair of cache lines with anything else."""
-        cdef char* room = <char*>self.allocate(size + 4 * LINE, 1)
-        return room + (-<size_t>room & (2 * LINE - 1))
 
     cdef void take_turn(
         self, Py_ssize_t part, Py_ssize_t turn, const double* totals, double* message
