@@ -41,6 +41,7 @@ TABLES = {
     "ridge": damped.against_scikit_learn,
     "damping": damped.choices,
     "damped-workers": damped.workers,
+    "damped-parts": damped.many_workers,
     "damped-growth": damped.growth,
     "fields": krylov.nearest_solutions,
     "multigrid": krylov.multigrid,

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import problems
@@ -12,6 +13,7 @@ import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
 from kzlinop import solve
+from kzlinop._methods import packing
 
 from .common import extra_bytes, one_iteration, race
 
@@ -61,6 +63,42 @@ def with_intercept(A: Any, b: Any, damp: float) -> Any:
     ones = scipy.sparse.csr_array(np.ones((A.shape[0], 1)))
     A = scipy.sparse.hstack([A, ones], format="csr")
     return solved(A, b, np.r_[np.full(A.shape[1] - 1, damp), 0])
+
+
+class Split(NamedTuple):
+    passes: int
+    parts: int
+    seconds: float  # of a pass, with all its parts on one thread
+
+
+def in_parts(problem: problems.Workload, workers: int) -> Split:
+    A, b, damp, _ = problem
+    with (
+        mock.patch.object(packing, "cpu_count", return_value=1),
+        mock.patch.object(packing, "pack", wraps=packing.pack) as pack,
+    ):
+        passes = solved(A, b, damp, method="ark", rng=0, workers=workers).iterations
+        parts = pack.call_args.args[1].parts if pack.called else 1
+        step = one_iteration(A, "ark", damp=damp, rtol=SOLVED, workers=workers)
+    return Split(passes, parts, race(step, seconds=0.2)[0])
+
+
+class Workers:
+    params = [*STAND_INS, *DAMPED]
+    param_names = ["problem"]
+    timeout = 300
+    unit = "ratio"
+
+    def setup(self, name):
+        self.run = partial(solved, *problem_named(name)[:3], method="ark", rng=0)
+
+    def track_speedup_from_packing(self, _):
+        in_place, packed = race(partial(self.run, M=None), self.run, seconds=0, rounds=2)
+        return in_place / packed
+
+    def track_speedup_of_two_workers(self, _):
+        one, two = race(self.run, partial(self.run, workers=2), seconds=0, rounds=2)
+        return one / two
 
 
 class Large:

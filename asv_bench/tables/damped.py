@@ -7,13 +7,22 @@ import statistics
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import problems
 import scipy.sparse
 from benchmarks.common import attempt, extra_bytes, one_iteration, race, timed
-from benchmarks.damped import LSQR_SAMPLE, SOLVED, STAND_INS, lsqr_sample, solved, with_intercept
+from benchmarks.damped import (
+    LSQR_SAMPLE,
+    SOLVED,
+    STAND_INS,
+    in_parts,
+    lsqr_sample,
+    solved,
+    with_intercept,
+)
 
 from kzlinop import solve
 
@@ -206,14 +215,33 @@ def choices() -> None:
 
 
 def workers() -> None:
-    header("Two workers", "problem", "columns", "speed-up over one")
+    header(
+        "Packed rows, and two workers", "problem", "columns", "`M=None` ms", "one worker, ms",
+        "two workers, ms", "packing ×", "two workers ×",
+    )  # fmt: skip
     for name in problems.large_index():
         A, b, damp, _ = problems.large(name)
         for B in (b[:, None], problems.further_right_sides(name)):
             if damp and B is not None:
-                run = partial(solved, A, B, damp)
-                one, two = race(run, partial(run, workers=2), rounds=2)
-                row(name, B.shape[1], f"{one / two:.2f}")
+                run = partial(solved, A, B, damp, method="ark", rng=0)
+                times = race(partial(run, M=None), run, partial(run, workers=2))
+                ratios = (f"{before / after:.2f}" for before, after in pairwise(times))
+                row(name, B.shape[1], *map(milliseconds, times), *ratios)
+
+
+def many_workers() -> None:
+    """All parts run on one thread. With a core each, they would share that time evenly."""
+    counts = (1, 2, 4, 8, 16, 32)
+    header("`ark`'s passes, parts and predicted speed-up", "problem", *map(str, counts))
+    cases = {name: problems.large(name) for name in problems.large_index()}
+    rays = problems.tomography(512, 60)
+    sinogram = problems.with_noise(rays @ problems.phantom(512).ravel(), 0.01)
+    cases["generated scan, 512²"] = problems.Workload(rays, sinogram, 8.0, np.nan)
+    for name, problem in cases.items():
+        if problem.damp:
+            runs = [in_parts(problem, count) for count in counts]
+            alone = runs[0].passes * runs[0].seconds
+            row(name, *(f"{p} ({parts}) {alone * parts / p / t:.1f}" for p, parts, t in runs))
 
 
 def growth() -> None:

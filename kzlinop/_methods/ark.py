@@ -148,11 +148,10 @@ class Ark(RowAction):
 
     def _review_adaptive(self) -> None:
         # A bold guess can blow up within one window, so the last good iterate is kept.
-        bold = self.adaptive.bold
         if not self.adaptive.observe(self.estimates.take_squared_residuals()):
             self.kernel.restart(self.kernel.iterate() if self.saved is None else self.saved)
-            if not bold:
-                self._go_on_with(self.without_batches())
+        if self.adaptive.diverges:
+            self._go_on_with(self.without_batches())
         if not self.adaptive.bold:
             self.saved = None
         elif self.adaptive.improved:

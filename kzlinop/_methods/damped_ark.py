@@ -246,6 +246,7 @@ class DampedArk(RowAction):
         if self.refinement:
             assert isinstance(self.kernel, (PackedBlockMomentum, PackedMomentum))
             defect = self.refinement.refine(self.kernel, error)
+            self.adaptive.forget()
             self.unit_rhs = self.given_rhs - (self.unit_weights * defect)[:, None]
             relaxed = self.weights / self.unit_weights
             np.multiply(self.unit_rhs, relaxed[:, None], out=self.rhs)
@@ -282,12 +283,13 @@ class DampedArk(RowAction):
 
     def _review(self) -> None:
         error = self.estimates.read(0)[1]
-        if not self.adaptive.observe(self.estimates.take_squared_residuals()):
-            iterate = self.kernel.iterate()
-            if packed := self.without_batches():
-                self.replace_kernel(self._make_kernel(packed))
-                self.followed = (0.0, 0.0)
+        stable = self.adaptive.observe(self.estimates.take_squared_residuals())
+        if self.adaptive.diverges and (packed := self.without_batches()):
+            iterate, self.followed = self.kernel.iterate(), (0.0, 0.0)
+            self.replace_kernel(self._make_kernel(packed))
             self.kernel.restart(iterate)
+        elif not stable:
+            self.kernel.restart(self.kernel.iterate())
         elif self.refinement and error < self.refinement.due_below:
             self._refine(error)
         self._follow()

@@ -13,6 +13,8 @@ SLOW = 0.8
 # The most by which one review changes λ or the leverage, and the rise in the squared residual
 # that noise can explain.
 MAX_CHANGE = 4
+# A rise in the squared residual that no noise explains.
+DIVERGENCE = 100
 # A λ within this factor of a known lower bound is not worth the passes that it takes to test it.
 NEAR_FLOOR = 4
 # Row steps in the shortest window that is a fair sample.
@@ -53,7 +55,7 @@ class AdaptiveLam:
         self.lam = self._above_floor(self.lam)
         self.previous: dict[int, float] = {}
         self.least: dict[int, float] = {}
-        self.improved = False
+        self.improved = self.diverges = False
         self._plan_window()
 
     def _above_floor(self, lam: float) -> float:
@@ -79,7 +81,8 @@ class AdaptiveLam:
                 # strategy ends a solve in which all are inconsistent.
                 fall = max(fall, self.previous.get(column, 0) / mean)
                 self.previous[column], self.least[column] = mean, min(mean, least)
-        self.improved = rise <= 1
+        # A bold guess at the leverage is expected to fail now and then.
+        self.improved, self.diverges = rise <= 1, rise > DIVERGENCE and not self.bold
 
         unstable = self.leverage < 1 and rise > (1 if self.bold else MAX_CHANGE)
         if unstable:
@@ -89,6 +92,11 @@ class AdaptiveLam:
         elif fall and (rate := math.log(max(fall, 1)) / (2 * self.window)) < SLOW * self.best:
             self._change(max(self.leverage * rate * (2 * self.best - rate), self.lam / MAX_CHANGE))
         return not unstable
+
+    def forget(self) -> None:
+        """The equations have changed, so earlier residuals are no measure for later ones."""
+        self.previous.clear()
+        self.least.clear()
 
     def _change(self, lam: float) -> None:
         self.lam = self._above_floor(lam)

@@ -5,13 +5,13 @@ The answers depend on the matrix and on `workers`, and never on the machine.
 
 from __future__ import annotations
 
-import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .._floats import TINY, inverses, is_single, power_of_two
+from .._floats import inverses, is_single, power_of_two
 from .._kernels import Batch, PackedRows, cpu_count, packed_table
 from .._kernels.packed import CHUNK_ENTRIES, MOST_CHUNKS, MOST_COLUMNS, chunks_by_row
 from .._operators import Rows
@@ -20,6 +20,7 @@ from .._operators.stored import StoredRows
 from .._options import Options
 from .._typing import Array
 from .base import Setup
+from .batches import safe_batch
 
 # With fewer entries, a pass takes about as long as the fixed cost of packing.
 FEWEST_ENTRIES = 50_000
@@ -34,9 +35,6 @@ SMALLEST_PART = 250_000
 MOST_PARTS = 32
 # Rows in a batch. Shorter ones leave no time for a message to travel, and longer ones save none.
 SHORTEST_BATCH, LONGEST_BATCH = 3, 11
-# A batch's rows times their coherence. At this the passes grow by 2 to 10%, and at three times
-# as much they double.
-MOST_OVERLAP = 0.35
 # In passes over A where it lies: what packing costs, and a packed pass.
 PACKING_COST, PACKED_PASS = 3, 0.7
 # Parts take this many times as long in all as a single one.
@@ -44,9 +42,6 @@ SPLIT_PASS = 1.45
 # A run is packed if it is expected to take this many passes. Fewer would often save the cost too,
 # but memory that is new to the process can take ten times as long to fill.
 FEWEST_PASSES = 32
-# Rows that are enough to show the coherence, and the steps of the power method on them.
-SAMPLE, POWER_STEPS = 256, 6
-
 # Who solves with the same rows many times may put a dict under this key of their `facts`. It then
 # keeps the last packed copy.
 KEEP_PACKED = "packed rows"
@@ -93,33 +88,20 @@ def may_pack(rows: Rows, options: Options, columns: int) -> bool:
 
 
 def choose_layout(rows: Rows, workers: int, rounded: bool, loads: Array | None = None) -> Layout:
-    """For rows that `can_pack`. `loads` is as for `coherence`, and by default 1 for each row."""
+    """For rows that `can_pack`. `loads` is as for `safe_batch`, and by default 1 for each row."""
     single = rounded or is_single(rows.dtype)
     if (parts := min(workers, rows.entries // SMALLEST_PART)) < 2:
         return Layout(single)
     loads = (rows.norms > 0) * (np.ones(1) if loads is None else loads)
     length = (loads * rows.lengths()).sum() / max(loads.sum(), 1)
     if (parts := min(parts, int(length // SHORTEST_PIECE), _room_for_parts(rows), MOST_PARTS)) > 1:
-        batch = int(min(MOST_OVERLAP / max(coherence(rows, loads), TINY), LONGEST_BATCH))
+        batch = int(min(safe_batch(partial(_unit_rows, rows), loads), LONGEST_BATCH))
         if batch >= SHORTEST_BATCH:
             return Layout(single, parts, batch)
     return Layout(single)
 
 
-def coherence(rows: Rows, loads: Array) -> float:
-    """The share of its error that a step removes from the direction that rows have most in common.
-
-    That is the largest eigenvalue of the mean of `load * a aᵀ`, over the rows `a` at norm 1. A
-    row's load is its visits in a pass, times `relax / (2 - relax)`. Steps that do not see each
-    other all correct the same error in that direction, so 1 / coherence of them would overshoot.
-    Where a few nearly parallel rows make up that direction, any two of them in a batch overshoot,
-    so it counts up to three times. A sample errs on the high side.
-    """
-    reach = np.cumsum(loads)
-    rng = np.random.default_rng(0)
-    # One draw from each of as many equal shares of the load.
-    chosen = np.searchsorted(reach, (np.arange(SAMPLE) + rng.random(SAMPLE)) * reach[-1] / SAMPLE)
-    chosen = np.minimum(chosen, len(reach) - 1)
+def _unit_rows(rows: Rows, chosen: Array) -> Any:
     stored, row_scales, column_scales = _stored(rows)
     taken = stored.take(chosen)
     factors = inverses(rows.norms[chosen], np.dtype(float))
@@ -127,14 +109,7 @@ def coherence(rows: Rows, loads: Array) -> float:
     values = taken.data * np.repeat(factors, np.diff(taken.indptr))
     if column_scales is not None:
         values *= column_scales[taken.indices]
-    sample = scipy.sparse.csr_array((values, taken.indices, taken.indptr), taken.shape)
-    transposed, y = sample.T, rng.standard_normal(SAMPLE) + 1
-    for _ in range(POWER_STEPS):
-        y = sample @ (transposed @ (y / math.sqrt(y @ y)))
-    largest = math.sqrt(y @ y)
-    squared_cosines = y**2 / largest  # of each row with that direction
-    typical = float(squared_cosines @ squared_cosines) / largest
-    return (1 + 2 * typical) * largest / SAMPLE * float(reach[-1]) / int(np.count_nonzero(loads))
+    return scipy.sparse.csr_array((values, taken.indices, taken.indptr), taken.shape)
 
 
 def pack(rows: Rows, layout: Layout) -> PackedRows:

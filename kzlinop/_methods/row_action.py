@@ -94,7 +94,7 @@ class RowAction(DualMethod):
         return self.visited_before[0] + entries, self.visited_before[1] + updated
 
     def without_batches(self) -> PackedRows | None:
-        """If steps go in batches, which may be why a residual rose: the rows in a single part."""
+        """If steps go in batches, which may be why they diverge: the rows in a single part."""
         if not isinstance(self.kernel, PackedSteps) or self.kernel.parts == 1:
             return None
         return try_packing(self.setup.rows, Layout(self.kernel.rows.single))
