@@ -39,7 +39,7 @@ class GapTracker(Tracker):
         self.last = verdict = self.judge(problem.measure(self.x()), Evidence(multipliers=offer))
         if verdict.met:
             return Outcome.MET
-        if self._finds_contradiction(bool((stalled or termination) and verdict.violation)):
+        if self._finds_contradiction(bool(termination or (stalled and verdict.violation))):
             return Outcome.INFEASIBLE
         if termination == Termination.DIVERGED or verdict.iterate.norm == math.inf:
             return Outcome.DIVERGED

@@ -137,11 +137,12 @@ class Lagrangian:
     def _run(self) -> Iterator[None]:
         newton, steps, idle = self.newton, 0, 0
         least = last_violation = math.inf
+        units = np.sqrt(self.rows[-1].stiffness)
         for total in itertools.count(1):
             if idle == HOPELESS or (steps == MOST_STEPS and newton.system is not None):
                 return
             if total == EASY_STEPS and self.rtol == self.pace.aim * self.problem.rtol:
-                self.rtol = ITERATIVE.aim * self.problem.rtol
+                self.rtol, self.tolerances = ITERATIVE.aim * self.problem.rtol, None
             yield from newton.step()
             steps += 1
             self._leave_trail()
@@ -159,9 +160,11 @@ class Lagrangian:
                     self.tolerances = None
             elif newton.gain_left <= SOLVED * max(self._change(short), short.allowed):
                 idle = 0 if short.factor < PROGRESS * least else idle + 1
-                has_stalled = short.violation > max(PROGRESS * last_violation, 1)
+                # On a fixed scale, since a violation that stays looks smaller if x grows.
+                violation = float((short.errors[len(self.rows) - 1] * units).max())
+                has_stalled = short.violation > 1 and violation > PROGRESS * last_violation
                 self.stalls = has_stalled * (self.stalls + 1)
-                least, last_violation = min(least, short.factor), short.violation
+                least, last_violation = min(least, short.factor), violation
                 self._update(short, self.pace.growths[(steps > 2) + (steps > 5)])
                 steps = 0
                 if self.stalls == SUSPICIOUS:
