@@ -7,7 +7,8 @@ terms/test_random_problems.py runs a few hundred.
 
 A success is false if x breaks a bound, violates a constraint by more than `rtol` of that row's
 terms, or has an objective that differs from Clarabel's by more than `rtol` of itself. Rounding in x
-is allowed for. `INCONSISTENT` is false unless the problem was drawn with a contradiction.
+is allowed for, in Clarabel's too. An x that is feasible but for rounding may beat Clarabel's.
+`INCONSISTENT` is false unless the problem was drawn with a contradiction.
 """
 
 import argparse
@@ -91,9 +92,10 @@ def fault_of(case, result, rtol, reference):
     least, allowed = case.objective(reference[0]), rtol * found + rounding
     # Clarabel's own x may be slightly infeasible, or short of the minimum.
     doubt = 1e-9 * found + 1e-8 * np.sqrt(found) * size * (case.C is not None) / 100
-    if found > least + allowed + doubt:
+    attainable = max(least, case.objective(reference[0].astype(result.x.dtype)))
+    if found > attainable + allowed + doubt:
         return f"its objective is too high by a relative {found / least - 1:.1e}"
-    if case.C is not None and reference[1] and found < least - allowed - 1e-9 * case.size**2:
+    if violation > 1e-12 and reference[1] and found < least - allowed - 1e-9 * case.size**2:
         return f"its objective is too low by a relative {1 - found / least:.1e}"
     return None
 
