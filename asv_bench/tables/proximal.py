@@ -43,7 +43,8 @@ from . import header, mean, milliseconds, row
 COUNTS = Path(__file__).parents[1] / ".asv" / "proximal.json"
 MOST_ITERATIONS, MOST_TUNED = 3000, 1000  # of FISTA, and of a peer with one setting
 SAMPLE = 10  # iterations that are timed
-# Where FISTA does not converge with the usual inner steps. With 30 it takes twice as long.
+# Where FISTA does not converge with the usual inner steps. With 30, et_needle took four times
+# the iterations.
 MORE_INNER_STEPS = 100
 LSQR_STEPS = 5  # in an iteration of splitbregman
 SMOOTHINGS = [("et_needle", 1), ("et_needle", 5), ("ct_htc_60deg", 5), ("ct_tooth", 5)]
