@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,22 @@ from .._typing import Array
 KEPT_CACHES = 2
 
 
+class Kept(NamedTuple):
+    """A cache, with what it was made for."""
+
+    operator: Operator
+    roots: Array | None
+    damp: float | Array
+    penalties: tuple[Tikhonov, ...]
+    cache: Cache
+
+    def has_rows_of(self, operator: Operator, roots: Any) -> bool:
+        """Whether it is for the same A and the same weights."""
+        return self.operator is operator and (
+            self.roots is roots or np.array_equal(roots, self.roots)  # type: ignore[arg-type]
+        )
+
+
 class Matrix:
     recovers_rows = False  # from an operator, even for a method that can do without
     may_recover_at_once = True  # where that is cheap, before any method has run
@@ -40,7 +56,7 @@ class Matrix:
         self.comm, self.analyses = comm, analyses
         self.kernels = _kernels.active
         self._operators: dict[np.dtype[Any], Operator] = {}
-        self._caches: list[tuple[Operator, Array | None, Cache]] = []
+        self._caches: list[Kept] = []
 
     def operator(
         self, dtype: np.dtype[Any], need_rows: bool, workers: int, watch: Watch | None = None
@@ -75,33 +91,29 @@ class Matrix:
         rows_of: Callable[[], list[Any]] = list,
     ) -> Cache:
         """`rows_of` makes the rows of the `penalties`, unless they are kept from a former solve."""
-        caches = self._caches
-        for held, held_roots, cache in caches:
-            same = held is operator and np.array_equal(cache.regularizers[0], damp)
-            same = same and cache.regularizers[1] == penalties
-            if same and (held_roots is roots or np.array_equal(held_roots, roots)):  # type: ignore[arg-type]
-                return cache
+        for kept in self._caches:
+            same = kept.has_rows_of(operator, roots) and np.array_equal(kept.damp, damp)
+            if same and kept.penalties == penalties:
+                return kept.cache
         if isinstance(damp, float) and not penalties:
             cache = Cache(self._weighted(operator, roots), damp, self.analyses)
         else:
             shift, damps = (damp, None) if isinstance(damp, float) else (0.0, damp)
             cache = Cache(stacked(operator, roots, rows_of(), damps), shift, self.analyses)
-        cache.regularizers = damp, penalties
         if roots is not None:
             require_finite("A times the weights", cache.operator.frobenius)
-        self._caches = [(operator, roots, cache), *caches[: KEPT_CACHES - 1]]
+        self._caches = [Kept(operator, roots, damp, penalties, cache), *self._caches][:KEPT_CACHES]
         return cache
 
     def _weighted(self, operator: Operator, roots: Array | None) -> Operator:
         """A view has measured its norms, so one that was made for another damping serves again."""
         if roots is None:
             return operator
-        for held, held_roots, cache in self._caches:
-            if held is operator and held_roots is not None and np.array_equal(held_roots, roots):
-                if cache.operator.parts is not None:
-                    return cache.operator.parts.data
-                if cache.operator.shape == operator.shape:
-                    return cache.operator
+        for view in (k.cache.operator for k in self._caches if k.has_rows_of(operator, roots)):
+            if view.parts is not None:
+                return view.parts.data
+            if view.shape == operator.shape:
+                return view
         return scaled(operator, rows=roots)
 
     def real_form(self, b: Any, x0: Any, options: Options) -> RealForm | None:

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._driver import Shaping, Solution
 from .._inputs.arrays import (
-    as_bounds,
     as_damping,
     as_root_weights,
     require_finite,
@@ -30,20 +29,19 @@ from .._source import RealForm
 from .._stopping import Gap, Residual
 from .._strategy import Cache
 from .._strategy.limits import default_maxiter, worthwhile_workers
-from .._terms import Box, Damping
+from .._terms import Damping
 from .._terms.selection import Selection, select
 from .._typing import Array
 from .batched import wants_rows
 from .batched_terms import Columns, settle
+from .given import Given, read_given
 from .matrix import Matrix
 from .selected import begin_selected
 from .terms import (
-    NO_TERMS,
     Terms,
     in_real_form,
     needs_real_x,
     penalty_rows,
-    pose_terms,
     require_moderate,
 )
 
@@ -64,83 +62,84 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
     """Check and prepare everything, and solve the columns that need no plan. Collective."""
     if form := matrix.real_form(b, x0, options):
         return _pose_real(matrix, form, b, x0, options, watch)
-    comm, (m, n) = matrix.comm, matrix.source.shape
-    b, x0, dtype = matrix.checked(b, x0)
-    prior = None if options.prior is None else matrix.checked_prior(options.prior, b)
-    if prior is not None and prior.dtype.kind == "c":
-        dtype = np.promote_types(dtype, np.complex64)
-    terms = NO_TERMS
-    if options.penalty or options.constraints:
-        terms, dtype = pose_terms(options, n, dtype)
-    if options.bounds is not None and not options.bounded:
-        options = dataclasses.replace(options, bounds=None)
-    if not comm.serial:
-        dtype = comm.common_type(dtype)
-    count = b.shape[1] if b.ndim == 2 else 1
-    bounds = None if options.bounds is None else Box(*as_bounds(options.bounds, n, dtype))
-    roots = None if options.weights is None else as_root_weights(options.weights, m)
+    given, options = read_given(matrix, b, x0, options)
+    names = candidates(options, given.b.ndim == 2)
+    operator, cache = _prepare(matrix, given, names, options, watch)
+    setup = _set_up(operator, cache, given, names, options)
+    empty = None if given.columns else np.empty((operator.shape[1], 0), given.dtype)
+    columns = Columns(given.b, given.x0, given.prior, given.roots, given.damp)
+    if settled := settle(matrix, cache, setup, names, given.terms, columns):
+        given = given.only(settled.rest)
+    shape = VECTOR if given.b.ndim == 1 else Shaping(False, empty, settled=settled)
+    return Posed(cache, setup, names, _solutions(cache.operator, given, setup), shape)
 
-    damp = options.damp
-    if type(damp) is not float:
-        damp = as_damping(damp, n)
-        options = dataclasses.replace(options, damp=damp)
 
-    names = candidates(options, b.ndim == 2)
-    projects = bounds is not None and METHODS[names[0]].method is Rk
-    workers, kind = 1 if options.workers == 1 else options.threads, options.M_kind
-    recoverable = matrix.source.opaque and comm.serial and matrix.may_recover_at_once
-    if recoverable and wants_rows(options, count, m, n):
+def _prepare(
+    matrix: Matrix, given: Given, names: tuple[str, ...], options: Options, watch: Watch | None
+) -> tuple[Operator, Cache]:
+    """A in the form that these methods need, and the cache for it with its weights and terms."""
+    workers, dtype = 1 if options.workers == 1 else options.threads, given.dtype
+    recoverable = matrix.source.opaque and matrix.comm.serial and matrix.may_recover_at_once
+    if recoverable and wants_rows(options, given.columns, *matrix.source.shape):
         with contextlib.suppress(ValueError, MemoryError):  # then its products must do
             matrix.operator(dtype, True, workers, watch)
     needs_rows = matrix.needs_rows(names, options)
     operator = matrix.operator(dtype, needs_rows, workers, watch)
-    rows_of = partial(penalty_rows, terms, options, needs_rows, isinstance(operator, Rows))
-    cache = matrix.cache(operator, roots, damp, terms.quadratic, rows_of)
-    if kind is not None and (rows := operator.recovered()):
-        operator, cache = rows, cache.on_rows()
-    if workers != 1 or not comm.serial:
-        if options.method == "auto":
-            workers = worthwhile_workers(operator, count, workers)
-        workers = min(*comm.gather(workers), max(operator.total_rows, count, 1))
+    rows_of = partial(penalty_rows, given.terms, options, needs_rows, isinstance(operator, Rows))
+    cache = matrix.cache(operator, given.roots, given.damp, given.terms.quadratic, rows_of)
+    if options.M_kind is not None and (rows := operator.recovered()):
+        return rows, cache.on_rows()
+    return operator, cache
+
+
+def _set_up(
+    operator: Operator, cache: Cache, given: Given, names: tuple[str, ...], options: Options
+) -> Setup:
+    """With the options as the methods must see them, now that some terms have become rows."""
+    projects = given.bounds is not None and METHODS[names[0]].method is Rk
+    workers = _workers(operator, given.columns, options)
     if options.penalty:
         options = dataclasses.replace(options, lstsq=True)
-    if type(damp) is not float:
-        if projects and not damp.all():
+    if not isinstance(given.damp, float):
+        if projects and not given.damp.all():
             raise ValueError("rk with bounds needs every damp above 0; use method='auto'")
         options = dataclasses.replace(options, damp=0.0, lstsq=True)
     if options.method == Minres.name:
         require_hermitian(cache.operator, options)
-    base = cache.plain
+    base, kind = cache.plain, options.M_kind
     if kind not in ("auto", None, "factor"):
         base = supplied(options, cache.operator)
         base = cache.built.setdefault(kind, base) if kind == "columns" else base
         build(base)
+    in_python = bool(given.bounds or given.terms.nonsmooth)
+    maxiter = options.maxiter or default_maxiter(operator, projects, in_python)
+    return Setup(base, options, maxiter, workers, RandomStream(options.rng), given.bounds)
 
-    maxiter = options.maxiter or default_maxiter(
-        operator, projects, bool(bounds or terms.nonsmooth)
-    )
-    setup = Setup(base, options, maxiter, workers, RandomStream(options.rng), bounds)
-    if settled := settle(matrix, cache, setup, names, terms, Columns(b, x0, prior, roots, damp)):
-        b = b[:, settled.rest]
-        x0, prior = (
-            x[:, settled.rest] if x is not None and x.shape[1:] == (count,) else x
-            for x in (x0, prior)
-        )
-    bs = split_columns(b, dtype)
-    x0s, priors = (_for_each(x, dtype, len(bs)) for x in (x0, prior))
-    selection = select(options, cache.operator, roots) if options.selects else None
+
+def _workers(operator: Operator, columns: int, options: Options) -> int:
+    """Those that have work to do. Collective."""
+    if options.workers == 1 and operator.comm.serial:
+        return 1
+    workers = options.threads
+    if options.method == "auto":
+        workers = worthwhile_workers(operator, columns, workers)
+    return min(*operator.comm.gather(workers), max(operator.total_rows, columns, 1))
+
+
+def _solutions(operator: Operator, given: Given, setup: Setup) -> list[Solution]:
+    """One for each right-hand side, at its start."""
+    options, roots = setup.options, given.roots
+    bs = split_columns(given.b, given.dtype)
+    x0s, priors = (_for_each(x, given.dtype, len(bs)) for x in (given.x0, given.prior))
+    selection = select(options, operator, roots) if options.selects else None
     solutions = []
-    for column, vector in enumerate(bs):
+    for column, (b, x0, prior) in enumerate(zip(bs, x0s, priors, strict=True)):
         if roots is not None:
-            vector[roots == 0] = 0  # it may be NaN
-            vector *= roots
-        problem = _problem(
-            cache.operator, vector, x0s[column], priors[column], damp, terms, setup, column
-        )
+            b[roots == 0] = 0  # it may be NaN
+            b *= roots
+        problem = _problem(operator, b, x0, prior, given.damp, given.terms, setup, column)
         solutions.append(_begin(problem, options.atol, selection))
-    empty = None if count else np.empty((n, 0), dtype)
-    shape = VECTOR if b.ndim == 1 else Shaping(False, empty, settled=settled)
-    return Posed(cache, setup, names, solutions, shape)
+    return solutions
 
 
 def _pose_real(

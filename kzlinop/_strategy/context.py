@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 from .. import _tuning as tuning
@@ -28,7 +28,6 @@ class Cache:
     """What solves on one matrix, with one damping, have built or found out."""
 
     _on_rows: Cache | None = None
-    regularizers: tuple[Any, ...] = ()  # the damp and the penalties by which a Solver finds it
 
     def __init__(self, operator: Operator, damp: float, analyses: Analyses = NONE_KEPT) -> None:
         self.operator, self.damp = operator, damp
