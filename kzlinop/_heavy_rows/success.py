@@ -81,6 +81,11 @@ class LightRows(NamedTuple):
             return math.inf, math.inf
         return light, min(whole / rtol, light / self.tolerance)
 
+    def error_at_zero_gradient(self, rtol: float) -> tuple[float, float]:
+        """Heavy rows that cannot be met may have absorbed all of the light rows' gradient."""
+        share = max(self.heavy.light_share, DOUBLE_EPS**2)
+        return self.error(0 * self.iterate.residual, 1 / share, rtol)
+
 
 def masked_light_rows(problem: Problem, iterate: Iterate, hidden: float) -> LightRows | None:
     """None, unless heavy rows make the tolerance loose, or cannot be met and make up the residual.

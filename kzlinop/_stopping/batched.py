@@ -86,8 +86,8 @@ class BatchedTests:
         # The allowance for rounding never hides the light rows.
         rounding = np.minimum(eps * b_norm, share * light_b) / norm + stored
         allowed = np.fmax(max(self.rtol, UNREACHABLE), rounding * (rounding <= LARGEST_ALLOWANCE))
-        masked = within | (light_r < LEAST_LIGHT_SHARE * norm)
-        np.fmin(allowed, LIGHT_SLACK * share * light_b / norm, out=allowed, where=masked)
+        unmet = light_r < LEAST_LIGHT_SHARE * norm
+        np.fmin(allowed, LIGHT_SLACK * share * light_b / norm, out=allowed, where=within | unmet)
         attainable = eps * light_b / norm + DOUBLE_EPS * self.solver.condition
         aims = np.fmin(allowed, DIRECT_ACCURACY * attainable + stored)
         aims[exact] = np.inf
@@ -98,7 +98,9 @@ class BatchedTests:
         # Where the terms of A @ x cancel, rounding could explain a residual near the tolerance.
         chance = (terms > CANCELLATION * b_norm) & (norm + 4 * DOUBLE_EPS * terms > tolerance)
         sound = (norm + b_norm < np.inf) & ~(within & chance)
-        minimal = sound & (exact | (errors <= allowed))
+        # The gradient of heavy rows that cannot be met absorbs this much of the light rows' error.
+        unseen = np.where(unmet & ~within, DOUBLE_EPS * self.solver.condition, 0.0)
+        minimal = sound & (exact | (errors + unseen <= allowed))
         status = earned_status(within & sound, solved, minimal, self.minimizes)
         return Verdicts(plain, status, exact | (errors <= aims), np.fmin(errors, 1) * norm, minimum)
 

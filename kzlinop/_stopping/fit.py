@@ -99,7 +99,7 @@ class Fit(NamedTuple):
         self, gradient: Gradient, rtol: float, evidence: Evidence, light: LightRows | None
     ) -> Error:
         if not gradient.size:
-            return 0.0, 0.0
+            return (0.0, 0.0) if light is None else light.error_at_zero_gradient(rtol)
         way = self._surest_way()
         if light is None:
             return way.error(gradient, rtol, evidence)

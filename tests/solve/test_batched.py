@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from kzlinop import RowOperator, Solver, Status, solve
 from kzlinop._precondition.bounded import RFactor
 from kzlinop._solve import batched
+from kzlinop._stopping.batched import BatchedTests
 
 A = np.random.default_rng(0).random((50, 5))
 X = np.random.default_rng(1).dirichlet(np.full(5, 0.3), 40).T
@@ -91,6 +92,28 @@ def test_a_heavy_row_for_a_sum_of_one_hides_nothing(weight):
     assert_close(clean.x, X, 1e-12)
     noisy = np.vstack([B, np.full(40, weight)])
     assert_close(together(heavy, noisy).x, nnls(heavy[::-1], noisy[::-1]), 1e-6)
+
+
+@pytest.mark.parametrize("sums", [[1.0], [0.9, 1.1]], ids=["met", "in conflict"])
+def test_an_x_that_suits_only_the_heavy_rows_is_no_success(monkeypatch, sums):
+    check, calls = BatchedTests.check, []
+    monkeypatch.setattr(BatchedTests, "check", lambda *given: calls.append(given) or check(*given))
+    heavy = np.vstack([A, np.full((len(sums), 5), 1e9)])
+    solve(heavy, np.vstack([A @ X, 1e9 * np.outer(sums, np.ones(40))]), bounds=(0, None))
+    tests, problems, _ = calls[0]
+    with np.errstate(all="ignore"):
+        assert list(check(tests, problems, np.roll(X, 1, axis=0).T.copy()).status) == [None] * 40
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("weight", [1e4, 1e7, 1e8, 1e9])
+def test_heavy_rows_in_conflict_give_the_right_x_or_no_success(weight, bounds):
+    heavy = np.vstack([A, np.full((2, 5), weight)])
+    sides = np.vstack([A @ X, weight * np.outer([0.9, 1.1], np.ones(40))])[:, :16]
+    result = solve(heavy, sides, bounds=bounds)
+    solved = np.array([status is Status.LEAST_SQUARES for status in result.status])
+    assert solved.all() or weight > 1e4
+    assert abs(result.x - X[:, :16])[:, solved].max(initial=0) < 1e-3
 
 
 def test_a_complex_system_gets_its_real_x():

@@ -118,6 +118,23 @@ def test_a_method_that_claims_nothing_still_gives_the_nearest_solution(monkeypat
     assert_close(result.x, nearest(A, b), 1e-6)
 
 
+class Diagonal(Inverse):
+    """Its steps leave the row space too."""
+
+    name = "diagonal"
+
+    def solve(self, vectors):
+        return vectors * np.linspace(1, 2, vectors.shape[1])
+
+
+def test_a_preconditioner_that_claims_nothing_still_gives_the_nearest_solution(monkeypatch):
+    monkeypatch.setattr(tables, "AUTO", [Candidate(PreconditionedCgls, Diagonal), *tables.AUTO])
+    A, b = with_spectrum(300, 100, np.linspace(1, 1.1, 80)), random(300)
+    result = solve(A, b, rtol=1e-8)
+    assert (result.success, result.stages[0].preconditioner) == (True, "diagonal")
+    assert_close(result.x, nearest(A, b), 1e-6)
+
+
 @pytest.mark.parametrize("shape", [(40, 8), (150, 100)])
 @pytest.mark.parametrize("callback", [None, lambda x: None])
 def test_small_calls_see_a_new_row_whoever_is_watching(monkeypatch, shape, callback):

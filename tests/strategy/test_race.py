@@ -139,6 +139,15 @@ def test_plain_cg_keeps_its_share_beside_a_leader_that_never_yields(liar):
     assert 4 * plain.iterations < iterations(result, "diagonal") <= 32 * plain.iterations
 
 
+def test_a_bet_that_overruns_its_prediction_has_to_race(monkeypatch):
+    A, b = badly_scaled_by_scaling()
+    bet = Candidate(Cgnr, Ruinous, lambda context, _: 10 * context.operator.pass_cost)
+    monkeypatch.setattr(tables, "AUTO", [PLAIN, bet])
+    result, plain = (solve(A, b, damp=0.01, method=method) for method in ("auto", "cgnr"))
+    assert result.success
+    assert 0 < iterations(result, "diagonal") < 3 * plain.iterations
+
+
 def test_an_early_leader_that_falls_behind_loses_the_lead():
     A, b = badly_scaled_by_scaling()
     A = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float)

@@ -193,6 +193,15 @@ def test_the_rows_stand_in_for_an_adjoint_that_is_only_nearly_right():
     assert_close(result.x, np.linalg.lstsq(SLOPES.toarray(), NOISY, 1e-10)[0], 1e-8)
 
 
+def test_a_wrong_adjoint_leaves_nothing_in_the_null_space():
+    A = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(2000, 2002)).tocsr()
+    b, tilt = random(2000), np.linspace(0.9, 1.1, 2002)
+    operator = LinearOperator(A.shape, A.dot, lambda y: tilt * (A.T @ y), dtype=float)
+    result = solve(operator, A @ (A.T @ b), rtol=1e-12)
+    assert (result.success, result.stages[0].method) == (True, "cgnr")
+    assert_close(result.x, A.T @ b, 1e-5)
+
+
 def test_rows_of_any_scale():
     scales = 10 ** np.random.default_rng(0).uniform(-6, 6, 2500)
     result = solve(hidden(scipy.sparse.diags_array(scales) @ A), scales * B, rtol=1e-10)
