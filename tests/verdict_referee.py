@@ -14,6 +14,8 @@ SLACK = 10
 # Relative to the largest, and in units of rounding: a singular value below the first is noise,
 # and one above the second must be fitted. A solve may take those between either way.
 NOISE, SEEN = 4, 100
+# `INCONSISTENT` takes a fit that is right to this, however loose rtol is.
+PROOF = 1e-6
 # The words by which a message says that the rows it kept leave x open.
 WARNING = "determine x less"
 # And those by which it says that a system with no solution has still got its best x.
@@ -291,7 +293,8 @@ class Referee:
         gradient = self.A.conj().T @ r / self.lengths
         if self.is_bounded:
             gradient[np.where(gradient < 0, x <= self.lower, x >= self.upper)] = 0
-        return SLACK * (norm(gradient) + level) <= self.rtol * norm(r)
+        proves = self.options["lstsq"] is False and not self.is_damped
+        return SLACK * (norm(gradient) + level) <= min(self.rtol, PROOF if proves else 1) * norm(r)
 
     @cached_property
     def l1_fits_recover(self):

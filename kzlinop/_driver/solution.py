@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._heavy_rows import has_heavy_rows
+from .._heavy_rows import masked_light_rows
 from .._problem import Problem
 from .._result import Status
 from .._stopping import Verdict
@@ -75,8 +75,8 @@ class Solution:
 
         A start that is better than a certified minimum has a smaller error in its fit, so it is
         certified too. That holds only if rounding cannot explain the difference, and if the norm
-        shows all of the residual, which it does not with outliers or heavy rows. An x that has
-        multipliers stays with them.
+        shows all of the residual, which it does not with outliers, or where heavy rows hide the
+        light ones. An x that has multipliers stays with them.
         """
         problem, start, best = self.problem, self.start.iterate, self.best
         if not (loss := self._loss(best)) > 0:
@@ -87,7 +87,8 @@ class Solution:
             problem.selection is None
             and best.multipliers is None
             and loss > problem.rounding_level(start)
-            and not has_heavy_rows(problem.operator)
+            and self.start.hidden <= problem.tolerance
+            and masked_light_rows(problem, start, self.start.hidden) is None
         ):
             self.best = best._replace(iterate=start)
 

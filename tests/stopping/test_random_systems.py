@@ -88,6 +88,7 @@ def test_no_verdict_on_a_hard_system_is_false(kind):
 
 
 RARE = {
+    "a warm start is better than the minimum, beside rows that look heavy": (9009823, "priors"),
     "the residual is small only as it is rounded": (1011556, "plain"),
     "momentum piles up rounding in the null space": (1044356, "plain"),
     "CG stalls above a small singular value in single precision": (1060930, "plain"),
