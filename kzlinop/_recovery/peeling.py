@@ -271,6 +271,10 @@ class Peeling(Findings):
         rows, view, noise = self.open, self.view, self.noise
         limits = np.maximum(FAINT_SHARE * self._excess(rows), SLACK)
         entries, misfits = read_stencil(stencil, rows, signs, images, view, noise, limits)
+        # Offsets too faint to have shown leave about as much in every row.
+        usual = np.sort(evenly_sampled(misfits[misfits <= SLACK]))
+        if len(usual) and (widening := usual[9 * len(usual) // 10]) > 1:
+            noise.margins[rows[misfits <= SLACK]] *= widening
         self._drop_pending(rows[misfits < math.inf])
         self.found += len(entries.rows)
         self.loads[misfits < math.inf] = 2  # a missing offset, and the entry that it has spoilt

@@ -18,8 +18,9 @@ from .reading import Entries
 
 # An entry of this share of its row's margin shows an offset. Smaller ones add up to little.
 VISIBLE = 1 / 4
-# The offsets are taken to be complete once each has been seen again so many times, on average.
-CONFIRMATIONS = 2
+# The offsets are taken to be complete once so many columns in turn have shown all and no others.
+# Where a column shows only some, as behind a mask, each must be seen more often, on average.
+CONFIRMATIONS, PARTIAL_CONFIRMATIONS = 2, 6
 # A search ends after so many empty columns, or after one in which no more than this share of the
 # offsets are known. A column with more of them doubles the patience.
 PATIENCE, REPEATED_SHARE = 6, 1 / 5
@@ -77,7 +78,7 @@ class Search(NamedTuple):
         (m, n), rng, offsets = self.view.shape, self.rng, start.offsets
         most = min(OFFSETS_PER_ENTRY * self.length + SPARE_OFFSETS, budget)
         floors, own = VISIBLE * self.noise.margins[self.rows], start.anchors[self.rows]
-        confirmed, patience = 0, PATIENCE
+        confirmed, patience = 0.0, PATIENCE
         for _ in range(min(max(int(SEARCH_SHARE * budget), CONFIRMATIONS + 1), MOST_SAMPLES)):
             if columns is None:
                 column = (rng.choice(own) + (rng.choice(offsets) if len(offsets) else 0)) % n
@@ -91,14 +92,18 @@ class Search(NamedTuple):
                 patience = 2 * PATIENCE
             else:
                 patience -= PATIENCE if len(shown) and len(offsets) else 1
-            confirmed = confirmed + repeated if repeated == len(shown) else 0
+            if repeated < len(shown):
+                confirmed = 0
+            elif repeated:
+                needed = CONFIRMATIONS if repeated == len(offsets) else PARTIAL_CONFIRMATIONS
+                confirmed += repeated / len(offsets) / needed
             offsets = np.union1d(offsets, shown)
             if columns is None and m % n == 0 and (2 * np.abs(offsets) > n).any():
                 # They wrap around the ends of the diagonal, so any of them may.
                 offsets = np.union1d(offsets, offsets - n * np.sign(offsets))
             if patience <= 0 or len(offsets) > most:
                 return None
-            if confirmed >= CONFIRMATIONS * max(len(offsets), 1):
+            if confirmed >= 1:
                 break
         if len(offsets) == (len(start.offsets) if start.modulus else 0):
             return None
