@@ -44,10 +44,13 @@ RESIDUES_PER_ENTRY, RESIDUES_PER_FOLD = 3, 2
 # random.
 OPTIMISM = 1.4
 # A row may be finished with a tolerance left for each round in turn that has read nothing in it.
-# After so many such rounds, each also makes the row seem this many times longer.
-STUCK, STUCK_GROWTH = 4, 1.5
+# After so many such rounds, each also makes the row seem this many times longer, unless it reads
+# something in more than this share of the rows.
+STUCK, STUCK_GROWTH, STUCK_SHARE = 4, 1.5, 1 / 4
 # What is left of a row is faint if it is below this share of what there was.
 FAINT_SHARE = 1 / 16
+# Below so many tolerances, an entry takes three ratios or more to read.
+NEAR_TOLERANCE = 256
 # After the primes, random groups serve rows with up to so many unknown entries: this many
 # for each entry, and the last at least. On 15 matrices, primes alone took a ninth more products.
 FEW_ENTRIES, GROUPS_PER_ENTRY, FEWEST_GROUPS = 16, 0.7, 3
@@ -160,20 +163,21 @@ class Peeling(Findings):
             self.diagonal = search.extend(self.diagonal, budget)
             if self.diagonal:
                 return self.diagonal
-        if 2 * count <= self.tried_anchors and self._largest_entries_are_known():
+        if 2 * count <= self.tried_anchors and self._entries_fade():
             self.tried_anchors = count
             search = search._replace(rows=self.open[self.lengths[self.open] > 0])
             if start := stencil_of(self.pending, m):
                 return search.extend(start, budget, self.pending.columns)
         return None
 
-    def _largest_entries_are_known(self) -> bool:
-        """Whether what is left of most open rows is faint."""
+    def _entries_fade(self) -> bool:
+        """Whether the open rows' largest entries are known, and others are near the tolerance."""
         if not len(self.pending.rows):
             return False
         rows = evenly_sampled(self.open)
         left = np.abs(self.remainders[rows]).max(axis=1)
-        return bool(np.mean(left < FAINT_SHARE * self.noise.sizes[rows]) > 1 / 2)
+        known = np.mean(left < FAINT_SHARE * self.noise.sizes[rows]) > 1 / 2
+        return bool(known and np.mean(self._excess(rows) < NEAR_TOLERANCE) > 1 / 10)
 
     def _plan_without_stencil(self) -> Plan:
         n, count = self.view.shape[1], len(self.open)
@@ -186,7 +190,8 @@ class Peeling(Findings):
         # So that a wrong forecast at most doubles the cost.
         if self.spent >= n or self.spent - self.halved[1] >= units.products:
             return units
-        loads = np.minimum(np.ceil(self.loads), n).astype(np.intp)
+        # Peeling a row that is longer than this would cost more than the unit vectors.
+        loads = np.minimum(np.ceil(self.loads), units.products).astype(np.intp)
         longer = count - np.cumsum(np.bincount(loads))
         ratios = self._ratios(n)
         residues = RESIDUES_PER_ENTRY * np.maximum(np.arange(len(longer)) - 2, 0.5)
@@ -228,7 +233,8 @@ class Peeling(Findings):
             return 0
         sample = sample.chosen(np.isin(sample.rows, whole))
         typical = max(int(np.median(self.lengths[whole])), 1)
-        for modulus in range(typical, RESIDUES_PER_ENTRY * typical + 1):
+        most = max(RESIDUES_PER_ENTRY * typical, self.plan.products / (self.plan.ratios + 1) / 2)
+        for modulus in range(typical, int(most) + 1):
             cells = np.sort(sample.rows.astype(np.int64) * modulus + sample.columns % modulus)
             if len(np.unique(cells[1:][np.diff(cells) == 0] // modulus)) <= CLASHES * len(whole):
                 return modulus
@@ -346,19 +352,23 @@ class Peeling(Findings):
             loads = np.maximum(np.minimum(loads, self.loads - read), 2 * unread)
             self.loads = self.loads * CROWDED_GROWTH
         loads = np.where(unread == count, np.maximum(loads, self.loads), loads)
-        futile = np.flatnonzero(read == 0)
-        streaks = np.minimum(self.futile_rounds[rows[futile]] + 1, CHECK_SLACK)
-        self.futile_rounds[:] = 0
-        self.futile_rounds[rows[futile]] = streaks
+        self.loads, before = np.maximum(loads, 1), self.loads
+        self._close(self._excess_after_round(read > 0, before) > 1, parts)
+
+    def _excess_after_round(self, has_read: Array, loads_before: Array) -> Array:
+        """The open rows' excess. Those that round after round cannot improve get a wider margin."""
+        rows, excess = self.open, self._excess(self.open)
+        streaks = np.minimum(self.futile_rounds.take(rows) + 1, CHECK_SLACK) * ~has_read
+        self.futile_rounds[rows] = streaks
         # Entries too faint to show in a group may still keep the others from being read.
-        stuck = futile[(streaks >= STUCK) | (unread[futile] == 0)]
-        loads[stuck] = np.maximum(loads[stuck], STUCK_GROWTH * self.loads[stuck])
-        self.loads, excess = np.maximum(loads, 1), self._excess(rows)
-        allowed = np.maximum(streaks, 2)
-        given_up = futile[(excess[futile] > 1) & (excess[futile] <= allowed)]
-        noise.margins[rows[given_up]] *= excess[given_up]
+        stuck = (self.unread.take(rows) == 0) & ~has_read
+        if np.count_nonzero(has_read) < STUCK_SHARE * len(rows):
+            stuck |= streaks >= STUCK
+        self.loads[stuck] = np.maximum(self.loads[stuck], STUCK_GROWTH * loads_before[stuck])
+        given_up = np.flatnonzero(~has_read & (excess > 1) & (excess <= np.maximum(streaks, 2)))
+        self.noise.margins[rows[given_up]] *= excess[given_up]
         excess[given_up] = 1
-        self._close(excess > 1, parts)
+        return excess
 
     def _round_by_columns(self, count: int) -> None:
         """Unless it finds most of the entries, the next waits until the open rows have halved."""
