@@ -156,11 +156,10 @@ class Recovery:
         raise TooDense("they differ too much from one time to the next")
 
     def _correct(self, matrix: Any, view: View, noise: Noise, excess: Array) -> Rounds:
-        """Peel what is missing from rows with too much `excess`. If it is most, they begin anew."""
+        """Peel what rows with too much `excess` are missing. Mostly wrong ones begin anew."""
         known = only_rows(excess * MARGINS * noise.relative < 1, matrix)
-        widening = np.where(
-            excess <= SLACK, np.maximum(excess, 1), 1
-        )  # keeps the other rows finished
+        # Rows that are well within the slack are to stay finished.
+        widening = np.where(excess <= SLACK / 2, np.maximum(1.01 * excess, 1), 1)
         noise.margins *= widening
         equalizer = Equalizer(self._peel, replace(view, known=known), noise, self._rng)
         matrix = yield from equalizer.recover()
@@ -182,7 +181,7 @@ class Recovery:
                 matrix = yield from self._recover(flipped, flipped_noise, None)
                 # Weights may have hidden entries, which the check of A's own rows would not miss.
                 excess = flipped_noise.excess(flipped_noise.images - matrix @ flipped_noise.tests)
-                if excess.max() > CHECK_SLACK:
+                if excess.max() > SLACK:
                     matrix = yield from self._correct(matrix, flipped, flipped_noise, excess)
                 matrix = matrix.conj().T
                 return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()

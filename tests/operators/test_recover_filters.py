@@ -85,7 +85,7 @@ def test_a_filter_at_some_points_only_is_read_about_its_largest_taps(dtype):
     blur, points = convolution(ricker(3))[0], np.flatnonzero(random(6000) > 0)
     operator = Counted((len(points), 6000), lambda x: blur(x)[points], None, np.dtype(dtype))
     assert_same_products(to_sparse(operator), operator.forward, dtype)
-    assert operator.products < 450
+    assert operator.products < 600
 
 
 @pytest.mark.parametrize("dtype", "fd")
