@@ -1,6 +1,8 @@
 """Operators that offer only products: recovering their rows, and solving with and without."""
 
 import numpy as np
+import scipy.ndimage
+from scipy.sparse.linalg import LinearOperator
 
 from kzlinop import solve, to_sparse
 
@@ -36,6 +38,29 @@ class ToSparse:
         return extra_bytes(self.time_stencil)
 
     track_bytes.unit = "bytes"
+
+
+class FadingFilter:
+    """A Gaussian blur, whose taps fade through the tolerance of a recovery."""
+
+    params = (["constant", "wrap"], ["float32", "float64"])
+    param_names = ["boundary", "type"]
+
+    def setup(self, boundary, dtype):
+        def blur(x):
+            image = x.reshape(100, 100)
+            return scipy.ndimage.gaussian_filter(image, 0.6, mode=boundary, truncate=8).ravel()
+
+        self.operator = made.Counted(LinearOperator((10_000, 10_000), blur, blur, dtype=dtype))
+
+    def time_to_sparse(self, *_):
+        to_sparse(self.operator)
+
+    def track_products(self, *_):
+        to_sparse(self.operator)
+        return self.operator.products
+
+    track_products.unit = "products"
 
 
 class OperatorFits:

@@ -1,5 +1,7 @@
 """Operators, tensors and options as users of PyLops, PyTorch, JAX and SciPy pass them."""
 
+import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -161,3 +163,13 @@ def test_a_constraint_is_not_taken_for_bounds(constraint, wrap):
 def test_no_hint_leads_to_another_problem(name, hint):
     with pytest.raises(TypeError, match=f"'{name}'{hint}$"):
         solve(S, B, **{name: 1})
+
+
+@pytest.mark.parametrize("library", ["jax", "torch"])
+def test_the_examples_in_the_guide(library):
+    pytest.importorskip(library)
+    page = (Path(__file__).parents[2] / "docs/operators.md").read_text("utf-8")
+    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    (example,) = (block for block in blocks if f"import {library}" in block)
+    exec(example, names := {})
+    assert to_sparse(names["A"]).nnz == 3 * names["n"] - 2
