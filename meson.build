@@ -3,7 +3,7 @@ project(
   'c',
   'cpp',
   'cython',
-  version: '0.3.0',
+  version: '0.4.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.4.0',
   default_options: ['buildtype=release', 'optimization=2', 'cpp_std=c++17'],
