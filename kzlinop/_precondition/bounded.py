@@ -213,6 +213,8 @@ class RFactor(Judge):
 
 
 class CholeskyRFactor(RFactor, DenseGram):
+    prefers_long_pivots = False  # the active set needs unit columns, and no nearest solution
+
     def setup(self, budget: Budget = UNLIMITED) -> None:
         self.dependent: tuple[Array, Array] | None = None
         super().setup(budget)

@@ -77,7 +77,7 @@ class Trapezoid:
 class DenseGram(Judge):
     """Cholesky with pivoting, of the Gram matrix of the unit columns."""
 
-    exact = True
+    exact = prefers_long_pivots = True
 
     @staticmethod
     def suits(operator: Operator, damp: float) -> bool:
@@ -129,7 +129,8 @@ class DenseGram(Judge):
         require_room(self.price.bytes)
         norms = self._norms()
         self.scale = inverses(np.hypot(norms, self.damp), widened(self.operator.dtype))
-        self.scale *= pivot_preference(self.scale)
+        if self.prefers_long_pivots:
+            self.scale *= pivot_preference(self.scale)
         self.null: NullSpace | None = None
         try:
             others, X = self._split(norms > 0)
