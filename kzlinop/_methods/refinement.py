@@ -18,8 +18,9 @@ from .._typing import Array
 
 # A refinement is sure to divide the error by this much, or else the values are not rounded.
 LEAST_GAIN = 100
-# It is due once the error is within this factor of what the rounding typically causes.
-MARGIN = 8
+# It is due once the error is within this factor of what the rounding typically causes. At 8,
+# the jolt that it gives the iterates costs a tenth more passes.
+MARGIN = 50
 
 
 def may_round(rows: Rows, damp: float) -> bool:
