@@ -110,7 +110,8 @@ def solve(
     progress : bool, optional
         Show a progress bar. Needs tqdm.
     workers : int, optional
-        The most threads; -1 for all that are allowed. See :doc:`scaling`.
+        The most threads; -1 for all that are allowed. rk and sark take it only if b is 2-D. See
+        :doc:`scaling`.
     M : {"auto", None, "columns", "factor"}, 1-D array, matrix or LinearOperator, optional
         A right preconditioner. "auto" may factor A where that pays, and "factor" always does.
         None never does, and keeps memory to a few dozen vectors. "columns" scales the columns to
