@@ -79,7 +79,11 @@ class Solution:
         light ones. An x that has multipliers stays with them.
         """
         problem, start, best = self.problem, self.start.iterate, self.best
-        if not (loss := self._loss(best)) > 0:
+        loss = self._loss(best)
+        if best.status is None and -best.iterate.rounding_bound < loss < 0:
+            # An x that has blown up may fit better only as its residual happens to be rounded.
+            loss += problem.rounding_level(best.iterate) * problem.has_blown_up(best.iterate)
+        if not loss > 0:
             return
         if best.status is None:
             self.best, self.method, self.nearest = self.start, "", True

@@ -219,3 +219,10 @@ def test_any_csr_arrays_are_solved_or_refused(data, method):
     result = solve(A, np.ones(m), rtol=1e-12, method=method, rng=0)
     assert result.success
     assert_close(result.x, nearest(dense, np.ones(m)), 1e-5)
+
+
+def test_an_x_that_is_better_only_by_rounding_is_not_returned():
+    case = draw(9045504, "plain")  # cgmn reaches 1e16 on a numerically singular matrix
+    result = case.solve()
+    assert not result.success
+    assert Referee(case).fault(result) is None
