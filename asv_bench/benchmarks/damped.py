@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -65,22 +65,11 @@ def with_intercept(A: Any, b: Any, damp: float) -> Any:
     return solved(A, b, np.r_[np.full(A.shape[1] - 1, damp), 0])
 
 
-class Split(NamedTuple):
-    passes: int
-    parts: int
-    seconds: float  # of a pass, with all its parts on one thread
-
-
-def in_parts(problem: problems.Workload, workers: int) -> Split:
-    A, b, damp, _ = problem
-    with (
-        mock.patch.object(packing, "cpu_count", return_value=1),
-        mock.patch.object(packing, "pack", wraps=packing.pack) as pack,
-    ):
-        passes = solved(A, b, damp, method="ark", rng=0, workers=workers).iterations
-        parts = pack.call_args.args[1].parts if pack.called else 1
-        step = one_iteration(A, "ark", damp=damp, rtol=SOLVED, workers=workers)
-    return Split(passes, parts, race(step, seconds=0.2)[0])
+def in_parts(problem: problems.Workload, workers: int) -> tuple[int, int]:
+    """`ark`'s passes and parts, which are the same on any number of cores."""
+    with mock.patch.object(packing, "pack", wraps=packing.pack) as pack:
+        passes = solved(*problem[:3], method="ark", rng=0, workers=workers).iterations
+    return passes, pack.call_args.args[1].parts if pack.called else 1
 
 
 class Workers:

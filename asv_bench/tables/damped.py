@@ -25,6 +25,7 @@ from benchmarks.damped import (
 )
 
 from kzlinop import solve
+from kzlinop._methods.packing import pass_share
 
 from . import header, mean, milliseconds, row
 
@@ -230,7 +231,7 @@ def workers() -> None:
 
 
 def many_workers() -> None:
-    """All parts run on one thread. With a core each, they would share that time evenly."""
+    """The prediction is for a core to each part, from the cost of splitting in two."""
     counts = (1, 2, 4, 8, 16, 32)
     header("`ark`'s passes, parts and predicted speed-up", "problem", *map(str, counts))
     cases = {name: problems.large(name) for name in problems.large_index()}
@@ -240,8 +241,8 @@ def many_workers() -> None:
     for name, problem in cases.items():
         if problem.damp:
             runs = [in_parts(problem, count) for count in counts]
-            alone = runs[0].passes * runs[0].seconds
-            row(name, *(f"{p} ({parts}) {alone * parts / p / t:.1f}" for p, parts, t in runs))
+            alone = runs[0][0] * pass_share(1)
+            row(name, *(f"{n} ({parts}) {alone / n / pass_share(parts):.1f}" for n, parts in runs))
 
 
 def growth() -> None:
