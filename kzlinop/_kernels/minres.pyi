@@ -12,7 +12,7 @@ class MinresRecurrence(Step):
     iterations: int
     orthogonalize: Callable[[int, float, Array, Array], bool] | None
     def __init__(
-        self, batch: Batch, estimates: Estimates, damp: float, allowance: float
+        self, batch: Batch, estimates: Estimates, damp: float, allowance: float, eps: float
     ) -> None: ...
     def use(self, first: Step, second: Step, third: Step) -> None: ...
     def begin(

@@ -15,7 +15,7 @@ p are stored times beta, which saves a pass over them.
 """
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, hypot, ldexp, sqrt
+from libc.math cimport INFINITY, fabs, hypot, sqrt
 from libc.string cimport memset
 
 from .arrays cimport Batch
@@ -136,6 +136,7 @@ cdef class MinresRecurrence(Step):
     puts the first p, with a norm near 1, into `images[0]`, and its product into `images[1]`.
 
     An iterate that meets its threshold may keep a null-space part of `allowance * |x|` at most.
+    `eps` is the relative error of a product.
 
     `orthogonalize(column, spread, q, next_q)`, if it is set, may take rounding error out of each
     new q, until it returns False. `spread` is the largest |A q| so far over the last.
@@ -157,16 +158,16 @@ cdef class MinresRecurrence(Step):
     cdef bint single
 
     def __init__(
-        self, Batch batch not None, Estimates estimates not None, double damp, double allowance
+        self, Batch batch not None, Estimates estimates not None, double damp, double allowance,
+        double eps,
     ):
         cdef Py_ssize_t k, parts = batch.itemsize // batch.real_size
         if estimates.size != batch.groups * batch.lanes or batch.m != batch.n:
             raise ValueError("the estimates do not fit the batch, or A is not square")
-        self.estimates, self.damp, self.allowance = estimates, damp, allowance
+        self.estimates, self.damp, self.allowance, self.eps = estimates, damp, allowance, eps
         self.groups, self.lanes, self.single = batch.groups, batch.lanes, batch.real_size == 4
         self.length = batch.n * batch.lanes * parts
         self.group_bytes = self.length * batch.real_size
-        self.eps = ldexp(1, -23 if self.single else -52)
         self.x, self.r, self.u = batch.zeros(batch.n), batch.zeros(batch.n), batch.zeros(batch.n)
         self.images = batch.zeros(batch.n), batch.zeros(batch.n), batch.zeros(batch.n)
         self.directions = batch.zeros(batch.n), batch.zeros(batch.n)

@@ -9,10 +9,10 @@ Lifted iterates take about a fifth more iterations to reach a tolerance. But `|b
 `|P(0)| |r|` bounds the null-space part of MINRES's own. Once the residual meets the tolerance and
 that bound is within `rtol` of x, the run ends, with x lifted as far as is cheap or needed.
 
-Rounding keeps a run on a system with no solution from halving the digits of its gradient more than
-once, and on an ill-conditioned one it leads x into the null space. The run ends before either
-does harm, and the driver restarts it. A run that starts with a small gradient, or has damping, takes
-the gradient for its first direction, and needs no lifting.
+On a system with no solution, rounding lets one run gain only half of the digits. On an
+ill-conditioned one it leads x into the null space. A run ends before either does harm, and the
+driver restarts it. A run that starts with a small gradient, or has damping, takes the gradient for
+its first direction, and needs no lifting.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from .._operators import Operator
 from .._operators.base import DENSE_ENTRY
 from .._operators.sliced import products_by_diagonals, suits_slices
 from .._operators.stored import StoredRows
-from .._operators.symmetry import is_hermitian, typical_gain
+from .._operators.symmetry import is_hermitian, product_error, typical_gain
 from .._options import Options
 from .._precondition import Start
 from .._stopping import NO_EVIDENCE, Evidence
@@ -91,12 +91,12 @@ class Minres(CompiledMethod):
     def __init__(self, setup: Setup, starts: Sequence[Start]) -> None:
         operator, damp = setup.preconditioner.operator, setup.preconditioner.damp
         super().__init__(setup, operator.batch(len(starts), setup.workers))
-        gain = typical_gain(operator)
+        gain, self.eps = typical_gain(operator), product_error(operator)
         self.weight = 1 / power_of_two(math.hypot(gain, damp), operator.dtype)
         self.damp, self.gain = damp * self.weight, gain * self.weight
         allowance = min(setup.options.rtol, MOST_NULL_SHARE) / 2
         self.step = self.recurrence = MinresRecurrence(
-            self.batch, self.estimates, self.damp, allowance
+            self.batch, self.estimates, self.damp, allowance, self.eps
         )
         images = self.recurrence.images
         self.pairs = [(images[k], images[(k + 1) % 3]) for k in range(3)]
@@ -121,7 +121,7 @@ class Minres(CompiledMethod):
             np.multiply(start.residual, 1 / unit, out=self.lane(recurrence.r, column))
         first[:] = recurrence.r
         self.products[0]()
-        small = SMALL_GRADIENT * math.sqrt(self.operator.eps) * self.gain
+        small = SMALL_GRADIENT * math.sqrt(self.eps) * self.gain
         for column, (start, unit) in enumerate(zip(starts, units, strict=True)):
             gradient = np.ascontiguousarray(self.lane(image, column))
             if self.damp and start.moved is not None:
@@ -158,7 +158,7 @@ class Minres(CompiledMethod):
     def gradient_scale(self, column: int) -> tuple[float, float]:
         """A gradient of rtol is far from enough, so a check at that level would be wasted."""
         size = math.hypot(self.recurrence.size(column), self.damp)
-        floor = self.operator.eps * max(size, self.gain * math.sqrt(self.batch.n))
+        floor = self.eps * max(size, self.gain * math.sqrt(self.batch.n))
         return max(STANDSTILL_RESOLUTION * size, self.damp), floor
 
     def evidence(self, column: int, thorough: bool) -> Evidence:

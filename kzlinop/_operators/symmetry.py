@@ -26,6 +26,11 @@ def is_hermitian(operator: Operator, tolerance: float = 0.0) -> bool:
     return hermitian
 
 
+def product_error(operator: Operator) -> float:
+    """Relative to |A|, for a matrix that is taken to be Hermitian."""
+    return operator.eps if is_hermitian(operator) else float(operator.facts[asymmetry])
+
+
 def asymmetry(operator: Operator) -> float:
     """About `|A - Aᴴ| / |A|`: in the worst row if A has rows, and otherwise over all of it."""
     m, n = operator.shape

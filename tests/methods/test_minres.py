@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from helpers import DTYPES, assert_close, assert_solves, nearest, random
-from hidden import hidden
+from hidden import Counted, hidden
 
 from kzlinop import Solver, Status, Tikhonov, ark, compare, differences, solve
 
@@ -83,6 +83,16 @@ def test_the_null_part_is_within_its_bound_on_random_systems():
         allowed = rtol if result.status is Status.CONVERGED else 1e-7
         assert result.success, seed
         assert np.linalg.norm(null.conj().T @ result.x) <= allowed * np.linalg.norm(result.x), seed
+
+
+@pytest.mark.parametrize("method", ["minres", "auto"])
+def test_an_operator_that_rounds_to_single_precision_does_not_stray(method):
+    A, null = hermitian(indefinite(60), 100, np.float32)
+    operator = Counted(A.shape, lambda x: (A @ x.astype(A.dtype)).astype(float))
+    result = solve(operator, b := random(100), method=method, rtol=1e-3, M=None)
+    assert result.success
+    assert np.linalg.norm(null.T @ result.x) <= 1e-4 * np.linalg.norm(result.x)
+    assert_close(result.x, nearest(A, b), 1e-2)
 
 
 def products_of_scipy(A, b, rtol):
