@@ -57,6 +57,7 @@ cdef struct Column:
     double growth  # the largest |A| * |nu| so far
     double noise  # the error of xi, relative to that of q . r
     double moved  # how far x had come before this run
+    double x_norm, p_norm  # the present distance that it has come, and the largest |p|
     double strayed  # about the most that rounding has moved x in any null space
     double at_zero  # the polynomial that gives x, at zero: the sum of xi * nu
     double nu_squares  # their sum
@@ -252,10 +253,18 @@ cdef class MinresRecurrence(Step):
             total += sums[k] if self.lane_at[k] == lane else 0
         return total
 
+    cdef bint would_stray(self, Column* column, double xi, double nu) noexcept nogil:
+        """Whether rounding in this step could take the lifted x too far into a null space."""
+        cdef double step = (xi * column.nu_squares - column.at_zero * nu) * column.p_norm
+        cdef double share = max(self.allowance, self.eps * column.size * column.p_norm)
+        step /= column.nu_squares + nu * nu
+        column.strayed = hypot(column.strayed, self.eps * column.growth * step)
+        return column.strayed > OVERSTATED * share * hypot(column.x_norm, step)
+
     cdef void weigh_step(
-        self, Column* column, Estimate* estimate, double beta, double along
+        self, Column* column, Estimate* estimate, double beta, double along, double p_size
     ) noexcept nogil:
-        """From the next beta and xi times that. They also give the present iterate's gradient.
+        """From the next beta, and xi and |p| times that. They also give the present gradient.
 
         A step that is only rounding error ends the run. Its p still serves for lifting.
         """
@@ -281,6 +290,11 @@ cdef class MinresRecurrence(Step):
             ends |= column.by_gradient and gradient > REBOUND * estimate.gradient
         if ends:
             estimate.termination, xi = ROUNDING, 0
+        else:
+            column.p_norm = max(column.p_norm, p_size / beta)
+        if not column.restricted and self.iterations and self.would_stray(column, xi, nu):
+            estimate.termination, column.moves = ROUNDING, False
+            return
         column.old_beta, column.beta, column.xi = column.beta, beta, xi
         # With damping, zero may be an eigenvalue that the run finds. Then nu would decay, though
         # errors grow. So it gets a start that no polynomial has, and serves only to follow those.
@@ -290,7 +304,7 @@ cdef class MinresRecurrence(Step):
             column.nu_squares += nu * nu
 
     cdef void choose_iterate(
-        self, Column* column, Estimate* estimate, double square, double x_norm, double p_norm
+        self, Column* column, Estimate* estimate, double square, double x_norm
     ) noexcept nogil:
         """From |r|**2. It is lifted in full, unless it meets its threshold with a share of that."""
         cdef double lift = column.at_zero / column.nu_squares if column.nu_squares else 0
@@ -304,14 +318,7 @@ cdef class MinresRecurrence(Step):
                 share = share if square + share * share * rise <= aim * aim else 1
             share = min(share, 1.0)
         column.lift, column.last_step = share * lift, column.xi - lift * column.nu
-        column.residual = sqrt(square)
-        if not column.restricted and estimate.termination == RUNNING:
-            column.strayed = hypot(
-                column.strayed, self.eps * column.growth * column.last_step * p_norm
-            )
-            bound = OVERSTATED * max(self.allowance, self.eps * column.size * p_norm)
-            if column.strayed > bound * x_norm:
-                estimate.termination = ROUNDING
+        column.residual, column.x_norm = sqrt(square), x_norm
         estimate.residual = sqrt(square + share * share * rise)
 
 
@@ -328,7 +335,6 @@ cdef int iterate(MinresRecurrence self, Arrays* arrays, real* x, Py_ssize_t firs
     cdef Estimate* estimates = self.estimates.columns + first
     cdef Column* column
     cdef double[4][PERIOD] sums
-    cdef double[PERIOD] p_norms
     cdef real[PERIOD] a, b, c
     cdef double damp = self.damp, beta, along
     cdef Py_ssize_t chunk, i, k, lane, count, chunks = (self.length + CHUNK - 1) // CHUNK
@@ -387,11 +393,12 @@ cdef int iterate(MinresRecurrence self, Arrays* arrays, real* x, Py_ssize_t firs
     for lane in range(self.lanes):
         if columns[lane].moves:
             beta = sqrt(self.total(sums[0], lane) + damp * damp * self.total(sums[2], lane))
-            p_norms[lane] = sqrt(self.total(sums[2], lane))
             along = self.total(sums[3], lane)
             if not columns[lane].by_gradient:
                 along = self.total(sums[1], lane) + damp * along
-            self.weigh_step(&columns[lane], &estimates[lane], beta, along)
+            self.weigh_step(
+                &columns[lane], &estimates[lane], beta, along, sqrt(self.total(sums[2], lane))
+            )
 
     for k in range(PERIOD):
         column = &columns[self.lane_at[k]]
@@ -413,6 +420,5 @@ cdef int iterate(MinresRecurrence self, Arrays* arrays, real* x, Py_ssize_t firs
             self.choose_iterate(
                 &columns[lane], &estimates[lane], self.total(sums[0], lane),
                 hypot(columns[lane].moved, sqrt(self.total(sums[1], lane))),
-                p_norms[lane] / columns[lane].beta,
             )
     return 0
