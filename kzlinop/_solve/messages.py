@@ -67,10 +67,12 @@ def _status(solution: Solution, norm: float, options: Options, maxiter: int | No
         where += "; x is a minimum, but may not be the one nearest x0, which M='columns' accepts"
     if solution.best is solution.start and status in (Status.STOPPED, Status.MAXITER):
         where += "; no iterate that was checked improved on the start, so x is the start"
+    # A new x0 would move the centre of the damping, unless `prior` holds it.
+    go_on = "To go on, pass x as x0" + (", and the same centre as prior" if problem.damping else "")
     if status is Status.STOPPED:
-        return f"The callback stopped the solve; {where}. Pass x as x0 to go on."
+        return f"The callback stopped the solve; {where}. {go_on}."
     if solution.cause is Outcome.OUT_OF_MEMORY:
-        return f"Ran out of memory: {where}. Free some, and pass x as x0 to go on."
+        return f"Ran out of memory: {where}. Free some. {go_on}."
     if (opaque := problem.operator.opaque) and not opaque.is_linear:
         return f"A's products are not linear, or not repeatable: {where}. Check its matvec."
     if not has_true_adjoint(problem):
