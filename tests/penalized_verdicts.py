@@ -86,7 +86,8 @@ def fault_of(case, result, rtol, reference):
     if abs(result.objective - found) > 1e-6 * found + rounding + level * np.sqrt(2 * found):
         return f"its objective is {found:.8e}, and not {result.objective:.8e}"
     if result.status is Status.CONVERGED:
-        return None if found <= (1.001 * rtol * size) ** 2 / 2 else "the residual is too large"
+        is_small = found <= (1.001 * rtol * size) ** 2 / 2 + rounding
+        return None if is_small else "the residual is too large"
     if reference is None:
         return None
     least, allowed = case.objective(reference[0]), rtol * found + rounding

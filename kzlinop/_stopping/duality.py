@@ -26,6 +26,8 @@ from .._typing import Array
 ROUNDINGS = 16
 # Where nothing else bounds it, a minimum is taken to lie within this many times the size of x.
 FAR = 1e8
+# A row matters to a proof of infeasibility if it has this share of the largest weight.
+MATTERS = 1e-4
 # In the scale of a constraint's row, an unknown counts as at least this share of the largest.
 LEAST_SHARE = 1e-6
 # The rounding of the constraints' products may excuse this share of F.
@@ -159,8 +161,13 @@ def proves_infeasible(
         absorbed = np.isfinite(held)
         terms = np.concatenate([terms, -left[absorbed] * held[absorbed]])
         left = np.where(absorbed, 0.0, left)
+    # In raw units a column may look small only by its scaling. So the rows that matter to the proof
+    # must also cancel in each column by itself.
+    shares = np.abs(ray * rows)
+    excused = np.abs(ray) * np.where(shares > MATTERS * shares.max(initial=0), MATTERS, 2.0)
+    if (np.abs(left) > block.magnitudes.T @ excused).any():
+        return False
     size = float(np.abs(terms).sum())
     margin = -float(terms.sum()) - max(rtol / 2, ROUNDINGS * DOUBLE_EPS) * size
     cancelled = float(np.abs(left / columns).max(initial=0))
-    weight = float(np.abs(ray * rows).sum())
-    return margin > 0 and cancelled * FAR * size <= margin * weight
+    return margin > 0 and cancelled * FAR * size <= margin * float(shares.sum())

@@ -27,3 +27,7 @@ def test_the_referee_sees_through_a_false_verdict(seed):
     for status in Status.LEAST_SQUARES, Status.CONVERGED, Status.INCONSISTENT:
         claim = dataclasses.replace(early, status=status, success=status is not Status.INCONSISTENT)
         assert fault_of(case, claim, 1e-5, minimum(case))
+
+
+def test_a_column_that_is_small_only_by_its_scaling_proves_no_contradiction():
+    assert judge(404385, "M=None").fault is None
