@@ -42,9 +42,6 @@ SPLIT_PASS = 1.45
 # A run is packed if it is expected to take this many passes. Fewer would often save the cost too,
 # but memory that is new to the process can take ten times as long to fill.
 FEWEST_PASSES = 32
-# Who solves with the same rows many times may put a dict under this key of their `facts`. It then
-# keeps the last packed copy.
-KEEP_PACKED = "packed rows"
 
 
 class Layout(NamedTuple):
@@ -132,12 +129,8 @@ def pack(rows: Rows, layout: Layout) -> PackedRows:
 
 def try_packing(rows: Rows, layout: Layout) -> PackedRows | None:
     """None if there is no memory for the copy."""
-    kept = rows.facts.get(KEEP_PACKED, {})
     try:
-        if layout not in kept:
-            kept.clear()
-            kept[layout] = pack(rows, layout)
-        return kept[layout]
+        return pack(rows, layout)
     except MemoryError:
         return None
 
