@@ -95,10 +95,8 @@ PROBLEMS: dict[str, Callable[[], Constrained]] = {
 
 def by_osqp(problem: Constrained, eps: float, polishing: bool) -> Callable[[], Any]:
     """It is timed from A and b, but gets the constraints in the form that it wants."""
-    try:
-        import osqp
-    except ImportError:
-        raise NotImplementedError("OSQP is not installed") from None
+    import osqp
+
     A, rows = problem.A, problem.all_rows()
     settings = {"eps_abs": eps, "eps_rel": eps, "polishing": polishing, "max_iter": 20_000}
 
