@@ -87,7 +87,7 @@ VANISHED = 1e-4
 # A probe is solved to eps to these powers: to see whether it vanishes, and then as a null vector.
 PROBE_EXPONENTS = (0.5, 0.8)
 
-# Inequalities and outliers, on the problems of docs/performance.md.
+# Inequalities and outliers, on the problems of `asv_bench/report.py inequalities outliers`.
 
 # A step this far past a violated inequality lands inside the feasible set, where a projection only
 # nears its boundary. Nearer 2, it would be slow on a set with no interior.
@@ -129,11 +129,11 @@ PASS_OVERHEAD, PYTHON_OVERHEAD = 50, 10_000
 
 # Threads, and many right-hand sides.
 
-# Entries that pay for waking a thread, and for each entry of its copy of x: docs/performance.md.
+# Entries that pay for waking a thread, and for each entry of its copy of x.
 THREAD_ENTRIES, THREAD_COPIES = 250_000, 8
 
 # The iterations of an L1 fit, with a factorization and without. With one, the matrices of
-# docs/performance.md took 3 to 46. Without, random sparse rows took 29, and networks 100 to 4,000.
+# the outliers table took 3 to 46. Without, random sparse rows took 29, and networks 100 to 4,000.
 FACTORED_HUBER_STEPS, HUBER_STEPS = 20, 200
 # The spread of the columns' norms beyond which it does not try unscaled. A sparse 60,000 x 8,000
 # with norms over six decades took 167 iterations scaled, and had not finished unscaled in minutes.
