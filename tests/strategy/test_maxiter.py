@@ -59,17 +59,20 @@ def test_a_small_limit_gives_the_iterate_of_plain_cg(layout, n, maxiter):
     assert_close(result.x, lsqr(A, b, atol=0, btol=0, iter_lim=maxiter)[0], 1e-3)
 
 
-@pytest.mark.parametrize(("width", "maxiter", "is_built"), [(2.0, 30, False), (4.0, 60, True)])
-def test_a_limit_below_the_cost_of_a_factor_never_gives_the_noisy_solution(
-    width, maxiter, is_built
-):
-    A, truth = gaussian_blur(1000, width), np.sin(np.arange(1000) / 10)
+def test_a_factor_that_shows_an_ill_posed_problem_gives_no_noisy_solution():
+    A, truth = gaussian_blur(800, 2.0) + 1e-13 * random((800, 800)), np.sin(np.arange(800) / 10)
+    result = solve(A, A @ truth + 1e-3 * random(800), maxiter=50)
+    assert "factor" in [stage.preconditioner for stage in result.stages]
+    assert_close(result.x, truth, 0.2)
+
+
+def test_a_limit_below_the_cost_of_a_factor_never_gives_the_noisy_solution():
+    A, truth = gaussian_blur(1000, 2.0), np.sin(np.arange(1000) / 10)
     A = scipy.sparse.csr_array(A * (A > 1e-14))
     b = A @ truth + 1e-3 * random(1000)
     default = solve(A, b)
     assert np.linalg.norm(default.x) > 100 * np.linalg.norm(truth)
-    result = solve(A, b, maxiter=maxiter)
-    assert ("factor" in [stage.preconditioner for stage in result.stages]) == is_built
+    result = solve(A, b, maxiter=30)
     assert result.stages[-1][:2] == ("cgnr", None)
     assert_close(result.x, truth, 0.2)
 

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 from kzlinop import Solver, Status, _tuning, compat, solve
 from kzlinop._recovery import recover
+from kzlinop._strategy import tables
 
 A = convection_diffusion(50, 0.01)  # MINRES would solve a symmetric one without its rows
 B = random(2500)
@@ -193,13 +194,14 @@ def test_the_rows_stand_in_for_an_adjoint_that_is_only_nearly_right():
     assert_close(result.x, np.linalg.lstsq(SLOPES.toarray(), NOISY, 1e-10)[0], 1e-8)
 
 
-def test_a_wrong_adjoint_leaves_nothing_in_the_null_space():
-    A = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(2000, 2002)).tocsr()
-    b, tilt = random(2000), np.linspace(0.9, 1.1, 2002)
-    operator = LinearOperator(A.shape, A.dot, lambda y: tilt * (A.T @ y), dtype=float)
-    result = solve(operator, A @ (A.T @ b), rtol=1e-12)
+def test_a_wrong_adjoint_leaves_nothing_in_the_null_space(monkeypatch):
+    # A factorization would start afresh in any case.
+    monkeypatch.setattr(tables, "AUTO", [row for row in tables.AUTO if not tables.factors(row)])
+    b, tilt = random(599), np.linspace(0.9, 1.1, 600)
+    operator = LinearOperator(LINE.shape, LINE.dot, lambda y: tilt * (LINE.T @ y), dtype=float)
+    result = solve(operator, b, rtol=1e-10)
     assert (result.success, result.stages[0].method) == (True, "cgnr")
-    assert_close(result.x, A.T @ b, 1e-5)
+    assert_close(result.x, np.linalg.pinv(LINE.toarray()) @ b, 1e-8)
 
 
 def test_rows_of_any_scale():
