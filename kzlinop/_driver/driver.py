@@ -94,6 +94,10 @@ class Driver:
         self.factor = preconditioner if isinstance(preconditioner, Factor) else self.factor
         return None
 
+    def set_aside(self, preconditioner: Preconditioner, reason: str) -> None:
+        """Show a set-up that was done, and is not going to be used."""
+        self._note(StageSummary("cgnr", preconditioner.name, 0, reason))
+
     def record(self, settled: Settled) -> None:
         """Count the iteration that solved the other right-hand sides, and show it."""
         self.iterations, self._other_work = 1, settled.work

@@ -82,7 +82,10 @@ class Plan:
         roomy = 2 * preconditioner.price.bytes <= budget.memory
         if isinstance(error, Unsuitable) and roomy:
             self.context.cache.unsuitable.add(type(preconditioner))
-        if error or self._spoils_early_stopping(preconditioner):
+        if spoils := not error and self._spoils_early_stopping(preconditioner):
+            reason = "A is ill-conditioned, and maxiter asks for an early iterate"
+            self.driver.set_aside(preconditioner, reason)
+        if error or spoils:
             self.choice.close(self.choice.sharing(preconditioner))
             return False
         return True

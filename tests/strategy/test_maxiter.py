@@ -60,8 +60,10 @@ def test_a_small_limit_gives_the_iterate_of_plain_cg(layout, n, maxiter):
 
 
 def test_a_factor_that_shows_an_ill_posed_problem_gives_no_noisy_solution():
-    A, truth = gaussian_blur(800, 2.0) + 1e-13 * random((800, 800)), np.sin(np.arange(800) / 10)
-    result = solve(A, A @ truth + 1e-3 * random(800), maxiter=50)
+    A = gaussian_blur(800, 2.0) + 1e-13 * abs(random((800, 800)))
+    truth = np.sin(np.arange(800) / 10)
+    noise = 1e-3 * np.random.default_rng(0).standard_normal(800)
+    result = solve(A, A @ truth + noise, maxiter=50)
     assert "factor" in [stage.preconditioner for stage in result.stages]
     assert_close(result.x, truth, 0.2)
 
