@@ -33,7 +33,7 @@ from .._terms import Damping
 from .._terms.selection import Selection, select
 from .._typing import Array
 from .batched import wants_rows
-from .batched_terms import Columns, settle
+from .batched_terms import settle
 from .given import Given, read_given
 from .matrix import Matrix
 from .selected import begin_selected
@@ -67,8 +67,7 @@ def pose(matrix: Matrix, b: Any, x0: Any, options: Options, watch: Watch | None 
     operator, cache = _prepare(matrix, given, names, options, watch)
     setup = _set_up(operator, cache, given, names, options)
     empty = None if given.columns else np.empty((operator.shape[1], 0), given.dtype)
-    columns = Columns(given.b, given.x0, given.prior, given.roots, given.damp)
-    if settled := settle(matrix, cache, setup, names, given.terms, columns):
+    if settled := settle(matrix, cache, setup, names, given):
         given = given.only(settled.rest)
     shape = VECTOR if given.b.ndim == 1 else Shaping(False, empty, settled=settled)
     return Posed(cache, setup, names, _solutions(cache.operator, given, setup), shape)
