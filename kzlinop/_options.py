@@ -264,11 +264,6 @@ class Options:
         )
 
     @property
-    def may_minimize(self) -> bool:
-        """Whether a least-squares solution counts as success."""
-        return self.lstsq is not False and self.bounds is None and not self.selects
-
-    @property
     def damps(self) -> bool:
         return self.damp > 0 if type(self.damp) is float else bool(self.damp.any())
 
